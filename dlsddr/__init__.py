@@ -1,0 +1,39 @@
+"""Clusters and filaments of point clouds too big for memory."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dlsddr.estimators.loading import load
+    from dlsddr.estimators.lsddr import LSDDR
+    from dlsddr.estimators.lsdrf import LSDRF
+    from dlsddr.estimators.lsldgc import LSLDGC
+    from dlsddr.io.points import open_points
+    from dlsddr.jobs import cluster, ridge
+
+__all__ = ["LSDDR", "LSDRF", "LSLDGC", "cluster", "load", "open_points", "ridge"]
+__version__ = "0.1.0"
+
+# Names resolve on first use, so that the command starts without Numba or Dask.
+_HOMES = {
+    "LSDDR": "estimators.lsddr",
+    "LSDRF": "estimators.lsdrf",
+    "LSLDGC": "estimators.lsldgc",
+    "cluster": "jobs",
+    "load": "estimators.loading",
+    "open_points": "io.points",
+    "ridge": "jobs",
+}
+_MODULES = ("baselines", "datasets", "metrics", "plot")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"dlsddr.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return import_module(f"dlsddr.{name}")
+    raise AttributeError(f"module 'dlsddr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES])

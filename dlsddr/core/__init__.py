@@ -1,0 +1,1 @@
+"""The mathematics of one block of rows. Knows nothing of Dask or files."""

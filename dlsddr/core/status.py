@@ -1,0 +1,25 @@
+"""How the search ended for one point."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Stored as int8; the lower-case names are the CF ``flag_meanings``."""
+
+    CONVERGED = 0
+    OUT_OF_ITERATIONS = 1
+    OUT_OF_REACH = 2
+    NOT_ON_RIDGE = 3
+    MISSING_INPUT = 4
+
+
+def describe_flagged(counts: list[int]) -> str:
+    """Say how many points were flagged and why, from a count per status. Empty if none was."""
+    reasons = {
+        Status.OUT_OF_ITERATIONS: "ran out of iterations (raise max_iter)",
+        Status.OUT_OF_REACH: "lie outside the model's reach",
+        Status.NOT_ON_RIDGE: "did not end on a ridge",
+        Status.MISSING_INPUT: "have a missing or infinite value",
+    }
+    parts = [f"{counts[flag]:,} {reason}" for flag, reason in reasons.items() if counts[flag]]
+    return f"Of {sum(counts):,} points, {'; '.join(parts)}." if parts else ""

@@ -1,0 +1,1 @@
+"""Dask graphs. Knows nothing of files."""

@@ -1,0 +1,1 @@
+"""Points in; results and models out."""

@@ -1,0 +1,25 @@
+import os
+
+import pytest
+
+# Cloud clients must never go looking for credentials beyond this process.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture(scope="session")
+def local_cluster():
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(local_cluster):
+    from distributed import Client
+
+    with Client(local_cluster) as client:
+        yield client
