@@ -1,13 +1,112 @@
-"""Run a graph as one named stage, on the active client or else on threads."""
+"""Run graphs as named stages, on the active client or else on threads."""
 
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import lru_cache
 from typing import Any
 
 import dask
-from threadpoolctl import threadpool_limits
+import dask.local
+import dask.threaded
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from distributed import Client, span
+from threadpoolctl import ThreadpoolController
+
+from dlsddr.engine.progress import Meter
+
+_meter: ContextVar[Meter | None] = ContextVar("dlsddr_meter", default=None)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Show the computes and the local work inside as one line. The outermost stage names it."""
+    with _metered(name):
+        yield
 
 
 def compute(*collections: Any, stage: str) -> tuple[Any, ...]:
-    """Compute Dask collections as part of the stage named ``stage``."""
-    # Dask owns the cores: BLAS threads on top of its own would fight over them.
-    with threadpool_limits(1):
-        return dask.compute(*collections)
+    """Compute Dask collections as part of the stage named ``stage``.
+
+    Progress appears once a stage has lasted a moment. Set ``dlsddr.progress`` in Dask's
+    configuration to False for none, or to True to see every stage.
+    """
+    scheduler = get_scheduler()
+    client = getattr(scheduler, "__self__", None)
+    with _metered(stage) as meter:
+        if isinstance(client, Client):
+            with (
+                span("dlsddr", stage) as span_id,
+                meter.polling(lambda: client.run_on_scheduler(_count_tasks, span_id)),
+            ):
+                return dask.compute(*collections)
+        options = {}
+        if scheduler in (None, dask.threaded.get, dask.local.get_sync):
+            options["callbacks"] = [_counting_callbacks(meter), *Callback.active]
+        with _one_blas_thread:
+            return dask.compute(*collections, **options)
+
+
+@contextmanager
+def _metered(name: str) -> Iterator[Meter]:
+    if (outer := _meter.get()) is not None:
+        yield outer
+        return
+    meter, outcome = Meter(name), "stopped"
+    token = _meter.set(meter)
+    try:
+        yield meter
+        outcome = "done"
+    finally:
+        _meter.reset(token)
+        meter.close(outcome)
+
+
+def _counting_callbacks(meter: Meter) -> tuple[Any, ...]:
+    def start(graph: Any, state: dict[str, Any]) -> None:
+        meter.total += len(state["ready"]) + len(state["waiting"])
+
+    def finish(*_: Any) -> None:
+        meter.done += 1
+
+    return None, start, None, finish, None
+
+
+def _count_tasks(span_id: str, dask_scheduler: Any) -> tuple[int, int]:
+    found = dask_scheduler.extensions["spans"].spans.get(span_id)
+    states = found.states if found else {}
+    done = sum(states.get(name, 0) for name in ("memory", "released", "forgotten"))
+    return done, sum(states.values())
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> ThreadpoolController:
+    # The scan takes many milliseconds, and only an import can bring a new library.
+    return ThreadpoolController()
+
+
+class _OneBlasThread:
+    """Dask owns the cores. The limit is process-wide, so overlapping computes share it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limits = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limits.enter_context(_thread_pools(len(sys.modules)).limit(limits=1))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limits.close()
+
+
+_one_blas_thread = _OneBlasThread()
