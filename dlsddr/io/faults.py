@@ -77,6 +77,8 @@ def is_passing(error: BaseException) -> bool:
 
 def describe_fault(error: BaseException, target: object) -> str | None:
     """One sentence on a fault of the store ``target``, or None if ``error`` is no such fault."""
+    if type(error).__module__.startswith("distributed."):
+        return None
     where = redact(target)
     names, number = _class_names(error), getattr(error, "errno", None)
     detail = redact(getattr(error, "strerror", None) or error).strip().split("\n")[0].rstrip(".")

@@ -84,13 +84,28 @@ def read_header(store: Store, path: str = "") -> dict[str, Any] | None:
     return header
 
 
-def write_header(
-    store: Store, header: dict[str, Any], path: str = "", *, others: dict[str, Any] | None = None
+def write_header(store: Store, header: dict[str, Any], path: str = "") -> None:
+    """Create the group at ``path``, or replace its metadata, in one atomic write."""
+    _write_metadata(store, path, {"zarr_format": 3, "node_type": "group"}, {}, header)
+
+
+def update_attributes(store: Store, attrs: dict[str, Any], header: dict[str, Any]) -> None:
+    """Replace the root's attributes and header, and keep its consolidated metadata."""
+    _write_metadata(store, "", read_metadata(store) or {}, attrs, header)
+
+
+def _write_metadata(
+    store: Store, path: str, metadata: dict[str, Any], attrs: dict[str, Any], header: dict[str, Any]
 ) -> None:
-    """Create the group at ``path`` or replace its attributes, in one atomic write."""
-    attributes = {**(others or {}), "dlsddr": {"format_version": FORMAT_VERSION, **header}}
-    metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    write_bytes(store, join(path, "zarr.json"), json.dumps(metadata, indent=2).encode())
+    attributes = {**attrs, "dlsddr": {"format_version": FORMAT_VERSION, **header}}
+    text = json.dumps({**metadata, "attributes": attributes}, indent=2, sort_keys=True)
+    write_bytes(store, join(path, "zarr.json"), text.encode())
+
+
+def as_json(value: Any) -> Any:
+    """``value`` as it reads back from JSON: arrays become lists, and other objects text."""
+    text = json.dumps(value, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
+    return json.loads(text)
 
 
 def inspect_target(store: Store, kind: str) -> dict[str, Any] | None:

@@ -117,7 +117,7 @@ def _normalised(attrs: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> R
         plain[name] = values.astype(values.dtype.newbyteorder("<"), copy=False)
     if len(plain) > MAX_ARRAYS or sum(values.nbytes for values in plain.values()) > MAX_BYTES:
         raise InputError(f"A stored model is limited to {MAX_ARRAYS} arrays and 1 GiB.")
-    return json.loads(json.dumps(dict(attrs))), plain
+    return json.loads(json.dumps(dict(attrs), sort_keys=True)), plain
 
 
 def _read_array(store: Store, path: str, room: int) -> np.ndarray:

@@ -148,7 +148,8 @@ class RetryingStore(Store):
                 self.inner.fs.invalidate_cache()  # Other processes write here too.
             return tuple([key async for key in start()])
 
-        for key in await self._request_or((), collect):
+        nothing: tuple[str, ...] = ()
+        for key in await self._request_or(nothing, collect):
             yield key
 
     async def get(
