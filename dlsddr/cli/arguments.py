@@ -1,0 +1,163 @@
+"""The command line. This imports nothing heavy, so that --help answers at once."""
+
+import argparse
+import json
+from typing import Any, NoReturn
+
+from dlsddr import __version__
+
+# Argument names that go to a job as they are, when given.
+JOB_OPTIONS = (
+    *("columns", "variable", "feature_dim", "weights", "model", "overwrite"),
+    *("missing", "separator", "decimal", "encoding", "header", "skip_rows"),
+    *("random_state", "preset", "n_centers", "sample_size", "n_bootstrap", "standardize"),
+    *("max_iter", "min_cluster_size", "ridge_dim"),
+)
+_TEXT_OPTIONS = {"key", "secret", "token", "username", "password"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments"):
+            # Only the first word: a misspelt flag may be followed by a secret.
+            message = " ".join(message.split()[:3]).partition("=")[0]
+        self.exit(2, f"dlsddr: error: {message} (see {self.prog} --help).\n")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number, not {text!r}")
+    return int(text)
+
+
+def _positive(text: str) -> int:
+    if _count(text) == 0:
+        raise argparse.ArgumentTypeError("expected 1 or more")
+    return int(text)
+
+
+def _size(text: str) -> int | float:
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number, not {text!r}") from None
+
+
+def _storage_option(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not key or not equals:
+        raise argparse.ArgumentTypeError("expected KEY=VALUE")
+    if key in _TEXT_OPTIONS and not value.startswith("{"):
+        return key, value
+    try:
+        return key, json.loads(value.lower() if value in ("True", "False") else value)
+    except ValueError:
+        return key, value
+
+
+def _add_storage(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--storage-option",
+        dest="storage_options",
+        type=_storage_option,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="an fsspec option for URLs, such as endpoint_url=... or anon=true; repeatable",
+    )
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the input").add_argument
+    add("--columns", type=_names, metavar="A,B", help="the features (default: all numeric ones)")
+    add("--variable", metavar="NAME", help="the array to read from a Zarr group or NetCDF file")
+    add("--feature-dim", metavar="NAME", help="the dimension that holds the features")
+    add("--weights", metavar="COLUMN", help="a column of counts or weights")
+    add("--missing", action="append", metavar="CODE", help="a missing-value code; repeatable")
+    add(
+        "--separator",
+        type=lambda text: text.replace("\\t", "\t"),
+        metavar="CHAR",
+        help="of a text file: a character, tab or whitespace (default: detected)",
+    )
+    add("--decimal", choices=(".", ","), metavar="CHAR", help="decimal mark (default: detected)")
+    add("--encoding", metavar="NAME", help="such as cp1252 (default: detected)")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a line names the columns")
+    add("--skip-rows", type=_count, metavar="N", help="lines to skip at the top of a text file")
+
+
+def _add_fitting(parser: argparse.ArgumentParser, job: str) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    if job == "cluster":
+        add("--min-cluster-size", type=_size, metavar="N", help="the smallest cluster to report")
+    else:
+        add("--dim", dest="ridge_dim", type=int, metavar="N", help="1 for curves (default), 2...")
+    add("--model", metavar="PATH", help="apply a saved model, or a result's, instead of fitting")
+    add("--seed", dest="random_state", type=_count, metavar="N", help="default: 0")
+    add("--preset", choices=("auto", "paper"), help="default: auto")
+    add("--centers", dest="n_centers", type=_positive, metavar="N", help="kernel centres")
+    add("--sample-size", type=_positive, metavar="N", help="rows on which widths are searched")
+    add("--bootstrap", dest="n_bootstrap", type=_count, metavar="N", help="resamples for errors")
+    add("--standardize", action=argparse.BooleanOptionalAction, help="scale each column apart")
+    add("--max-iter", type=_positive, metavar="N", help="most steps for one point")
+
+
+def _add_running(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("where it runs (default: on threads)")
+    place = group.add_mutually_exclusive_group()
+    place.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask cluster")
+    place.add_argument("--workers", type=_positive, metavar="N", help="start N local processes")
+    group.add_argument("--memory-limit", metavar="SIZE", help="for each of --workers, as in 1GiB")
+    group.add_argument(
+        "--dashboard-address", metavar="HOST:PORT", help="for --workers (default: 127.0.0.1:8787)"
+    )
+
+
+def _build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="dlsddr",
+        description="Clusters and filaments of point clouds too big for memory.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"dlsddr {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add_command(name: str, purpose: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        _add_storage(command)
+        return command
+
+    for job, purpose in (
+        ("cluster", "label each row with the density mode that it climbs to"),
+        ("ridge", "move each row onto the density ridge, and trace the filaments"),
+    ):
+        command = add_command(job, purpose)
+        command.add_argument("input", metavar="INPUT", help="Zarr, NetCDF, Parquet, .npy or text")
+        command.add_argument("output", metavar="OUTPUT", help="a Zarr store; a partial one resumes")
+        command.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+        command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+        _add_reading(command)
+        _add_fitting(command, job)
+        _add_running(command)
+    info = add_command("info", "describe a result or a model, and say whether it is whole")
+    plot = add_command("plot", "draw a result")
+    export = add_command("export", "write the filaments of a result as GeoJSON")
+    for command in (info, plot, export):
+        command.add_argument("output", metavar="OUTPUT", help="the store that a job wrote")
+    plot.add_argument("file", metavar="FIGURE.png", help="the suffix chooses the format")
+    export.add_argument("file", metavar="FILE.geojson")
+    return parser
+
+
+def parse(argv: list[str] | None) -> argparse.Namespace:
+    parser = _build_parser()
+    arguments = parser.parse_args(argv)
+    for flag in ("memory_limit", "dashboard_address"):
+        if getattr(arguments, flag, None) is not None and arguments.workers is None:
+            parser.error(f"--{flag.replace('_', '-')} needs --workers")
+    arguments.storage_options = dict(arguments.storage_options) or None
+    return arguments

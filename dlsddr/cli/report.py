@@ -1,0 +1,90 @@
+"""A stored result or model in a few lines."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from zarr.abc.store import Store
+
+from dlsddr.core.status import Status, describe_flagged
+from dlsddr.errors import InputError
+from dlsddr.io import groups
+from dlsddr.io.model import read_model
+from dlsddr.io.result import open_result
+from dlsddr.io.rows import count_finished
+from dlsddr.io.stores import Options, Target, explained, open_store
+
+_MOST_LISTED = 8
+
+
+class Report(NamedTuple):
+    text: str
+    is_whole: bool
+
+
+def describe(target: Target, storage_options: Options) -> Report:
+    store = open_store(target, storage_options, read_only=True)
+    with explained(store):
+        header = groups.read_header(store)
+        if header is None:
+            raise InputError(f"There is no dlsddr model or result at {store}.")
+        is_whole = header.get("complete") is True
+        if header["kind"] == "model":
+            return Report(_describe_model(store, is_whole), is_whole)
+        lines = [f"{store}: {header['job']} result, {_state(store, header)}"]
+        if "plan_id" in header:
+            lines += [f"  {name:<10}{value}" for name, value in _facts(store, header).items()]
+    if is_whole and (flagged := describe_flagged(header["status_counts"])):
+        lines.append(flagged)
+    return Report("\n".join(lines), is_whole)
+
+
+def _describe_model(store: Store, is_whole: bool) -> str:
+    if not is_whole:
+        return f"{store}: model, PARTIAL: it was not written to its end"
+    _, arrays = read_model(store)
+    size = sum(values.nbytes for values in arrays.values())
+    return f"{store}: model, complete: {len(arrays)} arrays, {size:,} bytes, checksum verified"
+
+
+def _state(store: Store, header: dict[str, Any]) -> str:
+    if header.get("complete") is True:
+        return "complete"
+    if "plan_id" not in header:
+        return "PARTIAL: no model is stored yet"
+    blocks = math.ceil(header["rows"] / header["block_rows"])
+    return f"PARTIAL: {count_finished(store):,} of {blocks:,} blocks are written"
+
+
+def _facts(store: Store, header: dict[str, Any]) -> dict[str, str]:
+    rows = f"{header['rows']:,}"
+    if grid := header["grid"]:
+        sides = zip(grid["dims"], grid["shape"], strict=True)
+        rows += f" on a grid ({', '.join(f'{dim}: {size:,}' for dim, size in sides)})"
+    facts = {"input": header["source"], "rows": rows, "columns": ", ".join(header["features"])}
+    if header["weights"] is not None:
+        facts["weights"] = header["weights"]
+    settings = header["settings"].items()
+    facts["settings"] = ", ".join(f"{k}={v}" for k, v in settings if v is not None)
+    if header.get("complete") is True:
+        facts |= _findings(open_result(store, on_grid=False))
+        converged = header["status_counts"][Status.CONVERGED]
+        facts["converged"] = f"{converged:,} ({converged / header['rows']:.1%})"
+    return facts
+
+
+def _findings(result: xr.Dataset) -> dict[str, str]:
+    if "cluster_size" in result:
+        return {"clusters": _listed(result["cluster_size"], "size")}
+    if "length" in result:
+        return {"filaments": _listed(result["length"], "length")}
+    return {}
+
+
+def _listed(variable: xr.DataArray, noun: str) -> str:
+    values = np.asarray(variable.compute(scheduler="synchronous"))
+    shown = [f"{v:,.0f}" if v >= 1000 else f"{v:.4g}" for v in values[:_MOST_LISTED]]
+    if len(values) > _MOST_LISTED:
+        shown.append("...")
+    return f"{len(values):,}, of {noun} {'; '.join(shown)}" if shown else "none"

@@ -1,0 +1,90 @@
+"""Connect to the cluster, or start the one, that the arguments ask for."""
+
+import argparse
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import dask
+from dask.utils import parse_bytes
+from distributed import Client, KilledWorker, LocalCluster
+from distributed.client import FutureCancelledError
+from distributed.comm import CommClosedError
+
+from dlsddr.errors import InputError, StoreError
+from dlsddr.io.secrets import redact
+
+logger = logging.getLogger("dlsddr")
+
+_LOOPBACK = "127.0.0.1"
+# A worker takes about this much before it has read anything.
+_LEAST_MEMORY = "400MiB"
+
+
+@contextmanager
+def connected(arguments: argparse.Namespace) -> Iterator[None]:
+    """Make the right scheduler the active one, and put the cluster's faults into words."""
+    if arguments.scheduler is None and arguments.workers is None:
+        yield
+        return
+    with ExitStack() as stack:
+        if arguments.workers is None:
+            client = stack.enter_context(_connect(arguments.scheduler))
+        else:
+            client = stack.enter_context(Client(_start(arguments, stack)))
+        logger.info("Dashboard: %s", client.dashboard_link)
+        if not client.nthreads():
+            logger.info("The cluster has no workers yet; the job will wait for them.")
+        try:
+            yield
+        except KilledWorker:
+            raise StoreError(
+                "One task killed its worker several times, most likely for lack of memory; "
+                "give the workers more and run again to resume."
+            ) from None
+        except (FutureCancelledError, CommClosedError):
+            raise StoreError(
+                "The connection to the scheduler was lost; run again to resume."
+            ) from None
+
+
+def _connect(address: str) -> Client:
+    try:
+        return Client(address)
+    except (OSError, ValueError, RuntimeError, TypeError) as error:
+        reason = redact(error).split("\n")[0].rstrip(".")
+        raise InputError(
+            f"The scheduler at {address} cannot be reached ({reason}); "
+            "check the address and Dask's TLS settings."
+        ) from None
+
+
+def _start(arguments: argparse.Namespace, stack: ExitStack) -> LocalCluster:
+    dashboard = arguments.dashboard_address or "8787"
+    host, _, port = dashboard.rpartition(":")
+    if not port.isdecimal() or int(port) > 65535:
+        raise InputError(f"--dashboard-address must be HOST:PORT or a port, not {dashboard!r}.")
+    # By default a worker that takes 15 s to restart is dropped, and the job may wait for ever.
+    stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "24h"}))
+    cluster = LocalCluster(
+        n_workers=arguments.workers,
+        threads_per_worker=1,
+        memory_limit=_memory_limit(arguments.memory_limit),
+        host=_LOOPBACK,
+        dashboard_address=f"{host or _LOOPBACK}:{port}",
+        # A failed task reaches us as an exception, which the workers would log with a traceback.
+        silence_logs=logging.CRITICAL,
+    )
+    return stack.enter_context(cluster)
+
+
+def _memory_limit(text: str | None) -> int | str:
+    if text is None:
+        return "auto"
+    try:
+        limit = parse_bytes(text)
+    except ValueError:
+        raise InputError(f"--memory-limit must be a size such as 1GiB, not {text!r}.") from None
+    if limit < parse_bytes(_LEAST_MEMORY):
+        raise InputError(f"--memory-limit must be at least {_LEAST_MEMORY}, not {text}.")
+    return limit

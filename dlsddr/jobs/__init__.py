@@ -1,0 +1,155 @@
+"""Whole jobs, from a source to a Zarr store, that resume where they were stopped."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from dlsddr.estimators.lsdrf import LSDRF
+from dlsddr.estimators.lsldgc import LSLDGC
+from dlsddr.io.stores import Options, Target
+from dlsddr.jobs.runner import run_job
+
+__all__ = ["cluster", "ridge"]
+
+
+def cluster(
+    source: Any,
+    store: Target,
+    *,
+    columns: Sequence[str | int] | None = None,
+    variable: str | None = None,
+    weights: Any = None,
+    model: Target | LSLDGC | None = None,
+    overwrite: bool = False,
+    storage_options: Options = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Label every row of ``source`` with the mode that it climbs to, and write a Zarr store.
+
+    The job runs on the active ``distributed.Client``, or else on threads. If it is stopped, the
+    same call goes on from the stored model and the finished blocks.
+
+    Parameters
+    ----------
+    source : path, URL, Zarr store, array or table
+        Anything that `open_points` reads.
+    store : path, URL or Zarr store
+        Where the result goes. On a cluster, all workers must be able to reach it.
+    columns : sequence of str or int, optional
+        The features. By default every column of numbers, or those that ``model`` was fitted on.
+    variable : str, optional
+        The array that holds the points, in a Zarr group, a NetCDF file or a Dataset.
+    weights : str or array of shape (n,), optional
+        Counts or weights of the rows: a column or variable of ``source``, or an array, which for
+        gridded input may have the grid's shape.
+    model : path, URL, Zarr store or LSLDGC, optional
+        A fitted model to apply instead of fitting one. A result holds its model, and will do.
+    overwrite : bool, default False
+        Start again, and replace the result in ``store`` once the new input has been accepted.
+        Anything other than a dlsddr result is never replaced.
+    storage_options : dict, optional
+        Passed to the fsspec file system of each URL. They travel to the workers, so prefer the
+        environment for credentials.
+    **options
+        Other options of `open_points`, such as ``missing``, and parameters of `LSLDGC`, such as
+        ``min_cluster_size``. ``random_state`` is 0 unless given.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store, opened lazily: ``label(point)``, ``status(point)``, ``mode(cluster, feature)``
+        and ``cluster_size(cluster)``. Gridded input has its own dimensions in place of ``point``.
+
+    Raises
+    ------
+    InputError
+        If the input or a setting cannot be used, or ``store`` holds the result of other ones.
+    StoreError
+        If a store fails for longer than it is retried, or is damaged.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> X[:400] += 10
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result = cluster(X, f"{folder}/blobs.zarr").compute()
+    >>> result["label"].values[[0, -1]].tolist()
+    [1, 0]
+    """
+    options |= {"columns": columns, "variable": variable, "storage_options": storage_options}
+    return run_job(
+        "cluster",
+        LSLDGC,
+        source,
+        store,
+        weights=weights,
+        model=model,
+        overwrite=overwrite,
+        options=options,
+    )
+
+
+def ridge(
+    source: Any,
+    store: Target,
+    *,
+    ridge_dim: int | None = None,
+    columns: Sequence[str | int] | None = None,
+    variable: str | None = None,
+    weights: Any = None,
+    model: Target | LSDRF | None = None,
+    overwrite: bool = False,
+    storage_options: Options = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Move every row of ``source`` onto the density's ridge, and write a Zarr store.
+
+    The job runs, resumes and fails as `cluster` does.
+
+    Parameters
+    ----------
+    source, store, columns, variable, weights, overwrite, storage_options
+        As for `cluster`.
+    ridge_dim : int, optional
+        1 for curves, 2 for surfaces. By default 1, or that of ``model``.
+    model : path, URL, Zarr store or LSDRF, optional
+        A fitted model to apply instead of fitting one. A result holds its model, and will do.
+    **options
+        Other options of `open_points`, such as ``missing``, and parameters of `LSDRF`, such as
+        ``standardize``. ``random_state`` is 0 unless given.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store, opened lazily: ``ridge(point, feature)`` and ``status(point)``. For curves also
+        ``filament_id(point)``, ``distance(point)`` and the variables of `LSDRF.filaments`.
+        Gridded input has its own dimensions in place of ``point``.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> angle = rng.uniform(0, 2 * np.pi, 1000)
+    >>> X = np.c_[np.cos(angle), np.sin(angle)] + rng.normal(0, 0.1, (1000, 2))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result = ridge(X, f"{folder}/ring.zarr").compute()
+    >>> round(float(np.nanmedian(np.hypot(*result["ridge"].values.T))), 1)
+    1.0
+    """
+    options |= {"columns": columns, "variable": variable, "storage_options": storage_options}
+    if ridge_dim is not None:
+        options["ridge_dim"] = ridge_dim
+    return run_job(
+        "ridge",
+        LSDRF,
+        source,
+        store,
+        weights=weights,
+        model=model,
+        overwrite=overwrite,
+        options=options,
+    )

@@ -1,0 +1,103 @@
+"""Refuse to resume another job's result, and to overwrite the input."""
+
+import os
+import pickle
+from contextlib import suppress
+from typing import Any
+
+import cloudpickle
+from fsspec.implementations.local import LocalFileSystem
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore
+
+from dlsddr.errors import InputError
+from dlsddr.io.stores import Options, RetryingStore, filesystem
+from dlsddr.jobs.inputs import Inputs
+
+
+def refuse_to_resume(store: Store, reason: str) -> InputError:
+    return InputError(
+        f"{store} holds a result made {reason}; "
+        "choose another output, or replace it with --overwrite (overwrite=True)."
+    )
+
+
+def require_same_settings(
+    store: Store, header: dict[str, Any], job: str, settings: dict[str, Any]
+) -> None:
+    if header["job"] != job:
+        raise refuse_to_resume(store, f"by the {header['job']} job")
+    stored = header["settings"]
+    if stored.get("model") != settings.get("model"):
+        raise refuse_to_resume(store, "with another model")
+    # A setting that only one version of dlsddr knows is no reason to start again.
+    changed = [name for name in settings if name in stored and stored[name] != settings[name]]
+    if changed:
+        changes = ", ".join(f"{n}={stored[n]!r} and not {settings[n]!r}" for n in changed)
+        raise refuse_to_resume(store, f"with other settings ({changes})")
+
+
+def require_same_outline(store: Store, header: dict[str, Any], inputs: Inputs) -> None:
+    for name, value in inputs.outline().items():
+        if header[name] != value:
+            raise refuse_to_resume(store, f"from other input ({name}: {header[name]}, not {value})")
+
+
+def require_input_elsewhere(store: Store, source: Any, storage_options: Options) -> None:
+    if isinstance(source, str | os.PathLike):
+        fs, path = filesystem(source, storage_options)
+        _require_outside(store, _address(fs, path))
+    elif isinstance(source, Store):
+        _require_outside(store, _locate(source))
+
+
+def require_graph_elsewhere(store: Store, inputs: Inputs) -> None:
+    """Lazy input may read from the very result that is about to be replaced."""
+    finder = _StoreFinder()
+    coords = None if inputs.grid is None else inputs.grid.coords
+    finder.search((inputs.points, inputs.weights, coords))
+    for found in finder.stores:
+        _require_outside(store, _locate(found))
+
+
+def _require_outside(store: Store, place: str) -> None:
+    if f"{place}/".startswith(f"{_locate(store)}/"):
+        raise InputError(f"The output {store} is, or holds, the input; choose another output.")
+
+
+def _locate(store: Store) -> str:
+    if isinstance(store, RetryingStore):
+        return _locate(store.inner)
+    if isinstance(store, LocalStore):
+        return os.path.realpath(store.root)
+    if isinstance(store, FsspecStore):
+        return _address(getattr(store.fs, "sync_fs", store.fs), store.path)
+    return str(store)
+
+
+def _address(fs: Any, path: str) -> str:
+    if isinstance(fs, LocalFileSystem):
+        return os.path.realpath(path)
+    return fs.unstrip_protocol(path).rstrip("/")
+
+
+class _StoreFinder(cloudpickle.Pickler):
+    """Pickling is the one walk that reaches everything in a graph. The bytes are dropped."""
+
+    def __init__(self) -> None:
+        super().__init__(self, protocol=5, buffer_callback=lambda _: None)
+        self.stores: list[Store] = []
+
+    def write(self, data: bytes) -> None:
+        pass
+
+    def persistent_id(self, obj: object) -> int | None:
+        if isinstance(obj, Store):
+            self.stores.append(obj)
+            return 0
+        return None
+
+    def search(self, obj: object) -> None:
+        # Threads accept graphs that cannot be pickled; the check of the paths then stands alone.
+        with suppress(TypeError, pickle.PicklingError):
+            self.dump(obj)

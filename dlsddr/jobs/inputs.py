@@ -1,0 +1,153 @@
+"""Open a job's points and weights."""
+
+import logging
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.abc.store import Store
+
+from dlsddr.errors import InputError
+from dlsddr.io.columns import as_list, listing
+from dlsddr.io.grid import Grid
+from dlsddr.io.points import open_gridded
+from dlsddr.io.stores import redact
+
+READER_OPTIONS = (
+    *("columns", "variable", "feature_dim", "storage_options"),
+    *("missing", "separator", "decimal", "encoding", "header", "skip_rows"),
+)
+
+logger = logging.getLogger("dlsddr")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Lazy ``points`` (n, D) and ``weights`` (n,), with the names to show for them."""
+
+    name: str
+    points: xr.DataArray
+    grid: Grid | None
+    weights: da.Array | None = None
+    weights_name: str | None = None
+
+    @property
+    def features(self) -> list[str]:
+        return [str(name) for name in self.points["feature"].values]
+
+    def outline(self) -> dict[str, Any]:
+        """What is known of the input without reading it, as a result's header keeps it."""
+        grid = None
+        if self.grid is not None:
+            grid = {"dims": [str(dim) for dim in self.grid.dims], "shape": list(self.grid.shape)}
+        return {
+            "rows": len(self.points),
+            "features": self.features,
+            "weights": self.weights_name,
+            "grid": grid,
+        }
+
+
+def open_inputs(source: Any, weights: Any, options: dict[str, Any]) -> Inputs:
+    is_named = isinstance(source, str | os.PathLike | Store)
+    name = redact(source) if is_named else f"the given {type(source).__name__}"
+    if isinstance(weights, str):
+        inputs = _open_with_column(name, source, weights, options)
+        logger.info("The column %r holds the weights.", weights)
+    else:
+        inputs = Inputs(name, *open_gridded(source, **options))
+        if weights is not None:
+            inputs = _with_weights(inputs, weights, "an array")
+    if len(inputs.points) == 0:
+        raise InputError(f"There are no rows in {name}.")
+    return inputs
+
+
+def _open_with_column(name: str, source: Any, column: str, options: dict[str, Any]) -> Inputs:
+    """The weights are a column among the features, or else a variable beside them."""
+    columns = as_list(options.get("columns"))
+    if columns is not None and column in columns:
+        raise InputError(f"Column {column!r} cannot be both a feature and the weights.")
+    inputs = None
+    try:
+        wanted = None if columns is None else [*columns, column]
+        inputs = Inputs(name, *open_gridded(source, **options | {"columns": wanted}))
+    except InputError as error:
+        failure = error
+    else:
+        if columns is not None or column in inputs.features:
+            return _split(inputs, len(columns) if columns else inputs.features.index(column))
+        failure = InputError(
+            f"There is no column {column!r} for the weights among {listing(inputs.features)}."
+        )
+    try:
+        beside = options | {"columns": [column], "variable": None, "feature_dim": None}
+        values, grid = open_gridded(source, **beside)
+    except InputError:
+        raise failure from None
+    weights = values.data[:, 0] if grid is None else grid.restore(values.data[:, 0])
+    return _with_weights(inputs or Inputs(name, *open_gridded(source, **options)), weights, column)
+
+
+def _split(inputs: Inputs, position: int) -> Inputs:
+    others = [i for i in range(len(inputs.features)) if i != position]
+    if not others:
+        raise InputError("Besides the weights there is no column to use as a feature.")
+    return replace(
+        _select(inputs, others),
+        weights=inputs.points.data[:, position].astype(np.float64),
+        weights_name=inputs.features[position],
+    )
+
+
+def _select(inputs: Inputs, positions: list[int]) -> Inputs:
+    return replace(inputs, points=inputs.points.isel(feature=positions).chunk(feature=-1))
+
+
+def _with_weights(inputs: Inputs, weights: Any, name: str) -> Inputs:
+    if isinstance(weights, zarr.Array):
+        weights = da.from_zarr(weights)
+    if inputs.grid is not None:
+        weights = inputs.grid.flatten_like(weights)
+    weights = weights.data if isinstance(weights, xr.DataArray) else weights
+    weights = weights if isinstance(weights, da.Array) else np.asarray(weights)
+    if weights.shape != (len(inputs.points),) or weights.dtype.kind not in "biuf":
+        raise InputError(
+            f"The weights must be one number for each of the {len(inputs.points):,} rows, "
+            f"not {weights.dtype} of shape {weights.shape}."
+        )
+    chunks = inputs.points.data.chunks[:1]
+    if not isinstance(weights, da.Array):
+        weights = da.from_array(weights, chunks, name=False)
+    weights = weights.rechunk(chunks, method="tasks").astype(np.float64)
+    return replace(inputs, weights=weights, weights_name=name)
+
+
+def match_features(inputs: Inputs, estimator: Any, *, chosen: bool) -> Inputs:
+    """Line the columns up with a fitted model's. ``chosen`` says that the user picked them."""
+    have = inputs.features
+    wanted = [str(name) for name in getattr(estimator, "feature_names_in_", ())]
+    if _are_names(wanted) and _are_names(have) and have != wanted:
+        if set(wanted) == set(have) or (set(wanted) < set(have) and not chosen):
+            logger.info("Taking the model's columns, %s.", listing(wanted))
+            return _select(inputs, [have.index(name) for name in wanted])
+        if not chosen:
+            raise InputError(
+                f"The model was fitted on the columns {listing(wanted)}, and the input has "
+                f"{listing(have)}; give the `columns` that correspond."
+            )
+    if len(have) != estimator.n_features_in_:
+        raise InputError(
+            f"The model was fitted on {estimator.n_features_in_} features, and the input has "
+            f"{len(have)}; give the `columns` that correspond."
+        )
+    return inputs
+
+
+def _are_names(features: list[str]) -> bool:
+    # Columns without names are called by their positions.
+    return not all(name.isdecimal() for name in features)

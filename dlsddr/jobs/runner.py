@@ -1,0 +1,190 @@
+"""One job from source to store: fit, check, map, finish, or as many of them as are left."""
+
+import hashlib
+import logging
+import math
+import numbers
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import check_is_fitted
+from zarr.abc.store import Store
+
+from dlsddr import __version__
+from dlsddr.core.status import describe_flagged
+from dlsddr.engine.run import compute
+from dlsddr.engine.sweep import choose_block_rows
+from dlsddr.errors import DlsddrWarning, InputError, StoreError
+from dlsddr.estimators.loading import from_record, load, to_record
+from dlsddr.io import groups, output
+from dlsddr.io.model import digest_record, read_model
+from dlsddr.io.result import open_result
+from dlsddr.io.rows import RowWriter, count_finished, forget_finished
+from dlsddr.io.stores import Options, Target, explained, open_store
+from dlsddr.jobs import guards
+from dlsddr.jobs.inputs import READER_OPTIONS, Inputs, match_features, open_inputs
+from dlsddr.jobs.steps import MapStep, check_graph, map_graph, map_rows
+from dlsddr.jobs.tally import Counter, Tally, format_checksum
+
+logger = logging.getLogger("dlsddr")
+
+# The per-row array that names a row's group, and the variable and dimension of the groups' sizes.
+_SIZES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_size", "filament")}
+
+
+def run_job(
+    job: str,
+    kind: type,
+    source: Any,
+    target: Target,
+    *,
+    weights: Any,
+    model: Any,
+    overwrite: bool,
+    options: dict[str, Any],
+) -> xr.Dataset:
+    """Run ``job`` with an estimator of class ``kind``, which shares ``options`` with the reader."""
+    reading = {name: options[name] for name in options if name in READER_OPTIONS}
+    params = {name: options[name] for name in options if name not in READER_OPTIONS}
+    storage_options = reading["storage_options"]
+    estimator, settings = _choose_estimator(job, kind, model, params, storage_options)
+
+    store = open_store(target, storage_options, read_only=False)
+    guards.require_input_elsewhere(store, source, storage_options)
+    with explained(store):
+        header = groups.inspect_target(store, "result")
+    earlier = header if header is not None and "plan_id" in header else None
+    if earlier is not None and not overwrite:
+        guards.require_same_settings(store, earlier, job, settings)
+
+    inputs = open_inputs(source, weights, reading)
+    if model is not None:
+        inputs = match_features(inputs, estimator, chosen=reading["columns"] is not None)
+
+    if earlier is not None and not overwrite:
+        header = earlier
+        _resume(store, header, inputs)
+    else:
+        if header is not None:
+            guards.require_graph_elsewhere(store, inputs)
+        with output.claim(store, job, header):
+            if model is None:
+                with explained(inputs.name):
+                    estimator.fit(inputs.points, sample_weight=inputs.weights)
+            block_rows = choose_block_rows(inputs.points.data)
+            checksum = _checksum(inputs, block_rows)
+        plan = {"job": job, "settings": settings, "block_rows": block_rows, "checksum": checksum}
+        header = _prepare(store, plan, estimator, inputs)
+
+    if not header["complete"]:
+        header = _map_and_finish(store, header, inputs)
+    if flagged := describe_flagged(header["status_counts"]):
+        warnings.warn(flagged, DlsddrWarning, stacklevel=3)
+    return open_result(store)
+
+
+def _choose_estimator(
+    job: str, kind: Any, model: Any, params: dict[str, Any], storage_options: Options
+) -> tuple[Any, dict[str, Any]]:
+    """The estimator to fit or the fitted one to apply, and the settings that identify it."""
+    if unknown := sorted(set(params) - set(kind().get_params())):
+        raise TypeError(f"{job}() got an unexpected keyword argument {unknown[0]!r}")
+    if model is None:
+        seed = 0 if params.get("random_state") is None else params["random_state"]
+        if not isinstance(seed, numbers.Integral):
+            raise InputError("A job's random_state must be a whole number, so that it can resume.")
+        estimator = kind(**params | {"random_state": int(seed)})
+        return estimator, groups.as_json(estimator.get_params())
+    if isinstance(model, str | os.PathLike | Store):
+        model = load(model, storage_options=storage_options)
+    if not isinstance(model, kind):
+        raise InputError(
+            f"The {job} job needs an {kind.__name__} model, not {type(model).__name__}."
+        )
+    try:
+        check_is_fitted(model)
+    except NotFittedError:
+        raise InputError("The model is not fitted; fit it, or give its parameters.") from None
+    own = groups.as_json(model.get_params())
+    for name, value in groups.as_json(params).items():
+        if value != own[name]:
+            raise InputError(
+                f"The model was fitted with {name}={own[name]!r}, so {value!r} cannot apply; "
+                "leave out the setting or the model."
+            )
+    return model, {"model": digest_record(to_record(model))[:16]}
+
+
+def _checksum(inputs: Inputs, block_rows: int) -> str:
+    """Read the whole input once. Neither its size nor its date would show every change."""
+    with explained(inputs.name):
+        (total,) = compute(check_graph(inputs, block_rows), stage="check")
+    return format_checksum(total.item())
+
+
+def _resume(store: Store, header: dict[str, Any], inputs: Inputs) -> None:
+    guards.require_same_outline(store, header, inputs)
+    if _checksum(inputs, header["block_rows"]) != header["checksum"]:
+        raise guards.refuse_to_resume(store, "from other input (some values differ)")
+    if header["complete"]:
+        logger.info("%s is complete already.", store)
+    else:
+        finished, blocks = count_finished(store), _count_blocks(header)
+        logger.info("Resuming with the stored model: %d of %d blocks are done.", finished, blocks)
+
+
+def _count_blocks(header: dict[str, Any]) -> int:
+    return math.ceil(header["rows"] / header["block_rows"])
+
+
+def _prepare(store: Store, plan: dict[str, Any], estimator: Any, inputs: Inputs) -> dict[str, Any]:
+    record = to_record(estimator)
+    identity = f"{digest_record(record)}:{plan['checksum']}:{plan['block_rows']}"
+    plan = plan | inputs.outline()
+    plan["source"], plan["dlsddr_version"] = inputs.name, __version__
+    plan["plan_id"] = hashlib.sha256(identity.encode()).hexdigest()[:16]
+    like = map_rows(estimator._row_mapper(), np.empty((0, len(inputs.features))))
+    tables = [str(name) for name in estimator._summary().variables]
+    tables += ["feature", *(_SIZES[name][0] for name in like if name in _SIZES)]
+    coords = None
+    if (grid := inputs.grid) is not None:
+        coords = grid.coords.drop_dims([grid.feature_dim], errors="ignore")
+    with explained(store):
+        return output.prepare(store, plan, model=record, like=like, tables=tables, grid=coords)
+
+
+def _map_and_finish(store: Store, header: dict[str, Any], inputs: Inputs) -> dict[str, Any]:
+    # A first run maps with the stored model too, so that a resumed one cannot differ from it.
+    estimator: Any = from_record(*read_model(store))
+    mapper, summary = estimator._row_mapper(), estimator._summary()
+    names = list(map_rows(mapper, np.empty((0, len(inputs.features)))))
+    member = next((name for name in names if name in _SIZES), None)
+    n_groups = 0 if member is None else summary.sizes.get(_SIZES[member][1], 0)
+    counter = Counter(header["rows"], member, n_groups, Counter.plane(estimator._extent()))
+    with explained(store):
+        step = MapStep(mapper, RowWriter(store, names, header["plan_id"]), counter)
+    with explained(inputs.name):
+        tally: Tally = compute(map_graph(step, inputs, header["block_rows"]), stage="map")[0].item()
+
+    if format_checksum(tally.checksum) != header["checksum"]:
+        # Nothing tells the good blocks from the others, so none may pass as finished.
+        forget_finished(store)
+        raise InputError(f"The values of {inputs.name} changed while the job was reading them.")
+    if count_finished(store) != _count_blocks(header):
+        raise StoreError(
+            f"The workers wrote to a copy of {store}; the output must be on storage that they "
+            "share with the client."
+        )
+    summary = summary.assign_coords(feature=np.array(inputs.features, dtype=object))
+    if member is not None:
+        size, dim = _SIZES[member]
+        summary[size] = (dim, tally.sizes, summary[size].attrs if size in summary else {})
+    header = header | {"complete": True, "status_counts": tally.statuses.tolist()}
+    with explained(store):
+        overview = counter.overview(tally, inputs.features)
+        output.finish(store, header, summary=summary, overview=overview)
+    return header

@@ -1,0 +1,143 @@
+"""What a job learns from each block besides its rows: counts, a checksum and a small picture."""
+
+import hashlib
+import math
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from dlsddr.core.status import Status
+from dlsddr.errors import InputError
+
+OVERVIEW_BINS = 512
+# The picture is drawn from about this many rows, whatever the size of the input.
+OVERVIEW_ROWS = 2**21
+
+
+def checksum_block(index: int, block: np.ndarray, weights: np.ndarray | None) -> int:
+    """A number for the content and the place of one block. An input's is the sum of its blocks'."""
+    check = zlib.crc32(np.ascontiguousarray(block).data)
+    if weights is not None:
+        if (weights < 0).any():
+            raise InputError("Weights cannot be negative.")
+        check = zlib.crc32(np.ascontiguousarray(weights).data, check)
+    return int.from_bytes(hashlib.blake2b(f"{index}:{check}".encode(), digest_size=8).digest())
+
+
+def format_checksum(total: int) -> str:
+    return f"{total % 2**64:016x}"
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over some blocks. The picture is sparse: a ``mass`` for each (bin, label) ``cell``."""
+
+    checksum: int
+    statuses: np.ndarray
+    sizes: np.ndarray
+    cells: np.ndarray
+    mass: np.ndarray
+
+
+def merge_tallies(tallies: list[Tally]) -> Tally:
+    return Tally(
+        sum(tally.checksum for tally in tallies),
+        np.sum([tally.statuses for tally in tallies], axis=0),
+        np.sum([tally.sizes for tally in tallies], axis=0),
+        *_sum_by_cell(
+            np.concatenate([tally.cells for tally in tallies]),
+            np.concatenate([tally.mass for tally in tallies]),
+        ),
+    )
+
+
+def _sum_by_cell(cells: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    distinct, position = np.unique(cells, return_inverse=True)
+    return distinct, np.bincount(position, mass, len(distinct))
+
+
+@dataclass(frozen=True)
+class Counter:
+    """Tallies blocks. ``member`` names the per-row array, if any, that says where a row belongs."""
+
+    rows: int
+    member: str | None
+    n_groups: int
+    extent: np.ndarray
+
+    @staticmethod
+    def plane(extent: np.ndarray) -> np.ndarray:
+        """The (2, 2) range of the picture, from the (D, 2) range of the features."""
+        plane = np.zeros((2, 2))
+        plane[: len(extent)] = extent[:2]
+        low, high = plane.T
+        pad = np.where(high > low, 0.0, np.maximum(0.5, 1e-6 * np.abs(low)))
+        return np.stack([low - pad, high + pad], axis=1)
+
+    @property
+    def _labels_per_bin(self) -> int:
+        return self.n_groups + 1 if self.member == "label" else 1
+
+    def count(
+        self,
+        index: int,
+        block: np.ndarray,
+        weights: np.ndarray | None,
+        values: dict[str, np.ndarray],
+    ) -> Tally:
+        checksum = checksum_block(index, block, weights)
+        if weights is not None:
+            weights = np.where(np.isfinite(weights), weights, 0).astype(np.float64)
+        sizes = np.zeros(0, np.int64)
+        if self.member is not None:
+            sizes = np.bincount(values[self.member] + 1, weights, self.n_groups + 1)[1:]
+        statuses = np.bincount(values["status"], minlength=len(Status))
+        return Tally(checksum, statuses, sizes, *self._draw(index, block, weights, values))
+
+    def _draw(
+        self,
+        index: int,
+        block: np.ndarray,
+        weights: np.ndarray | None,
+        values: dict[str, np.ndarray],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        picked = np.arange(len(block))
+        if self.rows > OVERVIEW_ROWS:
+            # At random, because every n-th row of an image would make stripes.
+            count = math.ceil(len(block) * OVERVIEW_ROWS / self.rows)
+            picked = np.random.default_rng(index).choice(len(block), count, replace=False)
+        scale = len(block) / len(picked)
+        place = np.zeros((len(picked), 2))
+        place[:, : block.shape[1]] = block[picked, :2]
+        low, high = self.extent.T
+        inside = ((place >= low) & (place <= high)).all(axis=1)
+        picked = picked[inside]
+        bins = ((place[inside] - low) / (high - low) * OVERVIEW_BINS).astype(np.int64)
+        x, y = np.minimum(bins, OVERVIEW_BINS - 1).T
+        cells = (y * OVERVIEW_BINS + x) * self._labels_per_bin
+        if self.member == "label":
+            cells += values["label"][picked] + 1
+        mass = np.full(len(picked), scale) if weights is None else scale * weights[picked]
+        return _sum_by_cell(cells, mass)
+
+    def overview(self, tally: Tally, features: list[str]) -> xr.Dataset:
+        """The picture of the first two features: ``density(y, x)``, and ``label(y, x)``."""
+        shape = (OVERVIEW_BINS, OVERVIEW_BINS)
+        bins, labels = np.divmod(tally.cells, self._labels_per_bin)
+        density = np.bincount(bins, tally.mass, OVERVIEW_BINS**2).astype(np.float32)
+        picture = xr.Dataset(
+            {
+                "density": (("y", "x"), density.reshape(shape)),
+                "extent": (("axis", "bound"), self.extent),
+            },
+            attrs={"features": features[:2]},
+        )
+        if self.member == "label":
+            order = np.lexsort((labels, -tally.mass, bins))
+            filled, heaviest = np.unique(bins[order], return_index=True)
+            dominant = np.full(OVERVIEW_BINS**2, -1, np.int32)
+            dominant[filled] = labels[order][heaviest] - 1
+            picture["label"] = (("y", "x"), dominant.reshape(shape))
+        return picture
