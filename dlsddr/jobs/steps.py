@@ -42,7 +42,9 @@ def _total(checksums: list[int]) -> int:
 
 def check_graph(inputs: Inputs, block_rows: int) -> da.Array:
     points, weights = inputs.points.data, inputs.weights
-    return sweep(checksum_block, _total, points, weights, block_rows=block_rows, name="dlsddr-check")
+    return sweep(
+        checksum_block, _total, points, weights, block_rows=block_rows, name="dlsddr-check"
+    )
 
 
 def map_graph(step: MapStep, inputs: Inputs, block_rows: int) -> da.Array:
