@@ -83,7 +83,7 @@ def describe_fault(error: BaseException, target: object) -> str | None:
     names, number = _class_names(error), getattr(error, "errno", None)
     detail = redact(getattr(error, "strerror", None) or error).strip().split("\n")[0].rstrip(".")
     detail = detail[:300] or type(error).__name__
-    remote = "://" in where and not where.startswith("file://")
+    remote = "://" in where and number is None
     if number in (errno.ENOSPC, errno.EDQUOT) or _mentions(_FULL, error):
         return f"There is no space left for {where}; free some and run again."
     if is_missing_bucket(error):

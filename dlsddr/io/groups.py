@@ -14,6 +14,7 @@ from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
 from dlsddr.errors import InputError, StoreError
+from dlsddr.io.stores import local_folder
 
 FORMAT_VERSION = 1
 MAX_METADATA_BYTES = 32 * 2**20
@@ -113,7 +114,8 @@ def inspect_target(store: Store, kind: str) -> dict[str, Any] | None:
     header = read_header(store)
     if header is not None and header["kind"] == kind:
         return header
-    if header is None and all(map(_UNFINISHED_HEADER.fullmatch, list_names(store))):
+    is_file = (path := local_folder(store)) is not None and path.is_file()
+    if header is None and not is_file and all(map(_UNFINISHED_HEADER.fullmatch, list_names(store))):
         return None
     raise InputError(
         f"{store} holds something that is not a dlsddr {kind}, and is never replaced; "

@@ -15,11 +15,11 @@ import xarray as xr
 import zarr
 from zarr.abc.store import Store
 from zarr.core.sync import sync
-from zarr.storage import LocalStore
 
 from dlsddr.io import groups, rows
 from dlsddr.io.model import MODEL_PATH, Record, write_record
 from dlsddr.io.result import GRID_PATH, OVERVIEW_PATH
+from dlsddr.io.stores import local_folder
 
 _GRID_CHUNK_VALUES = 2**20
 
@@ -46,10 +46,8 @@ def claim(store: Store, job: str, existing: dict[str, Any] | None) -> Iterator[N
 
 
 def _missing_folders(store: Store) -> list[Path]:
-    inner = getattr(store, "inner", store)
-    if not isinstance(inner, LocalStore):
-        return []
-    return [folder for folder in (inner.root, *inner.root.parents) if not folder.exists()]
+    root = local_folder(store)
+    return [] if root is None else [path for path in (root, *root.parents) if not path.exists()]
 
 
 def prepare(

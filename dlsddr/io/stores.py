@@ -4,6 +4,7 @@ import asyncio
 import os
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any, TypeVar
 
 import dask
@@ -85,6 +86,12 @@ def open_store(target: Target, storage_options: Options = None, *, read_only: bo
     return RetryingStore(inner, name=redact(name), patience=patience, read_only=read_only)
 
 
+def local_folder(store: Store) -> Path | None:
+    """Where on this machine's disk ``store`` is, if it is there."""
+    inner = store.inner if isinstance(store, RetryingStore) else store
+    return inner.root if isinstance(inner, LocalStore) else None
+
+
 class RetryingStore(Store):
     """A Zarr store in front of another. Every request is idempotent, so any may be repeated."""
 
@@ -95,6 +102,8 @@ class RetryingStore(Store):
     def __init__(self, inner: Store, *, name: str, patience: float, read_only: bool) -> None:
         super().__init__(read_only=read_only)
         self.inner = inner
+        # A writable local store makes its folder when it is merely read.
+        self._reader = inner.with_read_only(True) if type(inner) is LocalStore else inner
         self.name = name
         self.patience = patience
         self.has_answered = False
@@ -155,7 +164,7 @@ class RetryingStore(Store):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        return await self._request_or(None, lambda: self.inner.get(key, prototype, byte_range))
+        return await self._request_or(None, lambda: self._reader.get(key, prototype, byte_range))
 
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
@@ -163,13 +172,13 @@ class RetryingStore(Store):
         return await asyncio.gather(*(self.get(key, prototype, part) for key, part in key_ranges))
 
     async def getsize(self, key: str) -> int:
-        size = await self._request_or(-1, lambda: self.inner.getsize(key))
+        size = await self._request_or(-1, lambda: self._reader.getsize(key))
         if size < 0:
             raise FileNotFoundError(key)
         return size
 
     async def exists(self, key: str) -> bool:
-        return await self._request_or(False, lambda: self.inner.exists(key))
+        return await self._request_or(False, lambda: self._reader.exists(key))
 
     async def set(self, key: str, value: Buffer) -> None:
         self._refuse_if_read_only()
