@@ -23,6 +23,9 @@ RIDGE_PENALTIES = np.logspace(-4, 0, 10)
 
 # What the paper leaves open. Lengths are multiples of the mean width of the gradient model.
 N_FOLDS = 5
+# The gradient's penalty is lambda |beta / sigma^2|^2, as if its basis were (c_j - x_j) k(x, c).
+# The printed lambda |beta|^2 (power 0) favours narrow kernels, and misses the paper's vowel score.
+GRADIENT_PENALTY_POWER = 4
 MAX_ITER = 500
 STEP_TOLERANCE = 1e-4
 GAIN_TOLERANCE = 1e-8
@@ -79,33 +82,44 @@ def loss(theta, G, h, index):
 
 
 def cross_validate(
-    points, centers, index, widths, penalties, folds, *, center_folds=None, kernels=True
+    points, centers, index, widths, penalties, folds, *, center_folds=None, kernels=True, power=0
 ):
     """CV(t), shape (width, penalty, fold).
 
     ``folds`` numbers each row's fold from 0. With ``center_folds``, the fold of the row that each
-    centre came from, a held-out fold's rows do not serve as centres.
+    centre came from, a held-out fold's rows do not serve as centres. Each penalty is divided by
+    the width to the ``power``.
     """
     scores = np.empty((len(widths), len(penalties), folds.max() + 1))
     for w, t in np.ndindex(len(widths), folds.max() + 1):
         kept = centers if center_folds is None else centers[center_folds != t]
         training = moments(points[folds != t], kept, widths[w], index, kernels=kernels)
         held_out = moments(points[folds == t], kept, widths[w], index, kernels=kernels)
-        for p, penalty in enumerate(penalties):
+        for p, penalty in enumerate(np.divide(penalties, widths[w] ** power)):
             scores[w, p, t] = loss(solve(*training, penalty, index), *held_out, index)
     return scores
 
 
-def fit_ratio(points, center_rows, index, widths, penalties, folds, *, kernels=True, over=np.mean):
+def fit_ratio(
+    points, center_rows, index, widths, penalties, folds, *, kernels=True, power=0, over=np.mean
+):
     """The width that cross-validates best, and the coefficients from all rows."""
     centers = points[center_rows]
     center_folds = folds[center_rows]
     scores = cross_validate(
-        points, centers, index, widths, penalties, folds, center_folds=center_folds, kernels=kernels
+        points,
+        centers,
+        index,
+        widths,
+        penalties,
+        folds,
+        center_folds=center_folds,
+        kernels=kernels,
+        power=power,
     )
     w, p = np.unravel_index(over(scores, axis=2).argmin(), scores.shape[:2])
     G, h = moments(points, centers, widths[w], index, kernels=kernels)
-    return widths[w], solve(G, h, penalties[p], index)
+    return widths[w], solve(G, h, penalties[p] / widths[w] ** power, index)
 
 
 def median_distances(points):
@@ -118,13 +132,21 @@ def draw_centers_and_folds(n_rows, seed, n_centers=N_CENTERS, n_folds=N_FOLDS):
 
 
 def fit_gradient(
-    points, *, seed=0, n_centers=N_CENTERS, widths=CLUSTER_WIDTHS, penalties=CLUSTER_PENALTIES
+    points,
+    *,
+    seed=0,
+    n_centers=N_CENTERS,
+    widths=CLUSTER_WIDTHS,
+    penalties=CLUSTER_PENALTIES,
+    power=GRADIENT_PENALTY_POWER,
 ):
     """(centers, widths, beta). For ridges, pass the ridge grids."""
     rows, folds = draw_centers_and_folds(len(points), seed, n_centers)
     indices = np.eye(points.shape[1], dtype=int)
     fits = [
-        fit_ratio(points, rows, index, widths * median, penalties, folds, kernels=False)
+        fit_ratio(
+            points, rows, index, widths * median, penalties, folds, kernels=False, power=power
+        )
         for index, median in zip(indices, median_distances(points), strict=True)
     ]
     chosen, beta = map(np.array, zip(*fits, strict=True))
