@@ -8,10 +8,10 @@ from typing import Any
 import cloudpickle
 from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore
+from zarr.storage import FsspecStore
 
 from dlsddr.errors import InputError
-from dlsddr.io.stores import Options, RetryingStore, filesystem
+from dlsddr.io.stores import Options, RetryingStore, filesystem, local_folder
 from dlsddr.jobs.inputs import Inputs
 
 
@@ -66,10 +66,10 @@ def _require_outside(store: Store, place: str) -> None:
 
 
 def _locate(store: Store) -> str:
+    if (folder := local_folder(store)) is not None:
+        return os.path.realpath(folder)
     if isinstance(store, RetryingStore):
         return _locate(store.inner)
-    if isinstance(store, LocalStore):
-        return os.path.realpath(store.root)
     if isinstance(store, FsspecStore):
         return _address(getattr(store.fs, "sync_fs", store.fs), store.path)
     return str(store)
