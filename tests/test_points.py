@@ -166,6 +166,15 @@ def test_blocks_are_whole_shards_unless_those_are_huge(tmp_path, small_blocks, w
     assert open_points(tmp_path / "z").chunks[0][0] == block
 
 
+def test_features_along_the_first_axis_are_still_read_in_blocks(tmp_path):
+    zarr.create_array(tmp_path, shape=(3, 10**9), chunks=(1, 10**5), dtype="f8")
+    with pytest.raises(InputError, match="`feature_dim` from 'dim_0'"):
+        open_points(tmp_path)
+    points = open_points(tmp_path, feature_dim="dim_0")
+    assert points.shape == (10**9, 3)
+    assert points.chunks[0][0] == 1_300_000
+
+
 def test_rewritten_data_gets_another_name(tmp_path):
     bare_zarr(tmp_path)
     before = open_points(tmp_path).data.name
