@@ -1,9 +1,12 @@
 """Text of many pieces and blocks, which are made tiny here."""
 
 import bz2
+import functools
 import gzip
+import http.server
 import io
 import lzma
+import threading
 import tracemalloc
 import zipfile
 
@@ -102,6 +105,19 @@ def test_workers_read_compressed_text(write, client):
 def test_a_file_cut_short_is_refused(write, packer):
     with pytest.raises(InputError, match="damaged or cut short"):
         open_points(write(PACKERS[packer](TEXT)[:-40]))
+
+
+@pytest.mark.parametrize("packer", ["plain", "gzip", "zstd"])
+def test_a_web_server_need_not_send_ranges(write, tmp_path, packer):
+    write(PACKERS[packer](TEXT + f"# {tmp_path.name}".encode()))
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            points = open_points(f"http://127.0.0.1:{server.server_port}/table?signature=a")
+            assert_array_equal(points, VALUES)
+        finally:
+            server.shutdown()
 
 
 def test_archives_that_are_no_table_are_refused(write):
