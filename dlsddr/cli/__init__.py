@@ -20,6 +20,8 @@ def main(argv: list[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = parse(argv)
     remember_secrets(arguments.storage_options)
+    # It reports unclosed sessions and abandoned futures at exit, with tracebacks and to no purpose.
+    logging.getLogger("asyncio").setLevel(logging.CRITICAL)
     try:
         with _plain_messages(quiet=getattr(arguments, "quiet", False)), _terminate_as_interrupt():
             from dlsddr.cli.commands import run

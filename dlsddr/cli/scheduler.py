@@ -2,8 +2,11 @@
 
 import argparse
 import logging
+import signal
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 
 import dask
 from dask.utils import parse_bytes
@@ -66,16 +69,43 @@ def _start(arguments: argparse.Namespace, stack: ExitStack) -> LocalCluster:
         raise InputError(f"--dashboard-address must be HOST:PORT or a port, not {dashboard!r}.")
     # By default a worker that takes 15 s to restart is dropped, and the job may wait for ever.
     stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "24h"}))
-    cluster = LocalCluster(
-        n_workers=arguments.workers,
-        threads_per_worker=1,
-        memory_limit=_memory_limit(arguments.memory_limit),
-        host=_LOOPBACK,
-        dashboard_address=f"{host or _LOOPBACK}:{port}",
-        # A failed task reaches us as an exception, which the workers would log with a traceback.
-        silence_logs=logging.CRITICAL,
-    )
+    with _ctrl_c_kept_from_children():
+        cluster = LocalCluster(
+            n_workers=arguments.workers,
+            threads_per_worker=1,
+            memory_limit=_memory_limit(arguments.memory_limit),
+            host=_LOOPBACK,
+            dashboard_address=f"{host or _LOOPBACK}:{port}",
+            # A failed task reaches us as an exception, which the workers would log with a traceback.
+            silence_logs=logging.CRITICAL,
+        )
     return stack.enter_context(cluster)
+
+
+@contextmanager
+def _ctrl_c_kept_from_children() -> Iterator[None]:
+    """Ctrl-C goes to the whole process group, but it is the client that must stop the workers.
+
+    Threads and processes inherit the signal mask, so workers that restart later have it too.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    _start_resource_tracker()  # Its start clears the mask, so it must not come later.
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
+
+
+def _start_resource_tracker() -> None:
+    # It frees the locks of a worker that was stopped in mid-task, which is no news for the user.
+    sys.warnoptions.append("ignore:resource_tracker")
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        sys.warnoptions.pop()
 
 
 def _memory_limit(text: str | None) -> int | str:

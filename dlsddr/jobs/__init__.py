@@ -1,14 +1,17 @@
 """Whole jobs, from a source to a Zarr store, that resume where they were stopped."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
+# Workers import this package for its tasks, and should not pay for scikit-learn.
+if TYPE_CHECKING:
+    import xarray as xr
 
-from dlsddr.estimators.lsdrf import LSDRF
-from dlsddr.estimators.lsldgc import LSLDGC
-from dlsddr.io.stores import Options, Target
-from dlsddr.jobs.runner import run_job
+    from dlsddr.estimators.lsdrf import LSDRF
+    from dlsddr.estimators.lsldgc import LSLDGC
+    from dlsddr.io.stores import Options, Target
 
 __all__ = ["cluster", "ridge"]
 
@@ -79,6 +82,9 @@ def cluster(
     >>> result["label"].values[[0, -1]].tolist()
     [1, 0]
     """
+    from dlsddr.estimators.lsldgc import LSLDGC
+    from dlsddr.jobs.runner import run_job
+
     options |= {"columns": columns, "variable": variable, "storage_options": storage_options}
     return run_job(
         "cluster",
@@ -140,6 +146,9 @@ def ridge(
     >>> round(float(np.nanmedian(np.hypot(*result["ridge"].values.T))), 1)
     1.0
     """
+    from dlsddr.estimators.lsdrf import LSDRF
+    from dlsddr.jobs.runner import run_job
+
     options |= {"columns": columns, "variable": variable, "storage_options": storage_options}
     if ridge_dim is not None:
         options["ridge_dim"] = ridge_dim
