@@ -1,0 +1,16 @@
+# One image for the command, the scheduler, the workers and the notebook, so that versions agree.
+# From the repository's root: docker build -f deploy/Dockerfile -t dlsddr .
+FROM python:3.12-slim
+
+COPY pyproject.toml README.md /src/
+COPY dlsddr /src/dlsddr
+RUN pip install --no-cache-dir "/src[s3,gcs,netcdf,notebook]"
+
+RUN useradd --create-home --uid 1000 dlsddr
+USER 1000
+WORKDIR /home/dlsddr
+
+# Dask owns the cores.
+ENV OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONUNBUFFERED=1
+
+CMD ["dlsddr", "--help"]
