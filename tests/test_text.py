@@ -125,6 +125,11 @@ def test_an_empty_cell_between_tabs_is_missing(read):
     assert_array_equal(read("1\t\t3\n4\t5\t6\n\t8\t9\n")[1], [[1, nan, 3], [4, 5, 6], [nan, 8, 9]])
 
 
+def test_a_quoted_first_column_is_not_taken_for_row_names(read):
+    content = '# Made today; by us\n"7";"2";"3"\n"4";"5";"6"\n'
+    assert_array_equal(read(content)[1], [[7, 2, 3], [4, 5, 6]])
+
+
 def test_one_column(read):
     assert_array_equal(read('x\n1,5\n""\n2,25\n3\n')[1], [[1.5], [nan], [2.25], [3]])
 

@@ -87,7 +87,8 @@ class _Top:
         comments = [x for x in self.lines[:first] if dialect.is_comment(x) and not is_rule(x)]
         for line in reversed(comments[-3:]):
             names = self._names(line.lstrip().lstrip("#")) or self._names(line)
-            if names and not self._are_units(names) and not above[-1:] > [self.lines.index(line)]:
+            is_last = all(i < self.lines.index(line) for i in above)
+            if names and is_last and not self._are_units(names):
                 return names, self._headless_start(above, first, trust=False)
         if wanted or self._is_numeric_header(first):
             return dialect.fit(self.cells[first]), first + 1
@@ -113,7 +114,13 @@ class _Top:
 
     def _has_row_names(self) -> bool:
         firsts = [self.cells[i][0] for i in self.data]
-        quoted = all(self.lines[i].startswith('"') for i in self.data)
+        # R quotes the row names, but not the numbers beside them.
+        last = max(self.dialect.numeric, default=0)
+        quoted = all(
+            self.lines[i].startswith('"') and f'"{self.cells[i][last]}"' not in self.lines[i][1:]
+            for i in self.data
+            if last < len(self.cells[i])
+        )
         unique = len(set(firsts)) == len(firsts)
         return self.dialect.width > 2 and unique and (quoted or _counts_rows(firsts))
 
