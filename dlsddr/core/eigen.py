@@ -1,0 +1,50 @@
+"""Small symmetric eigenproblems, many side by side."""
+
+import numpy as np
+
+from dlsddr.core.jit import Array, kernel
+
+
+@kernel
+def _rotate(left: Array, right: Array, cosine: Array, sine: Array, n: int) -> None:
+    for i in range(n):
+        x, y = left[i], right[i]
+        left[i] = cosine[i] * x - sine[i] * y
+        right[i] = sine[i] * x + cosine[i] * y
+
+
+@kernel
+def diagonalize(matrices: Array, vectors: Array, n: int, scratch: Array) -> None:
+    """Diagonalise ``n`` lanes of ``matrices`` (D, D, lanes; lower triangle) by Jacobi rotations.
+
+    The eigenvalues are left on the diagonal, and ``vectors[k]`` belongs to the k-th. For D = 2
+    one rotation is the closed form. The number of sweeps is fixed, so lanes stay independent.
+    """
+    size = len(matrices)
+    cosine, sine = scratch[0], scratch[1]
+    vectors[:] = 0.0
+    for a in range(size):
+        vectors[a, a] = 1.0
+    for _ in range(1 if size == 2 else 3 + int(np.log2(size))):
+        for q in range(size):
+            for p in range(q):
+                first, second, between = matrices[p, p], matrices[q, q], matrices[q, p]
+                for i in range(n):
+                    gap, twice = second[i] - first[i], 2 * between[i]
+                    # Squares of what is long since negligible would be slow subnormal numbers.
+                    twice = twice if abs(twice) > 1e-20 * abs(gap) else 0.0
+                    root = np.sqrt(gap * gap + twice * twice) + 1e-150
+                    sine[i] = twice / (gap + (root if gap >= 0 else -root))
+                for i in range(n):
+                    shift = sine[i] * between[i]
+                    first[i] -= shift
+                    second[i] += shift
+                    between[i] = 0.0
+                for i in range(n):
+                    cosine[i] = 1 / np.sqrt(1 + sine[i] * sine[i])
+                    sine[i] *= cosine[i]
+                for r in range(size):
+                    _rotate(vectors[p, r], vectors[q, r], cosine, sine, n)
+                    if r != p and r != q:
+                        left, right = matrices[max(p, r), min(p, r)], matrices[max(q, r), min(q, r)]
+                        _rotate(left, right, cosine, sine, n)

@@ -1,0 +1,83 @@
+"""Compile options, and an ``exp`` and a ``log`` that the compiler can vectorise."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+#: Points that a kernel handles side by side; inner loops run over them.
+LANES = 128
+
+# No "nnan" or "ninf": tests for NaN must keep working.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile ``function`` on first use, and cache it wherever there is a writable place."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def plain(values: Any, dtype: Any = np.float64) -> Array:
+    """Give the one array layout that kernels are compiled for."""
+    return np.require(values, dtype, ["C", "W", "E"])
+
+
+def _bit_cast(result: Any) -> Any:
+    def typer(context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(result))
+
+        return result(value), generate
+
+    return intrinsic(typer)
+
+
+_bits = _bit_cast(numba.uint64)
+_float = _bit_cast(numba.float64)
+
+_LN2 = math.log(2)
+_MANTISSA = np.uint64(52)
+_INTEGER_SHIFT = 2.0**52  # adding it leaves a small whole number in the low bits
+_INTEGER_SHIFT_BITS = np.float64(_INTEGER_SHIFT).view(np.uint64)
+_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
+_TO_ONE_BITS = np.float64(1).view(np.uint64) - _ROOT_HALF_BITS
+_MANTISSA_MASK = np.uint64(2**52 - 1)
+
+
+@kernel
+def exp(x: float) -> float:
+    """Return e to the ``x``, within 1e-11 relative, for ``x`` below 700."""
+    x = x if x > -700.0 else -700.0
+    power = np.floor(x * (1 / _LN2) + 0.5)
+    r = x - power * _LN2
+    r2 = r * r
+    even = 1 + r2 * (1 / 2 + r2 * (1 / 24 + r2 * (1 / 720 + r2 * (1 / 40320))))
+    odd = 1 + r2 * (1 / 6 + r2 * (1 / 120 + r2 * (1 / 5040 + r2 * (1 / 362880))))
+    return (even + r * odd) * _float(_bits(power + (_INTEGER_SHIFT + 1023)) << _MANTISSA)
+
+
+@kernel
+def log(x: float) -> float:
+    """Return the natural logarithm of a positive normal ``x``, within 1e-12."""
+    bits = _bits(x) + _TO_ONE_BITS
+    power = _float((bits >> _MANTISSA) | _INTEGER_SHIFT_BITS)
+    # floor() stops the compiler from folding the huge shift into the sum below.
+    power = np.floor(power - (_INTEGER_SHIFT + 1023))
+    mantissa = _float((bits & _MANTISSA_MASK) + _ROOT_HALF_BITS)
+    s = (mantissa - 1) / (mantissa + 1)
+    t = s * s
+    series = 2 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7 + t * (2 / 9 + t * (2 / 11 + t * (2 / 13))))))
+    return power * _LN2 + s * series

@@ -1,0 +1,52 @@
+"""Find the directions in which the data is not Gaussian; the kernels look only along those."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.basis import Rows
+from dlsddr.core.em import Kernels
+from dlsddr.core.evidence import Evidence
+from dlsddr.core.jit import Array
+from dlsddr.core.mixture import Mixture
+from dlsddr.core.potential import bare, derivatives
+
+_ROWS = 5000
+
+
+class Lens(NamedTuple):
+    """Coordinates in which the pilot's kernels are round on average."""
+
+    forward: Array  # (M, D) takes points there
+    gradients: Array  # (M, D) takes gradients there
+
+    def rows(self, evidence: Evidence, base: Mixture) -> Rows:
+        """Return the rows as the kernels see them, with the gradient that ``base`` explains."""
+        (gradient,) = derivatives(bare(base), evidence.points, "gradient")
+        return Rows(evidence.points @ self.forward.T, evidence.weights, gradient @ self.gradients.T)
+
+    def loss(self, evidence: Evidence, base: Mixture) -> float:
+        """Return the least-squares loss J of the gradient of ``base`` alone."""
+        gradient, hessian = derivatives(bare(base), evidence.points, "gradient", "hessian")
+        squares = ((gradient @ self.gradients.T) ** 2).sum(axis=1)
+        divergence = np.einsum("nab,ab->n", hessian, self.gradients.T @ self.gradients)
+        return float(np.average(squares + 2 * divergence, weights=evidence.weights))
+
+
+def choose_lens(evidence: Evidence, pilot: Kernels, single: Kernels) -> Lens:
+    """Keep the directions in which the ``pilot``'s gradient departs from a ``single`` kernel's."""
+    rows, size = evidence.take(slice(_ROWS)), len(pilot.shape)
+    fine, coarse = (
+        derivatives(bare(k.mixture), rows.points, "gradient")[0] for k in (pilot, single)
+    )
+    whitener = single.mixture.whiteners[0]
+    departure = (fine - coarse) @ np.linalg.inv(whitener)
+    strengths, axes = np.linalg.eigh((departure.T * rows.weights) @ departure / rows.weights.sum())
+    # Fitting noise alone gives about one part in the rows for each parameter along a direction.
+    telling = strengths > 0.05 + 5 * len(pilot) * size / evidence.weights.sum()
+    directions = axes[:, telling if telling.any() else slice(None)].T @ whitener
+    shape = pilot.shape * size / np.trace(pilot.shape)
+    # QR of the factor, where Cholesky of the product would square a poor condition number.
+    root = np.linalg.cholesky(shape + 1e-12 * np.eye(size))
+    orthonormal = np.linalg.qr((directions[::-1] @ root).T)[0].T
+    return Lens(orthonormal @ np.linalg.inv(root), orthonormal @ root.T)

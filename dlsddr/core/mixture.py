@@ -1,0 +1,135 @@
+"""The pilot: a mixture of Student-t kernels, each with its own shape."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, softmax
+
+from dlsddr.core.jit import LANES, Array, kernel, log, plain
+
+#: Degrees of freedom at which a kernel is as good as Gaussian.
+GAUSSIAN_DOF = 1e4
+
+
+class Mixture(NamedTuple):
+    """K weighted kernels in D dimensions."""
+
+    log_peaks: Array  # (K,) log of each weighted kernel at its own mean
+    means: Array  # (K, D)
+    whiteners: Array  # (K, D, D) lower-triangular W, where W'W is the inverse scale matrix
+    dof: float
+
+
+def build_mixture(shares: Array, means: Array, scales: Array, dof: float) -> Mixture:
+    """Make a mixture from shares (K,), means (K, D) and scale matrices (K, D, D)."""
+    n_features = means.shape[1]
+    factors = np.linalg.cholesky(scales)
+    constant = gammaln((dof + n_features) / 2) - gammaln(dof / 2)
+    constant -= n_features / 2 * np.log(dof * np.pi)
+    log_peaks = np.log(shares) - np.log(np.einsum("kaa->ka", factors)).sum(axis=1) + constant
+    return Mixture(log_peaks, plain(means), plain(np.linalg.inv(factors)), float(dof))
+
+
+def precisions(mixture: Mixture) -> Array:
+    """Return the kernels' inverse scale matrices, (K, D, D)."""
+    return mixture.whiteners.transpose(0, 2, 1) @ mixture.whiteners
+
+
+@kernel
+def squared_distances(
+    points: Array, mean: Array, whitener: Array, n: int, offsets: Array, out: Array
+) -> None:
+    """Write the squared Mahalanobis distances of ``n`` lanes of ``points`` (D, lanes) to ``out``.
+
+    ``offsets`` (D + 1, lanes) is left holding the points less the mean; its last row is scratch.
+    """
+    n_features = len(mean)
+    white = offsets[n_features]
+    out[:n] = 0.0
+    for a in range(n_features):
+        center, factor = mean[a], whitener[a, a]
+        for i in range(n):
+            offsets[a, i] = points[a, i] - center
+            white[i] = factor * offsets[a, i]
+        for b in range(a):
+            factor = whitener[a, b]
+            for i in range(n):
+                white[i] += factor * offsets[b, i]
+        for i in range(n):
+            out[i] += white[i] * white[i]
+
+
+@kernel
+def log_kernel(
+    distances: Array, log_peak: float, dof: float, n_features: int, n: int, out: Array, top: Array
+) -> None:
+    """Write one kernel's log value at ``distances`` to ``out``, and raise ``top`` to it."""
+    power, inverse = 0.5 * (dof + n_features), 1 / dof
+    for i in range(n):
+        value = log_peak - power * log(1 + distances[i] * inverse)
+        out[i] = value
+        top[i] = value if value > top[i] else top[i]
+
+
+@kernel
+def _first_ellipsoid(points: Array, mixture: Mixture, limits: Array) -> Array:
+    n_points, n_features = points.shape
+    found = np.full(n_points, -1, np.int32)
+    lanes = np.empty((n_features, LANES))
+    offsets, distances = np.empty((n_features + 1, LANES)), np.empty(LANES)
+    for start in range(0, n_points, LANES):
+        n = min(LANES, n_points - start)
+        rows, mine = points[start : start + n], found[start : start + n]
+        for i in range(n):
+            for a in range(n_features):
+                lanes[a, i] = rows[i, a]
+        for k in range(len(limits) - 1, -1, -1):
+            limit = limits[k]
+            if limit > 0:
+                squared_distances(
+                    lanes, mixture.means[k], mixture.whiteners[k], n, offsets, distances
+                )
+                for i in range(n):
+                    mine[i] = k if distances[i] < limit else mine[i]
+    return found
+
+
+def first_ellipsoid(points: Array, mixture: Mixture, limits: Array) -> Array:
+    """Return for each point the first kernel within its squared distance limit, or -1."""
+    return _first_ellipsoid(plain(points), mixture, limits)
+
+
+def mixture_ratio(mixture: Mixture, points: Array, index: tuple[int, ...]) -> Array:
+    """Return the partial derivative ``index`` of the mixture over the mixture, (n,)."""
+    logs, ratios = [], []
+    for log_peak, mean, precision in zip(
+        mixture.log_peaks, mixture.means, precisions(mixture), strict=True
+    ):
+        log_value, ratio = _kernel_ratio(points - mean, precision, mixture.dof, index)
+        logs.append(log_peak + log_value)
+        ratios.append(ratio)
+    return (softmax(logs, axis=0) * ratios).sum(axis=0)
+
+
+def _kernel_ratio(
+    offsets: Array, precision: Array, dof: float, index: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """Differentiate phi(q), for a quadratic form q, by the chain and product rules."""
+    slopes = 2 * offsets @ precision
+    room = dof + 0.5 * np.einsum("na,na->n", slopes, offsets)
+    power = (dof + offsets.shape[1]) / 2
+
+    @cache
+    def derivative(order: int, axes: tuple[int, ...]) -> Array:
+        if not axes:
+            return np.prod(-power - np.arange(order)) / room**order
+        first, rest = axes[0], axes[1:]
+        total = slopes[:, first] * derivative(order + 1, rest)
+        for place, axis in enumerate(rest):
+            others = rest[:place] + rest[place + 1 :]
+            total = total + 2 * precision[first, axis] * derivative(order + 1, others)
+        return total
+
+    axes = tuple(np.repeat(np.arange(len(index)), index))
+    return -power * np.log(room / dof), derivative(0, axes)

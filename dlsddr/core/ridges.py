@@ -1,0 +1,58 @@
+"""A fitted ridge, and the projection of a block of rows onto it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.ascent import Reach
+from dlsddr.core.curves import Curves, attach, trace_curves
+from dlsddr.core.field import Field, Motion, move
+from dlsddr.core.frame import Frame
+from dlsddr.core.jit import Array
+from dlsddr.core.sampling import finite_rows
+from dlsddr.core.status import Status
+
+_TRACED_ROWS = 50_000
+# Rows projected together; their temporaries stay small beside the block.
+_PIECE = 65_536
+
+
+class Ridges(NamedTuple):
+    frame: Frame
+    field: Field
+    reach: Reach
+
+
+def project_block(
+    model: Ridges, motion: Motion, curves: Curves | None, block: Array
+) -> dict[str, Array]:
+    """Return each row's ``ridge`` point and ``status``; with ``curves``, where it is on those."""
+    out = {
+        "ridge": np.full(block.shape, np.nan),
+        "status": np.full(len(block), Status.MISSING_INPUT, np.int8),
+    }
+    if curves is not None:
+        out["filament"] = np.full(len(block), -1, np.int32)
+        out["distance"] = np.full(len(block), np.nan)
+    usable = np.flatnonzero(finite_rows(block))
+    for start in range(0, len(usable), _PIECE):
+        rows = usable[start : start + _PIECE]
+        points = model.frame.enter(block.take(rows, axis=0))
+        ascent = move(model.field, points, motion, model.reach)
+        out["status"][rows] = ascent.status
+        arrived = np.flatnonzero(ascent.status == Status.CONVERGED)
+        rows, ends = rows[arrived], ascent.ends.take(arrived, axis=0)
+        out["ridge"][rows] = model.frame.leave(ends)
+        if curves is not None:
+            found = attach(curves, points.take(arrived, axis=0), ends, model.frame.scales)
+            out["filament"][rows], out["distance"][rows] = found
+    return out
+
+
+def find_curves(model: Ridges, motion: Motion, points: Array, weights: Array) -> tuple[Curves, int]:
+    """Trace the curves on which working ``points`` land; also give the longest way, in steps."""
+    some = slice(None, None, -(-len(points) // _TRACED_ROWS))
+    ascent = move(model.field, points[some], motion, model.reach)
+    landed = (ascent.status == Status.CONVERGED) & (motion.ridge_dim == 1)
+    found = ascent.ends[landed], ascent.thickness[landed], weights[some][landed]
+    return trace_curves(*found, model.frame.scales), int(ascent.steps.max())

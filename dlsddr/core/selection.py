@@ -1,0 +1,47 @@
+"""Solve for coefficients from moments, and score them on held-out moments."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import nnls
+
+from dlsddr.core.basis import Basis, Moments, Rows, add_moments
+from dlsddr.core.jit import Array
+
+
+def fold_slices(n_rows: int, n_folds: int) -> list[slice]:
+    """Cut shuffled rows into folds."""
+    edges = np.linspace(0, n_rows, min(n_folds, n_rows) + 1).astype(int)
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+def fold_moments(basis: Basis, rows: Rows, n_folds: int) -> list[Moments]:
+    return [basis.moments(rows.take(fold)) for fold in fold_slices(len(rows.points), n_folds)]
+
+
+def solve(moments: Moments, penalties: Array, nonnegative: bool = False) -> Array:
+    """Return the coefficients theta for each penalty lambda, (p, penalties)."""
+    values, vectors = np.linalg.eigh(moments.gram / moments.count)
+    shifted = np.maximum(values, 0)[:, None] + penalties
+    target = vectors.T @ moments.target / moments.count
+    if not nonnegative or not len(target):
+        return vectors @ (target[:, None] / shifted)
+    # The same quadratic, written as a least-squares problem.
+    limit = 100 * len(target)
+    return np.column_stack(
+        [nnls((vectors * root).T, target / root, maxiter=limit)[0] for root in np.sqrt(shifted).T]
+    )
+
+
+def score_fold(
+    basis: Basis, folds: list[Moments], held_out: int, penalties: Array, nonnegative: bool
+) -> Array:
+    """Return CV(t) for each penalty: fitted on the other folds, the loss on fold ``held_out``."""
+    usable = basis.usable_without(held_out)
+    training, test = (
+        Moments(moments.gram[usable][:, usable], moments.target[usable], moments.count)
+        for moments in (add_moments(*folds[:held_out], *folds[held_out + 1 :]), folds[held_out])
+    )
+    coefficients = solve(training, penalties, nonnegative)
+    squares = np.einsum("pl,pl->l", coefficients, test.gram @ coefficients)
+    return (squares - 2 * test.target @ coefficients) / test.count
