@@ -1,0 +1,53 @@
+"""A small task graph with readable names."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+from uuid import uuid4
+
+from dask.delayed import Delayed
+from dask.task_spec import DataNode, Task, TaskRef
+
+from dlsddr.engine.run import compute
+
+_FAN_IN = 8
+
+
+def _collect(*values: Any) -> tuple[Any, ...]:
+    return values
+
+
+class Graph:
+    """Tasks added one by one. Far cheaper than thousands of ``dask.delayed`` objects."""
+
+    def __init__(self, tasks: dict[Any, Any] | None = None) -> None:
+        self._tasks = dict(tasks or {})
+        self._token = uuid4().hex
+
+    def _key(self, name: str) -> tuple[str, int]:
+        return f"dlsddr-{name}-{self._token}", len(self._tasks)
+
+    def hold(self, name: str, value: Any) -> TaskRef:
+        """Put ``value`` in the graph once, for many tasks to use."""
+        key = self._key(name)
+        self._tasks[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        key = self._key(name)
+        self._tasks[key] = Task(key, function, *arguments)
+        return TaskRef(key)
+
+    def reduce(self, name: str, combine: Callable[..., Any], parts: list[TaskRef]) -> TaskRef:
+        """Combine ``parts`` in a tree."""
+        while len(parts) > 1:
+            groups = (parts[at : at + _FAN_IN] for at in range(0, len(parts), _FAN_IN))
+            parts = [self.call(name, combine, *group) for group in groups]
+        return parts[0]
+
+    def run(self, results: list[TaskRef], stage: str) -> tuple[Any, ...]:
+        last = self.call("collect", _collect, *results)
+        with warnings.catch_warnings():
+            # The sample is bounded, and unlike scattered data it outlives a worker's death.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return compute(Delayed(last.key, self._tasks), stage=stage)[0]

@@ -1,0 +1,38 @@
+"""Curves as the Dataset that users see."""
+
+import numpy as np
+import xarray as xr
+
+from dlsddr.core.curves import Curves, curve_lengths
+from dlsddr.core.frame import Frame
+from dlsddr.core.jit import Array
+
+
+def filament_dataset(
+    curves: Curves, frame: Frame, features: Array, bands: Array | None
+) -> xr.Dataset:
+    """Describe ``curves`` in the input's units."""
+    degrees = np.bincount(curves.ends[curves.ends >= 0], minlength=len(curves.nodes))
+    tables = {
+        "vertices": (
+            ("vertex", "feature"),
+            frame.leave(curves.vertices),
+            "in order along each curve",
+        ),
+        "vertex_filament": ("vertex", curves.owners.astype(np.int32), "the curve of each vertex"),
+        "length": ("filament", curve_lengths(curves, frame.scales), "in the input's units"),
+        "closed": ("filament", curves.ends[:, 0] == curves.ends[:, 1], "whether it is a loop"),
+        "filament_nodes": (
+            ("filament", "side"),
+            curves.ends.astype(np.int32),
+            "the node at its first and last vertex; -1 for a free loop",
+        ),
+        "nodes": (("node", "feature"), frame.leave(curves.nodes), "ends and junctions"),
+        "node_degree": ("node", degrees.astype(np.int32), "1 at an end, 3 or more at a junction"),
+    }
+    if bands is not None:
+        tables["band"] = "vertex", bands, "radius that holds 90% of the bootstrap's ridges"
+    variables = {
+        name: (dims, data, {"long_name": text}) for name, (dims, data, text) in tables.items()
+    }
+    return xr.Dataset(variables, {"feature": features})

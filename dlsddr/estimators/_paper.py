@@ -1,0 +1,66 @@
+"""``preset="paper"``: the recipe of Sasaki et al., section 5."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.basis import DerivativeBasis, Rows
+from dlsddr.core.centers import median_distances
+from dlsddr.core.evidence import Evidence
+from dlsddr.core.jit import Array
+from dlsddr.core.ratios import Ratios
+from dlsddr.core.refit import RatiosRecipe
+from dlsddr.core.selection import fold_slices
+from dlsddr.engine.search import total_moments
+from dlsddr.estimators._search import Search, name_derivative
+
+_N_CENTERS = 100
+_SEARCH_ROWS = 10_000
+
+
+class Grid(NamedTuple):
+    widths: list[float]  # multiples of the median distance
+    penalties: Array
+    # The gradient's basis is multiplied by the width to this power. At 2 it is (c - x) k, which
+    # keeps the penalty from favouring narrow kernels; at 0 it is as the paper prints it.
+    width_power: int
+
+
+CLUSTER_GRID = Grid(np.geomspace(0.5, 5, 10).tolist(), np.logspace(-3, 0, 10), 2)
+RIDGE_GRID = Grid(np.logspace(-0.3, 1, 10).tolist(), np.logspace(-4, 0, 10), 0)
+
+
+def fit_ratios(
+    evidence: Evidence,
+    indices: list[tuple[int, ...]],
+    grid: Grid,
+    search: Search,
+    n_centers: int | None,
+    rng: np.random.Generator,
+    *,
+    for_climbing: bool,
+) -> tuple[Ratios, RatiosRecipe]:
+    """Fit the ratios ``indices``. ``for_climbing`` sets alpha to zero in the gradient."""
+    rows = Rows(evidence.points, evidence.weights, np.zeros(len(evidence)))
+    searched = rows.take(slice(_SEARCH_ROWS))
+    count = len(searched.points)
+    folds = np.empty(count, int)
+    for number, fold in enumerate(fold_slices(count, search.n_folds)):
+        folds[fold] = number
+    # Rows without replacement, each as likely as its weight.
+    picked = np.argsort(rng.exponential(size=count) / searched.weights)[: n_centers or _N_CENTERS]
+    medians = median_distances(evidence.points, evidence.weights, rng)
+
+    def make_basis(index: tuple[int, ...], factor: float) -> DerivativeBasis:
+        width = factor * float(np.exp(np.average(np.log(medians), weights=index)))
+        bare = for_climbing and sum(index) == 1
+        gain = width**grid.width_power if bare else 1.0
+        return DerivativeBasis(rows.points[picked], width, index, not bare, gain, folds[picked])
+
+    problems = {name_derivative(i): (partial(make_basis, i), searched) for i in indices}
+    best = search.over_widths(problems, grid.widths, grid.penalties).values()
+    search.chosen += [choice for _, choice in best]
+    bases = [make_basis(index, factor) for index, (factor, _) in zip(indices, best, strict=True)]
+    recipe = RatiosRecipe(bases, [choice.penalty for _, choice in best], search.nonnegative)
+    return recipe.from_moments(total_moments([(basis, rows) for basis in bases])), recipe

@@ -1,0 +1,120 @@
+"""Cross-validated choice of a basis and a penalty, with a record of what was tried."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.basis import Basis, Rows
+from dlsddr.core.jit import Array
+from dlsddr.engine.search import cross_validate
+
+_MAX_EXTENSIONS = 4
+
+
+class Trial(NamedTuple):
+    derivative: str
+    basis: Basis
+    penalties: Array
+    losses: Array  # (penalty, fold)
+
+
+class Choice(NamedTuple):
+    trial: Trial
+    row: int  # which penalty
+    loss: float
+
+    @property
+    def penalty(self) -> float:
+        return float(self.trial.penalties[self.row])
+
+    @property
+    def fold_losses(self) -> Array:
+        return self.trial.losses[self.row]
+
+    @property
+    def beats_nothing(self) -> bool:
+        """Whether the loss is clearly below zero, the loss of having no kernels at all."""
+        losses = self.fold_losses
+        return bool(self.loss < -2 * losses.std(ddof=1) / np.sqrt(len(losses)))
+
+
+@dataclass
+class Search:
+    """The settings of one fit's cross-validation, and its growing record."""
+
+    n_folds: int
+    fold_average: str
+    nonnegative: bool
+    trials: list[Trial] = field(default_factory=list)
+    chosen: list[Choice] = field(default_factory=list)
+
+    def _average(self, losses: Array) -> Array:
+        return (np.median if self.fold_average == "median" else np.mean)(losses, axis=-1)
+
+    def run(self, candidates: Sequence[tuple[str, Basis, Rows]], penalties: Array) -> list[Choice]:
+        """Score (derivative, basis, rows) candidates; return the best penalty for each."""
+        problems = [(basis, rows) for _, basis, rows in candidates]
+        scored = cross_validate(problems, penalties, self.n_folds, self.nonnegative)
+        choices = []
+        for (derivative, basis, _), losses in zip(candidates, scored, strict=True):
+            self.trials.append(Trial(derivative, basis, penalties, losses))
+            averages = self._average(losses)
+            choices.append(Choice(self.trials[-1], int(averages.argmin()), averages.min()))
+        return choices
+
+    def over_widths(
+        self,
+        problems: dict[str, tuple[Callable[[float], Basis], Rows]],
+        factors: Sequence[float],
+        penalties: Array,
+        limits: tuple[float, float] | None = None,
+    ) -> dict[str, tuple[float, Choice]]:
+        """Find each derivative's best width factor; its problem makes a basis from a factor.
+
+        With ``limits``, a choice on an edge of the geometric grid extends it, as far as those.
+        """
+        tried: dict[str, dict[float, Choice]] = {name: {} for name in problems}
+        waiting = [(name, factor) for name in problems for factor in factors]
+        for _ in range(_MAX_EXTENSIONS + 1):
+            candidates = [(name, problems[name][0](f), problems[name][1]) for name, f in waiting]
+            for (name, factor), choice in zip(
+                waiting, self.run(candidates, penalties), strict=True
+            ):
+                tried[name][factor] = choice
+            best = {
+                name: min(t.items(), key=lambda item: item[1].loss) for name, t in tried.items()
+            }
+            ratio, waiting = factors[1] / factors[0], []
+            for name, (factor, choice) in best.items():
+                if limits and choice.beats_nothing:
+                    if factor == min(tried[name]) and factor / ratio >= limits[0]:
+                        waiting.append((name, factor / ratio))
+                    if factor == max(tried[name]) and factor * ratio <= limits[1]:
+                        waiting.append((name, factor * ratio))
+            if not waiting:
+                break
+        return best
+
+    def results(self) -> dict[str, Array]:
+        """Return the record as columns, with a row for each basis and penalty."""
+        if not self.trials:
+            return {}
+        sizes = [len(trial.penalties) for trial in self.trials]
+        losses = np.concatenate([trial.losses for trial in self.trials])
+        picked = {(id(choice.trial), choice.row) for choice in self.chosen}
+        chosen = [(id(t), row) in picked for t in self.trials for row in range(len(t.penalties))]
+        return {
+            "derivative": np.repeat([trial.derivative for trial in self.trials], sizes),
+            "n_centers": np.repeat([len(trial.basis.centers) for trial in self.trials], sizes),
+            "width": np.repeat([trial.basis.width for trial in self.trials], sizes),
+            "penalty": np.concatenate([trial.penalties for trial in self.trials]),
+            "loss": self._average(losses),
+            **{f"fold{fold}_loss": column for fold, column in enumerate(losses.T)},
+            "chosen": np.array(chosen),
+        }
+
+
+def name_derivative(index: tuple[int, ...]) -> str:
+    return ",".join(map(str, index))

@@ -1,0 +1,120 @@
+"""Bring any in-memory input to one form, and results back to the input's kind."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.base import is_dask_collection
+from sklearn.utils import check_array
+
+from dlsddr.core.jit import Array
+from dlsddr.engine.rows import RowMapper, map_rows
+from dlsddr.engine.run import compute
+from dlsddr.errors import InputError
+from dlsddr.io.grid import Grid, flatten
+from dlsddr.io.points import open_points
+
+# Rows in memory are cut into blocks of this many values, so that all threads have work.
+_BLOCK_VALUES = 2**18
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows as a Dask array with one block across the columns, and where they came from."""
+
+    points: da.Array
+    is_lazy: bool
+    names: list[str] | None
+    grid: Grid | None
+
+    def weights(self, sample_weight: Any) -> da.Array | None:
+        """Check weights without reading them, and cut them like the rows."""
+        if sample_weight is None:
+            return None
+        weights = sample_weight
+        if self.grid is not None:
+            weights = self.grid.flatten_like(weights)
+        elif isinstance(weights, xr.DataArray):
+            weights = weights.data
+        if hasattr(weights, "to_dask_array"):
+            weights = weights.to_dask_array(lengths=True)
+        if isinstance(weights, da.Array):
+            weights = _with_known_chunks(weights)
+        else:
+            weights = np.asarray(weights)
+            weights = weights if weights.dtype.kind in "biuf" else _as_numbers(weights)
+        if weights.shape != self.points.shape[:1]:
+            raise InputError(
+                f"sample_weight has shape {weights.shape}, but there are {len(self.points):,} "
+                "rows: give one weight for each."
+            )
+        chunks = (self.points.chunks[0],)
+        if isinstance(weights, da.Array):
+            return weights.rechunk(chunks)
+        return da.from_array(weights, chunks, name=False)
+
+    def apply(self, mapper: RowMapper, name: str, *keys: str) -> list[Any]:
+        """Map the rows, and return the outputs ``keys``: computed, unless the input is lazy."""
+        outputs = map_rows(mapper, self.points, name)
+        chosen = [outputs[key] for key in keys]
+        return chosen if self.is_lazy else list(compute(*chosen, stage=name))
+
+    def like_input(self, values: Any, name: str, *trailing: str) -> Any:
+        """Give ``values`` (n, ...) the input's coordinates, if it had any."""
+        return values if self.grid is None else self.grid.restore(values, trailing).rename(name)
+
+
+def read_table(X: Any) -> Table:
+    """Take NumPy, pandas, Dask or xarray input, reading nothing that is lazy."""
+    names, grid = None, None
+    if isinstance(X, xr.DataArray | xr.Dataset):
+        flat, grid = flatten(X)
+        X, names = flat.data, [str(name) for name in flat["feature"].values]
+    elif hasattr(X, "columns") and hasattr(X, "dtypes"):
+        names = [str(name) for name in X.columns]
+        _require_numbers(X)
+        if is_dask_collection(X):
+            X = X.astype(np.float64).to_dask_array(lengths=True)
+    elif hasattr(X, "chunks") and not isinstance(X, da.Array):  # a Zarr array: do not read it whole
+        X = open_points(X).data
+    if names is not None and names == [str(position) for position in range(len(names))]:
+        names = None
+    if isinstance(X, da.Array):
+        if X.ndim != 2 or X.dtype.kind not in "biuf":
+            raise InputError(
+                f"X must be a table of real numbers with shape (points, features), not "
+                f"{X.dtype} with shape {X.shape}; for one feature use X[:, None]."
+            )
+        return Table(_with_known_chunks(X).rechunk({1: -1}), True, names, grid)
+    if np.ma.isMaskedArray(X):
+        X = X.astype(np.float64).filled(np.nan)
+    values = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False, input_name="X")
+    rows = max(_BLOCK_VALUES // values.shape[1], 1024)
+    # Small inputs are cut too: few rows can still be long work.
+    rows = min(rows, max(len(values) // 8, 1024))
+    return Table(da.from_array(values, (rows, -1), name=False), False, names, grid)
+
+
+def _with_known_chunks(array: da.Array) -> da.Array:
+    return array.copy().compute_chunk_sizes() if np.isnan(sum(array.shape)) else array
+
+
+def _as_numbers(weights: Array) -> Array:
+    try:
+        return weights.astype(np.float64)
+    except (TypeError, ValueError):
+        raise InputError("sample_weight must hold numbers.") from None
+
+
+def _require_numbers(frame: Any) -> None:
+    for position, (name, dtype) in enumerate(frame.dtypes.items()):
+        if pd.api.types.is_numeric_dtype(dtype):
+            continue
+        if isinstance(frame, pd.DataFrame) and pd.api.types.is_object_dtype(dtype):
+            kind = pd.api.types.infer_dtype(frame.iloc[:, position])
+            if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+                continue
+        raise InputError(f"Column {name!r} holds text or dates, not numbers: leave it out.")

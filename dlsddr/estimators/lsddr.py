@@ -1,0 +1,175 @@
+"""Least-squares density-derivative ratios."""
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from dlsddr.core.frame import Frame
+from dlsddr.core.jit import Array
+from dlsddr.core.mixture import Mixture
+from dlsddr.core.ratios import Ratios, derivative_indices, ratios_of_block
+from dlsddr.engine.run import stage
+from dlsddr.errors import InputError
+from dlsddr.estimators import _auto, _paper
+from dlsddr.estimators._base import Estimator
+from dlsddr.estimators._records import Decoder, damaged
+
+_MAX_HESSIAN_FEATURES = 32
+
+
+class LSDDR(Estimator):
+    """Estimate the ratio of a derivative of the density to the density.
+
+    Each derivative gets its own kernel sum, fitted by least squares, with its own width and
+    penalty chosen by cross-validation.
+
+    Parameters
+    ----------
+    order : {1, 2}, default=1
+        1 for the gradient over the density, which is the gradient of the log density;
+        2 for the Hessian over the density.
+    index : tuple of int, optional
+        One partial derivative of any order instead: how often to differentiate by each column
+        (j in the paper).
+    preset : {"auto", "paper"}, default="auto"
+        "auto" fits the kernels on top of a pilot mixture; "paper" is the published recipe.
+    n_centers : int, optional
+        Number of kernel centres (b). By default the preset chooses.
+    standardize : bool, default=True
+        Scale each column by its own spread while fitting. Results are in the input's units.
+    sample_size : int, default=100000
+        The most rows that the model is fitted to, drawn at random from all of them.
+    n_folds : int, default=5
+        Folds of the cross-validation (T).
+    fold_average : {"mean", "median"}, default="mean"
+        How the folds' losses are combined.
+    random_state : int or NumPy generator, optional
+        An integer makes the fit repeatable, whatever the chunks or the scheduler.
+
+    Attributes
+    ----------
+    cv_results_ : dict of arrays
+        What cross-validation tried, as columns for a ``pandas.DataFrame``: ``derivative``,
+        ``n_centers``, ``width`` (in scaled units), ``penalty``, ``loss``, ``fold0_loss`` and so
+        on, and ``chosen``.
+    n_features_in_ : int
+    feature_names_in_ : array of str
+        Only if the input had names.
+
+    Examples
+    --------
+    For a standard normal the gradient of the log density is -x:
+
+    >>> import numpy as np
+    >>> from dlsddr import LSDDR
+    >>> X = np.random.default_rng(0).normal(size=(20_000, 2))
+    >>> LSDDR(random_state=0).fit(X).predict([[1.0, -0.5]]).round(1)
+    array([[-1. ,  0.5]])
+    """
+
+    _stored_name = "LSDDR"
+
+    def __init__(
+        self,
+        *,
+        order: int = 1,
+        index: tuple[int, ...] | None = None,
+        preset: str = "auto",
+        n_centers: int | None = None,
+        standardize: bool = True,
+        sample_size: int = 100_000,
+        n_folds: int = 5,
+        fold_average: str = "mean",
+        random_state: Any = None,
+    ) -> None:
+        self.order = order
+        self.index = index
+        self.preset = preset
+        self.n_centers = n_centers
+        self.standardize = standardize
+        self.sample_size = sample_size
+        self.n_folds = n_folds
+        self.fold_average = fold_average
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the ratios.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, D)
+            NumPy, pandas, Dask or xarray. Rows with a missing value are left out.
+        y : ignored
+        sample_weight : array-like of shape (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+        """
+        with stage("fit"):
+            training = self._start_fit(X, sample_weight)
+            problem = training.evidence, self._indices(len(training.frame.origin))
+            settings = training.search, self.n_centers, training.rng
+            if self.preset == "auto":
+                base, ratios = _auto.fit_ratios(*problem, *settings)
+                state = {"ratios": ratios, "base": base}
+            else:
+                grid = _paper.RIDGE_GRID
+                state = {
+                    "ratios": _paper.fit_ratios(*problem, grid, *settings, for_climbing=False)[0]
+                }
+        self._finish_fit(training, frame=training.frame, **state)
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Evaluate the ratios, in the input's units.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, D)
+
+        Returns
+        -------
+        ratios : array of shape (n, D) for order 1, (n, D, D) for order 2, (n,) for an index
+            Lazy if ``X`` is, and NaN where it has a missing value.
+        """
+        table, state = self._read_more(X), self._state
+        indices = self._indices(self.n_features_in_)
+        if not np.array_equal(indices, state["ratios"].indices):
+            raise InputError("order or index has changed since the fit: fit again.")
+        axes = () if self.index is not None else ("feature", "feature2")[: self.order]
+        parts = state["frame"], state["ratios"], state.get("base")
+        (ratios,) = table.apply(partial(ratios_of_block, *parts, len(axes)), "ratio", "ratio")
+        return table.like_input(ratios, "ratio", *axes)
+
+    def _indices(self, n_features: int) -> list[tuple[int, ...]]:
+        if self.index is not None:
+            return [tuple(map(int, self.index))]
+        return derivative_indices(n_features, self.order)
+
+    def _check_features(self, n_features: int) -> None:
+        super()._check_features(n_features)
+        if self.index is not None and len(self.index) != n_features:
+            raise InputError(
+                f"index={self.index} has {len(self.index)} entries, but X has {n_features} "
+                "feature(s): give one order of derivative for each."
+            )
+        if self.index is None and self.order == 2 and n_features > _MAX_HESSIAN_FEATURES:
+            raise InputError(
+                f"order=2 takes at most {_MAX_HESSIAN_FEATURES} features, not {n_features}, as it "
+                "fits every pair: choose columns, or ask for single entries with index."
+            )
+
+    def _decode(self, decoder: Decoder) -> dict[str, Any]:
+        state = {"frame": decoder.part("frame", Frame), "ratios": decoder.part("ratios", Ratios)}
+        if decoder.sizes["R"] != decoder.sizes["D"]:
+            raise damaged("it lacks columns")
+        return state | ({"base": decoder.part("base", Mixture)} if decoder.has("base.dof") else {})
+
+    def _facts(self) -> dict[str, str]:
+        table: dict[str, Array] = self.cv_results_
+        columns = (table[name][table["chosen"]] for name in ("derivative", "width", "penalty"))
+        lines = [f"({d}): width {w:.3g}, penalty {p:.1e}" for d, w, p in zip(*columns, strict=True)]
+        return super()._facts() | {"Derivatives": "\n".join(lines)}

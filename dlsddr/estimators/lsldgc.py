@@ -1,0 +1,265 @@
+"""Least-squares log-density gradient clustering."""
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from sklearn.base import ClusterMixin
+
+from dlsddr.core.bootstrap import replicate_modes, summarize_modes
+from dlsddr.core.clusters import Clusters, find_clusters, label_block, renumbering, with_cores
+from dlsddr.core.field import Field, Motion
+from dlsddr.core.jit import Array
+from dlsddr.core.ratios import Ratios, derivative_indices
+from dlsddr.core.refit import Recipe
+from dlsddr.engine.rows import RowMapper, count_members, count_rows
+from dlsddr.engine.run import compute, stage
+from dlsddr.engine.search import replicates
+from dlsddr.estimators import _auto, _paper
+from dlsddr.estimators._base import Mover, Training, warn, warn_of_flagged
+from dlsddr.estimators._records import Decoder, damaged
+
+_DEFAULT_MIN_ROWS = {"auto": 5.0, "paper": 0.0}
+# A joined peak with this share of the rows is worth telling of.
+_NOTABLE_SHARE = 0.1
+# Sampled sizes this many standard errors apart are in the same order as the true ones.
+_CERTAIN = 6.0
+
+
+class LSLDGC(ClusterMixin, Mover):
+    """Cluster points by the mode of the density that they climb to.
+
+    Parameters
+    ----------
+    min_cluster_size : float, optional
+        The least number of rows (or weight) in a cluster; below 1, the least share of them.
+        A smaller cluster is joined to its neighbour. By default depth alone decides, from 5 rows.
+    update : {"simultaneous", "coordinate"}, default="simultaneous"
+        Whether a step moves along all columns at once, or along one after the other.
+    preset : {"auto", "paper"}, default="auto"
+        "auto" lets the data choose the model and keeps only modes that are deep enough;
+        "paper" is the published recipe, made for a few hundred clean rows.
+    n_centers : int, optional
+        Number of kernel centres (b). By default the preset chooses.
+    standardize : bool, default=True
+        Scale each column by its own spread, so that its unit cannot change the labels.
+    nonnegative : bool, default=False
+        Keep the kernels' coefficients from being negative. With the paper's preset and the
+        coordinate update, no step can then go down.
+    n_bootstrap : int, default=0
+        Replicates from which to estimate each mode's error and frequency.
+    sample_size : int, default=100000
+        The most rows that the model is fitted to, drawn at random. All rows are labelled.
+    max_iter : int, default=500
+        The most steps for one point.
+    n_folds : int, default=5
+        Folds of the cross-validation (T).
+    fold_average : {"mean", "median"}, default="mean"
+        How the folds' losses are combined.
+    random_state : int or NumPy generator, optional
+        An integer makes the fit repeatable, whatever the chunks or the scheduler.
+
+    Attributes
+    ----------
+    labels_ : int32 array of shape (n,)
+        0 is the largest cluster, and -1 none. Lazy if the input is.
+    status_ : int8 array of shape (n,)
+        See `status`.
+    n_clusters_ : int
+    cluster_centers_ : array of shape (n_clusters_, D)
+        The modes, in the input's units.
+    mode_depths_ : array of shape (n_clusters_,)
+        Log density of each mode above its pass to a higher one: infinite for the highest, and
+        NaN with the paper's preset.
+    mode_errors_, mode_covariances_ : arrays of shape (n_clusters_, D) and (n_clusters_, D, D)
+        With a bootstrap, the standard errors and the covariance of each mode's place.
+    mode_frequencies_ : array of shape (n_clusters_,)
+        With a bootstrap, the share of the replicates that have the mode.
+    n_iter_ : int
+        The longest climb of a sampled row.
+    cv_results_, n_features_in_, feature_names_in_
+        As in `LSDDR`.
+
+    Examples
+    --------
+    >>> from dlsddr import LSLDGC, datasets
+    >>> X, _ = datasets.three_blobs(3000, random_state=0)
+    >>> model = LSLDGC(random_state=0).fit(X)
+    >>> model.n_clusters_
+    3
+    >>> model.cluster_centers_[0].round(1) + 0
+    array([0., 1.])
+    >>> model.predict([[0.2, 0.8]])
+    array([0], dtype=int32)
+    """
+
+    _stored_name = "LSLDGC"
+
+    def __init__(
+        self,
+        *,
+        min_cluster_size: float | None = None,
+        update: str = "simultaneous",
+        preset: str = "auto",
+        n_centers: int | None = None,
+        standardize: bool = True,
+        nonnegative: bool = False,
+        n_bootstrap: int = 0,
+        sample_size: int = 100_000,
+        max_iter: int = 500,
+        n_folds: int = 5,
+        fold_average: str = "mean",
+        random_state: Any = None,
+    ) -> None:
+        self.min_cluster_size = min_cluster_size
+        self.update = update
+        self.preset = preset
+        self.n_centers = n_centers
+        self.standardize = standardize
+        self.nonnegative = nonnegative
+        self.n_bootstrap = n_bootstrap
+        self.sample_size = sample_size
+        self.max_iter = max_iter
+        self.n_folds = n_folds
+        self.fold_average = fold_average
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the modes, and label the rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, D)
+            NumPy, pandas, Dask or xarray; an xarray object may be a grid with a feature
+            dimension. Rows with a missing value are left out of the fit and labelled -1.
+        y : ignored
+        sample_weight : array-like of shape (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+        """
+        with stage("fit"):
+            training = self._start_fit(X, sample_weight, drop_redundant=True)
+            field, recipe = self._fit_field(training)
+            table, rows, motion = training.table, training.rows, self._motion()
+            min_size = self._min_size(training)
+            found = find_clusters(training.frame, field, rows, training.evidence, motion, min_size)
+            model = with_cores(found, rows, motion, training.rng)
+        mapper, n_clusters = partial(label_block, model, motion), len(model.modes)
+        labels, status = table.apply(mapper, "climb", "label", "status")
+        sizes = count_members(found.labels, rows.weights, n_clusters)
+        if _order_is_in_doubt(training, sizes):
+            if table.is_lazy:
+                sizes = count_rows(mapper, "label", n_clusters, table.points, training.weights)
+            else:
+                (weights,) = compute(training.weights, stage="count")
+                sizes = count_members(labels, weights, n_clusters)
+        order = np.lexsort([*model.modes.T[::-1], -(sizes / sizes.max(initial=1e-300)).round(12)])
+        state: dict[str, Any] = {"model": model.relabel(order), "n_iter": float(found.steps)}
+        if self.n_bootstrap:
+            replicate = partial(
+                replicate_modes, state["model"], recipe, training.evidence, motion, min_size
+            )
+            places = np.array(replicates(replicate, self.n_bootstrap, training.rng))
+            state["frequencies"], state["covariances"] = summarize_modes(model.frame.leave(places))
+        self._finish_fit(training, **state)
+        if table.is_lazy:
+            labels, status = table.apply(self._row_mapper(), "climb", "label", "status")
+        else:
+            labels = renumbering(order)[labels]
+        self.labels_ = table.like_input(labels, "label")
+        self.status_ = table.like_input(status, "status")
+        warn_of_flagged(status)
+        if found.doubtful > _NOTABLE_SHARE * rows.weights.sum():
+            warn("A shallow mode was joined to its neighbour: there is too little evidence for it.")
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Climb from new points, and return the cluster of the mode that each reaches.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, D)
+
+        Returns
+        -------
+        labels : int32 array of shape (n,)
+            -1 where there is none; `status` says why. Lazy if ``X`` is.
+        """
+        table = self._read_more(X)
+        labels, status = table.apply(self._row_mapper(), "climb", "label", "status")
+        warn_of_flagged(status)
+        return table.like_input(labels, "label")
+
+    def _fit_field(self, training: Training) -> tuple[Field, Recipe]:
+        settings = training.search, self.n_centers, training.rng
+        if self.preset == "auto":
+            return _auto.fit_for_modes(training.evidence, *settings)
+        indices = derivative_indices(len(training.frame.kept), 1)
+        problem = training.evidence, indices, _paper.CLUSTER_GRID
+        return _paper.fit_ratios(*problem, *settings, for_climbing=True)
+
+    def _min_size(self, training: Training) -> float:
+        """Return the least size of a cluster, on the evidence's scale."""
+        size = self.min_cluster_size
+        if size is None:
+            return _DEFAULT_MIN_ROWS[self.preset]
+        size = size * training.rows.weights.sum() if size < 1 else size / training.unit
+        return size * (1 - 1e-9)  # a cluster of exactly that size stays, whatever the rounding
+
+    def _motion(self) -> Motion:
+        return Motion(self.max_iter, 0, self.update == "coordinate")
+
+    def _row_mapper(self) -> RowMapper:
+        return partial(label_block, self._state["model"], self._motion())
+
+    def _restore(
+        self, state: dict[str, Any], names: list[str] | None, cv_results: dict[str, Array]
+    ) -> None:
+        super()._restore(state, names, cv_results)
+        model = state["model"]
+        self.cluster_centers_, self.mode_depths_ = model.frame.leave(model.modes), model.depths
+        self.n_clusters_, self.n_iter_ = len(model.modes), int(state["n_iter"])
+        if "frequencies" in state:
+            self.mode_frequencies_ = state["frequencies"]
+            self.mode_covariances_ = state["covariances"]
+            self.mode_errors_ = np.sqrt(np.einsum("caa->ca", state["covariances"]))
+
+    def _decode(self, decoder: Decoder) -> dict[str, Any]:
+        state = {"model": decoder.part("model", Clusters), "n_iter": decoder.array("n_iter", "")}
+        if isinstance(state["model"].field, Ratios) and decoder.sizes["P"] != decoder.sizes["R"]:
+            raise damaged("its gradient is not whole")
+        if decoder.has("frequencies"):
+            state["frequencies"] = decoder.array("frequencies", "C")
+            state["covariances"] = decoder.array("covariances", "CDD any")
+        return state
+
+    def _summary(self) -> xr.Dataset:
+        """Return the tables that a job stores beside the rows."""
+        tables: dict[str, Any] = {
+            "mode": (("cluster", "feature"), self.cluster_centers_),
+            "mode_depth": ("cluster", self.mode_depths_),
+        }
+        if hasattr(self, "mode_errors_"):
+            tables["mode_error"] = ("cluster", "feature"), self.mode_errors_
+            tables["mode_frequency"] = "cluster", self.mode_frequencies_
+        return xr.Dataset(tables, {"feature": self._feature_labels()})
+
+    def _facts(self) -> dict[str, str]:
+        lines = [
+            f"{label}: ({', '.join(f'{value:.4g}' for value in mode)})"
+            for label, mode in enumerate(self.cluster_centers_[:10])
+        ]
+        modes = "\n".join(lines + ["..."] * (self.n_clusters_ > len(lines)))
+        return super()._facts() | {"Clusters": str(self.n_clusters_), "Modes": modes}
+
+
+def _order_is_in_doubt(training: Training, sizes: Array) -> bool:
+    """Tell whether it takes a count of all rows to put the clusters in order of size."""
+    if training.sample.is_whole:
+        return False
+    counts = np.sort(sizes) * training.unit / training.sample.unit
+    return bool((np.diff(counts) < _CERTAIN * np.sqrt(counts[1:] + counts[:-1] + 1)).any())
