@@ -8,10 +8,11 @@ if TYPE_CHECKING:
     from dlsddr.estimators.lsddr import LSDDR
     from dlsddr.estimators.lsdrf import LSDRF
     from dlsddr.estimators.lsldgc import LSLDGC
+    from dlsddr.io.geojson import write_geojson
     from dlsddr.io.points import open_points
     from dlsddr.jobs import cluster, ridge
 
-__all__ = ["LSDDR", "LSDRF", "LSLDGC", "cluster", "load", "open_points", "ridge"]
+__all__ = ["LSDDR", "LSDRF", "LSLDGC", "cluster", "load", "open_points", "ridge", "write_geojson"]
 __version__ = "0.1.0"
 
 # Names resolve on first use, so that the command starts without Numba or Dask.
@@ -23,6 +24,7 @@ _HOMES = {
     "load": "estimators.loading",
     "open_points": "io.points",
     "ridge": "jobs",
+    "write_geojson": "io.geojson",
 }
 _MODULES = ("baselines", "datasets", "metrics", "plot")
 

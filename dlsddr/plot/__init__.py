@@ -1,0 +1,8 @@
+"""Pictures of models and results. Rows are binned on the workers, so any number can be drawn."""
+
+from dlsddr.plot._gradient import gradient
+from dlsddr.plot._models import clusters, ridges
+from dlsddr.plot._result import result
+from dlsddr.plot._validation import cross_validation
+
+__all__ = ["clusters", "cross_validation", "gradient", "result", "ridges"]

@@ -1,0 +1,121 @@
+"""Draw modes and filaments over the density, from the tables of a model or a result."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.patheffects import withStroke
+
+from dlsddr.plot._density import cluster_colors, draw_density, filled_bins
+from dlsddr.plot._plane import Plane, counted, frame
+
+INK = "#1c2430"
+RED = "#d7263d"
+_AMBER = "#f29e1f"
+_MOST_NUMBERED = 60
+
+
+def draw_clusters(ax: Axes, overview: xr.Dataset, tables: xr.Dataset, plane: Plane) -> None:
+    count = tables.sizes["cluster"]
+    draw_density(ax, overview, plane, cluster_colors(count))
+    draw_modes(ax, tables, plane)
+    frame(ax, plane, counted(count, "cluster"))
+
+
+def draw_modes(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
+    modes = tables["mode"].values[:, plane.columns]
+    if plane.is_line:
+        ax.vlines(modes[:, 0], 0, 0.93, INK, ":", lw=1, transform=ax.get_xaxis_transform())
+        modes = np.c_[modes, np.full(len(modes), np.dot([0.07, 0.93], ax.get_ylim()))]
+    if "mode_error" in tables:
+        errors = tables["mode_error"].values[:, plane.columns].T
+        bars = dict(zip(("xerr", "yerr"), errors, strict=False))
+        ax.errorbar(*modes.T, fmt="none", ecolor=INK, elinewidth=1, zorder=4, **bars)
+    size = 30 if len(modes) <= _MOST_NUMBERED else 12
+    ax.scatter(*modes.T, s=size, c="white", edgecolors=INK, linewidths=1.2, zorder=5, label="modes")
+    for label, mode in enumerate(modes[:_MOST_NUMBERED]):
+        ax.annotate(
+            str(label),
+            mode,
+            (4, 4),
+            textcoords="offset points",
+            color=INK,
+            fontsize=9 if len(modes) <= 20 else 7,
+            fontweight="bold",
+            path_effects=[withStroke(linewidth=2.2, foreground="white")],
+            zorder=6,
+        )
+
+
+def draw_ridges(
+    ax: Axes, overview: xr.Dataset, landed: xr.Dataset, tables: xr.Dataset, plane: Plane
+) -> None:
+    """Draw the rows, the places ``landed`` on the ridge, and any curves in ``tables``."""
+    draw_density(ax, overview, plane)
+    mass = landed["density"].values
+    if "vertices" not in tables:
+        draw_density(ax, landed, plane, RED)
+        ax.scatter([], [], s=6, c=RED, label="rows moved onto the ridge")
+        title = "Ridge surface"
+    else:
+        if mass.any():
+            own = mass[mass > 0]
+            ax.scatter(
+                *filled_bins(mass, plane).T,
+                s=2.5,
+                c=_AMBER,
+                alpha=np.clip(own / np.median(own), 0.02, 0.9),
+                linewidths=0,
+                rasterized=True,
+            )
+            ax.scatter([], [], s=6, c=_AMBER, label="ridge points")
+        draw_filaments(ax, tables, plane)
+        count, junctions = tables.sizes["filament"], int((tables["node_degree"] > 2).sum())
+        title = counted(count, "filament") if count else "No filaments"
+        title += f", {counted(junctions, 'junction')}" if junctions else ""
+    frame(ax, plane, title)
+    if ax.get_legend_handles_labels()[0]:
+        # The best place is searched slowly among many dots, and would hide some anyway.
+        ax.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            borderaxespad=4.2,
+            ncols=4,
+            frameon=False,
+            fontsize=8.5,
+            handlelength=1.3,
+            handletextpad=0.5,
+            columnspacing=1.4,
+        )
+
+
+def draw_filaments(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
+    if not tables.sizes.get("filament"):
+        return
+    starts = np.flatnonzero(np.diff(tables["vertex_filament"].values)) + 1
+    curves = np.split(tables["vertices"].values[:, plane.columns], starts)
+    width = 1.7 if len(curves) <= 30 else 1.1
+    if "band" in tables:
+        radii = np.split(np.nan_to_num(tables["band"].values), starts)
+        outlines = [_outline(*pair) for pair in zip(curves, radii, strict=True)]
+        ax.add_collection(
+            PolyCollection(outlines, facecolors=RED, alpha=0.25, lw=0, zorder=3, label="90% band")
+        )
+        width = 1.0
+    else:
+        ax.add_collection(LineCollection(curves, colors="white", lw=width + 1.2, zorder=3))
+    ax.add_collection(
+        LineCollection(curves, colors=RED, lw=width, capstyle="round", zorder=4, label="filaments")
+    )
+    junctions = tables["nodes"].values[tables["node_degree"].values > 2][:, plane.columns]
+    if len(junctions):
+        size = 20 if len(curves) <= 30 else 8
+        ax.scatter(*junctions.T, s=size, c="white", edgecolors=INK, zorder=5, label="junctions")
+
+
+def _outline(curve: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Return the polygon that lies ``radii`` to either side of ``curve`` (n, 2)."""
+    tangents = np.gradient(curve, axis=0)
+    lengths = np.hypot(*tangents.T)
+    offsets = tangents[:, ::-1] * [-1, 1] * (radii / np.where(lengths > 0, lengths, 1))[:, None]
+    return np.concatenate([curve + offsets, (curve - offsets)[::-1]])

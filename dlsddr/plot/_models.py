@@ -1,0 +1,113 @@
+"""Pictures of what a fitted model finds in some points."""
+
+from typing import Any
+
+import dask.array as da
+from matplotlib.axes import Axes
+
+from dlsddr.errors import InputError
+from dlsddr.estimators.lsdrf import LSDRF
+from dlsddr.estimators.lsldgc import LSLDGC
+from dlsddr.plot._bins import Layer, bin_rows
+from dlsddr.plot._marks import draw_clusters, draw_ridges
+from dlsddr.plot._plane import Features, Plane, choose_plane, new_axes
+
+# A ridge is thin, so far fewer rows than for a density will trace it.
+_PROJECTED_ROWS = 200_000
+
+
+def require_fitted(model: Any, picture: str, *kinds: type) -> None:
+    if not isinstance(model, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"plot.{picture} needs a fitted {wanted}, not {type(model).__name__}.")
+    if not hasattr(model, "n_features_in_"):
+        raise InputError("The model is not fitted: call its fit method first.")
+
+
+def read_rows(
+    model: Any, X: Any, sample_weight: Any, features: Features
+) -> tuple[da.Array, da.Array | None, Plane]:
+    plane, table = choose_plane(model, features), model._read_more(X)
+    if not len(table.points):
+        raise InputError("X has no rows: give the points to draw.")
+    return table.points, table.weights(sample_weight), plane
+
+
+def clusters(
+    model: LSLDGC,
+    X: Any,
+    *,
+    features: Features = None,
+    sample_weight: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw points in the colours of their clusters, with the modes numbered by label.
+
+    Parameters
+    ----------
+    model : LSLDGC
+        Fitted. After a bootstrap, bars show one standard error of each mode.
+    X : array-like of shape (n, D)
+        NumPy, pandas, Dask or xarray. Of more than about two million rows, that many are drawn.
+    features : pair of str or int, optional
+        The columns along x and y, by name or position. By default the first two.
+    sample_weight : array-like of shape (n,), optional
+        How many times each row counts.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from dlsddr import LSLDGC, datasets, plot
+    >>> X, _ = datasets.three_blobs(600, random_state=0)
+    >>> plot.clusters(LSLDGC(random_state=0).fit(X), X).get_title("left")
+    '3 clusters'
+    """
+    require_fitted(model, "clusters", LSLDGC)
+    points, weights, plane = read_rows(model, X, sample_weight, features)
+    (overview,) = bin_rows(points, weights, plane, Layer(model._row_mapper(), model.n_clusters_))
+    ax = ax or new_axes(plane.inches)
+    draw_clusters(ax, overview, model._summary(), plane)
+    return ax
+
+
+def ridges(
+    model: LSDRF,
+    X: Any,
+    *,
+    features: Features = None,
+    sample_weight: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the density of points, where they land on the ridge, and the filaments of the fit.
+
+    Parameters
+    ----------
+    model : LSDRF
+        Fitted. After a bootstrap, each filament has its 90% band.
+    X : array-like of shape (n, D)
+    features, sample_weight, ax
+        As for `clusters`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from dlsddr import LSDRF, datasets, plot
+    >>> X = datasets.noisy_curve("circle", 2000, random_state=0)
+    >>> plot.ridges(LSDRF(random_state=0).fit(X), X).get_title("left")
+    '1 filament'
+    """
+    require_fitted(model, "ridges", LSDRF)
+    points, weights, plane = read_rows(model, X, sample_weight, features)
+    projected = Layer(model._row_mapper(), most_rows=_PROJECTED_ROWS)
+    overview, landed = bin_rows(points, weights, plane, Layer(), projected)
+    ax = ax or new_axes(plane.inches)
+    draw_ridges(ax, overview, landed, model._summary(), plane)
+    return ax
