@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from dlsddr.core.ascent import Ascent
+from dlsddr.core.contrast import Contrast
 from dlsddr.core.jit import Array
 from dlsddr.core.skeleton import Skeleton
+from dlsddr.core.status import Status
 
 # A ridge point further from every curve than this many radii lies on a pruned spur.
 _MEMBER_RADII = 3.0
@@ -22,14 +25,22 @@ class Curves(NamedTuple):
     nodes: Array  # (N, D) ends and junctions
 
 
-def trace_curves(points: Array, thickness: Array, weights: Array, units: Array) -> Curves:
-    """Order ridge ``points`` (n, D) into curves. ``units`` (D,) turn lengths into the input's."""
-    size = points.shape[1]
-    skeleton = Skeleton(points, thickness, weights) if len(points) > 1 else None
+def no_curves(n_features: int) -> Curves:
+    nowhere = np.empty((0, n_features))
+    return Curves(nowhere, np.empty(0, int), np.empty(0), np.empty((0, 2), int), nowhere)
+
+
+def trace_curves(starts: Array, weights: Array, ascent: Ascent, units: Array) -> Curves:
+    """Order into curves the ridge points that ``starts`` (n, D) have reached.
+
+    ``units`` (D,) turn lengths into the input's.
+    """
+    size, landed = starts.shape[1], np.flatnonzero(ascent.status == Status.CONVERGED)
+    found = ascent.ends[landed], ascent.thickness[landed], weights[landed]
+    skeleton = Skeleton(*found, Contrast(starts, weights)) if len(landed) > 1 else None
     paths = list(skeleton.branches()) if skeleton else []
     if not skeleton or not paths:
-        nowhere = np.empty((0, size))
-        return Curves(nowhere, np.empty(0, int), np.empty(0), np.empty((0, 2), int), nowhere)
+        return no_curves(size)
     steps = (np.diff(skeleton.places[path] * units, axis=0) for path in paths)
     lengths = [np.linalg.norm(step, axis=1).sum() for step in steps]
     paths = [paths[k] for k in np.argsort(np.negative(lengths), kind="stable")]

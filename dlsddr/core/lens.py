@@ -25,13 +25,6 @@ class Lens(NamedTuple):
         (gradient,) = derivatives(bare(base), evidence.points, "gradient")
         return Rows(evidence.points @ self.forward.T, evidence.weights, gradient @ self.gradients.T)
 
-    def loss(self, evidence: Evidence, base: Mixture) -> float:
-        """Return the least-squares loss J of the gradient of ``base`` alone."""
-        gradient, hessian = derivatives(bare(base), evidence.points, "gradient", "hessian")
-        squares = ((gradient @ self.gradients.T) ** 2).sum(axis=1)
-        divergence = np.einsum("nab,ab->n", hessian, self.gradients.T @ self.gradients)
-        return float(np.average(squares + 2 * divergence, weights=evidence.weights))
-
 
 def choose_lens(evidence: Evidence, pilot: Kernels, single: Kernels) -> Lens:
     """Keep the directions in which the ``pilot``'s gradient departs from a ``single`` kernel's."""

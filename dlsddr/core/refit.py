@@ -8,8 +8,8 @@ from dlsddr.core.basis import DerivativeBasis, GradientBasis, Moments, Rows
 from dlsddr.core.em import Kernels
 from dlsddr.core.evidence import Evidence
 from dlsddr.core.growth import polish
-from dlsddr.core.lens import Lens
 from dlsddr.core.jit import plain
+from dlsddr.core.lens import Lens
 from dlsddr.core.potential import Potential, bare
 from dlsddr.core.ratios import Ratios, assemble
 from dlsddr.core.selection import solve

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.ascent import Reach
-from dlsddr.core.curves import Curves, attach, trace_curves
+from dlsddr.core.curves import Curves, attach, no_curves, trace_curves
 from dlsddr.core.field import Field, Motion, move
 from dlsddr.core.frame import Frame
 from dlsddr.core.jit import Array
@@ -53,6 +53,7 @@ def find_curves(model: Ridges, motion: Motion, points: Array, weights: Array) ->
     """Trace the curves on which working ``points`` land; also give the longest way, in steps."""
     some = slice(None, None, -(-len(points) // _TRACED_ROWS))
     ascent = move(model.field, points[some], motion, model.reach)
-    landed = (ascent.status == Status.CONVERGED) & (motion.ridge_dim == 1)
-    found = ascent.ends[landed], ascent.thickness[landed], weights[some][landed]
-    return trace_curves(*found, model.frame.scales), int(ascent.steps.max())
+    if motion.ridge_dim != 1:
+        return no_curves(points.shape[1]), int(ascent.steps.max())
+    curves = trace_curves(points[some], weights[some], ascent, model.frame.scales)
+    return curves, int(ascent.steps.max())

@@ -2,10 +2,12 @@
 
 import heapq
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from dlsddr.core.contrast import Contrast
 from dlsddr.core.jit import Array
 
 # Lengths are in node radii, which are about the ridge's thickness.
@@ -24,7 +26,7 @@ _MOST_NODES = 8000
 class Skeleton:
     """Nodes strung along the ridge, and the links between them."""
 
-    def __init__(self, points: Array, thickness: Array, weights: Array) -> None:
+    def __init__(self, points: Array, thickness: Array, weights: Array, contrast: Contrast) -> None:
         """Build from ridge ``points`` (n, D) with their ``thickness`` and ``weights`` (n,)."""
         tree = KDTree(points)
         # Where points are sparser than the ridge is thin, they set the resolution.
@@ -44,6 +46,7 @@ class Skeleton:
         self.links: list[set[int]] = [set() for _ in nodes]
         self._link_neighbours()
         self._prune(fragments=False)
+        self._drop_faint(contrast)
         self._bridge_gaps()
         self._prune(fragments=True)
         self._fuse_junctions()
@@ -57,7 +60,7 @@ class Skeleton:
             for second in sorted(self.links[start]):
                 if (start, second) not in seen:
                     path = self._walk(start, second)
-                    for a, b in zip(path, path[1:], strict=False):
+                    for a, b in pairwise(path):
                         seen.update([(a, b), (b, a)])
                     yield path
 
@@ -78,7 +81,7 @@ class Skeleton:
         return self._length(path) / float(np.median(self.radii[path]))
 
     def _cut(self, path: list[int]) -> None:
-        for a, b in zip(path, path[1:], strict=False):
+        for a, b in pairwise(path):
             self.links[a].discard(b)
             self.links[b].discard(a)
 
@@ -106,6 +109,15 @@ class Skeleton:
         ]:
             node, rank = divmod(int(at), gaps.shape[1])
             self._link_unless_near(node, int(others[node, rank]))
+
+    def _drop_faint(self, contrast: Contrast) -> None:
+        for path in list(self.branches()):
+            # A short link between junctions has too few rows to be judged by itself.
+            link = min(len(self.links[path[0]]), len(self.links[path[-1]])) > 2
+            if link and self._span(path) < _SHORTEST_BRANCH:
+                continue
+            if not contrast.stands_out(self.places[path], self.radii[path]):
+                self._cut(path)
 
     def _bridge_gaps(self) -> None:
         """Continue each free end to the nearest node ahead of it."""

@@ -8,13 +8,12 @@ from dlsddr.core.basis import DerivativeBasis, GradientBasis, Rows
 from dlsddr.core.centers import place_centers
 from dlsddr.core.em import Kernels
 from dlsddr.core.evidence import Evidence
-from dlsddr.core.growth import grow_mixture, polish, single_kernel
+from dlsddr.core.growth import grow_mixture, single_kernel
 from dlsddr.core.lens import Lens, choose_lens
 from dlsddr.core.mixture import GAUSSIAN_DOF, Mixture, mixture_ratio
 from dlsddr.core.potential import Potential, bare
 from dlsddr.core.ratios import Ratios
 from dlsddr.core.refit import PotentialRecipe, RatiosRecipe
-from dlsddr.core.selection import fold_slices
 from dlsddr.engine.search import total_moments
 from dlsddr.estimators._search import Choice, Search, name_derivative
 
@@ -23,12 +22,11 @@ _PENALTIES = np.logspace(-8, 2, 21)
 # so finer structure has to come from more centres.
 _WIDTH_LIMITS = (0.7, 16.0)
 _ROOT_TWO = np.sqrt(2)
-_ROWS_PER_CENTER = 14
+_ROWS_PER_CENTER = 25
 _FIRST_CENTERS, _MOST_CENTERS = 100, 1600
 _CORRECTION_CENTERS = 48
-_SEARCH_ROWS, _CORRECTION_ROWS = 30_000, 8_000
-# The pilot's kernels are straight, so its ridges have corners. It has to fit this much better.
-_CORNERS_HANDICAP = 1.15
+_SEARCH_ROWS, _CORRECTION_ROWS = 40_000, 8_000
+_LENS_KERNELS = 32
 
 
 def fit_for_modes(
@@ -36,25 +34,24 @@ def fit_for_modes(
 ) -> tuple[Potential, PotentialRecipe]:
     """Fit the pilot, and correct it with kernels where held-out rows ask for that."""
     pilot = grow_mixture(evidence, rng)
-    lens = choose_lens(evidence, pilot, _gaussian(evidence))
-    return _correct(evidence, pilot, lens, search, n_centers or _CORRECTION_CENTERS, rng)
+    searched = evidence.take(slice(max(_CORRECTION_ROWS, _ROWS_PER_CENTER * (n_centers or 0))))
+    lens = choose_lens(searched, pilot, _gaussian(searched))
+    count = n_centers or _affordable(_CORRECTION_CENTERS, len(searched))
+    _, choice = _search_kernels(lens.rows(searched, pilot.mixture), search, count, [1, 2], rng)
+    return _finish(evidence, pilot, lens, search, choice, len(searched))
 
 
 def fit_for_ridges(
     evidence: Evidence, search: Search, n_centers: int | None, rng: np.random.Generator
 ) -> tuple[Potential, PotentialRecipe]:
-    """Fit kernels on top of one Gaussian, or on top of the pilot if that is far better."""
+    """Fit kernels on top of one Gaussian.
+
+    The pilot's straight kernels would give a ridge corners, so it only picks the directions.
+    """
+    few, gaussian = evidence.take(slice(_CORRECTION_ROWS)), _gaussian(evidence)
+    lens = choose_lens(few, grow_mixture(few, rng, _LENS_KERNELS), gaussian)
     searched = evidence.take(slice(_SEARCH_ROWS))
-    held_out = fold_slices(len(searched), search.n_folds)[0]
-    pilot = grow_mixture(evidence.take(slice(held_out.stop, None)), rng)
-    gaussian = _gaussian(evidence)
-    lens = choose_lens(evidence, pilot, gaussian)
     choice = _refine_centers(lens.rows(searched, gaussian.mixture), search, n_centers, rng)
-    coarse, fine = (lens.loss(searched.take(held_out), k.mixture) for k in (gaussian, pilot))
-    direct = coarse + min(choice.fold_losses[0], 0)
-    if len(pilot) > 1 and fine < min(_CORNERS_HANDICAP * direct, direct):
-        count = n_centers or len(choice.trial.basis.centers)
-        return _correct(evidence, polish(evidence, pilot), lens, search, count, rng)
     return _finish(evidence, gaussian, lens, search, choice, len(searched))
 
 
@@ -67,7 +64,6 @@ def _gaussian(evidence: Evidence) -> Kernels:
 
 
 def _search_kernels(
-    name: str,
     rows: Rows,
     search: Search,
     count: int,
@@ -75,42 +71,29 @@ def _search_kernels(
     rng: np.random.Generator,
 ) -> tuple[float, Choice]:
     centers, spacing = place_centers(rows.points, count, rng)
-    problem = lambda factor: GradientBasis(centers, factor * spacing), rows
-    return search.over_widths({name: problem}, factors, _PENALTIES, _WIDTH_LIMITS)[name]
+    problems = {"gradient": (lambda factor: GradientBasis(centers, factor * spacing), rows)}
+    return search.over_widths(problems, factors, _PENALTIES, _WIDTH_LIMITS)["gradient"]
 
 
 def _affordable(count: int, n_rows: int) -> int:
-    return min(count, max(n_rows // _ROWS_PER_CENTER, min(n_rows // 3, 30), 1))
+    return min(count, max(n_rows // 8, min(n_rows // 3, 30), 1))
 
 
 def _refine_centers(
     rows: Rows, search: Search, n_centers: int | None, rng: np.random.Generator
 ) -> Choice:
-    """Double the centres for as long as the narrowest kernels win and the loss falls."""
-    most = n_centers or _affordable(_MOST_CENTERS, len(rows.points))
-    count, factors = n_centers or min(_FIRST_CENTERS, most), [1, _ROOT_TWO, 2, 2 * _ROOT_TWO]
-    factor, best = _search_kernels("gradient", rows, search, count, factors, rng)
-    while factor < 1.1 and count < most:
+    """Double the centres for as long as that clearly lowers the loss."""
+    count = n_centers or _affordable(_FIRST_CENTERS, len(rows.points))
+    most = n_centers or min(_MOST_CENTERS, len(rows.points) // _ROWS_PER_CENTER)
+    factors = [1, _ROOT_TWO, 2, 2 * _ROOT_TWO]
+    factor, best = _search_kernels(rows, search, count, factors, rng)
+    while _ROOT_TWO * count <= most:
         count, factors = min(2 * count, most), [factor, factor * _ROOT_TWO]
-        factor, finer = _search_kernels("gradient", rows, search, count, factors, rng)
-        if finer.loss >= best.loss:
+        factor, finer = _search_kernels(rows, search, count, factors, rng)
+        if not finer.beats(best.fold_losses):
             break
         best = finer
     return best
-
-
-def _correct(
-    evidence: Evidence,
-    pilot: Kernels,
-    lens: Lens,
-    search: Search,
-    count: int,
-    rng: np.random.Generator,
-) -> tuple[Potential, PotentialRecipe]:
-    searched = evidence.take(slice(max(_CORRECTION_ROWS, _ROWS_PER_CENTER * count)))
-    rows, count = lens.rows(searched, pilot.mixture), _affordable(count, len(searched))
-    _, choice = _search_kernels("gradient less pilot", rows, search, count, [1, 2], rng)
-    return _finish(evidence, pilot, lens, search, choice, len(searched))
 
 
 def _finish(
@@ -119,7 +102,7 @@ def _finish(
     """Solve on all the rows for the kernels chosen, if they are worth having."""
     basis = choice.trial.basis
     assert isinstance(basis, GradientBasis)
-    if not choice.beats_nothing:
+    if not choice.beats(0.0):
         return bare(base.mixture), PotentialRecipe(base, lens, None, np.inf, search.nonnegative)
     search.chosen.append(choice)
     # The penalty is a prior, whose weight falls as rows are added.
@@ -155,6 +138,6 @@ def fit_ratios(
     best = search.over_widths(problems, [1, 2, 4], _PENALTIES, _WIDTH_LIMITS).values()
     search.chosen += [choice for _, choice in best]
     bases = [make_basis(index, factor) for index, (factor, _) in zip(indices, best, strict=True)]
-    penalties: list[float] = [c.penalty if c.beats_nothing else np.inf for _, c in best]
+    penalties: list[float] = [c.penalty if c.beats(0.0) else np.inf for _, c in best]
     moments = total_moments([(basis, make_rows(basis.index, evidence)) for basis in bases])
     return base, RatiosRecipe(bases, penalties, False).from_moments(moments)

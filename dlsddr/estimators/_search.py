@@ -33,11 +33,10 @@ class Choice(NamedTuple):
     def fold_losses(self) -> Array:
         return self.trial.losses[self.row]
 
-    @property
-    def beats_nothing(self) -> bool:
-        """Whether the loss is clearly below zero, the loss of having no kernels at all."""
-        losses = self.fold_losses
-        return bool(self.loss < -2 * losses.std(ddof=1) / np.sqrt(len(losses)))
+    def beats(self, rival: Array | float) -> bool:
+        """Tell whether the folds' losses are clearly below a rival's. No kernels at all lose 0."""
+        gains = rival - self.fold_losses
+        return bool(gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains)))
 
 
 @dataclass
@@ -88,7 +87,7 @@ class Search:
             }
             ratio, waiting = factors[1] / factors[0], []
             for name, (factor, choice) in best.items():
-                if limits and choice.beats_nothing:
+                if limits and choice.beats(0.0):
                     if factor == min(tried[name]) and factor / ratio >= limits[0]:
                         waiting.append((name, factor / ratio))
                     if factor == max(tried[name]) and factor * ratio <= limits[1]:
