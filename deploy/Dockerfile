@@ -4,9 +4,9 @@ FROM python:3.12-slim
 
 COPY pyproject.toml README.md /src/
 COPY dlsddr /src/dlsddr
-RUN pip install --no-cache-dir "/src[s3,gcs,netcdf,notebook]"
+RUN pip install --no-cache-dir "/src[s3,gcs,netcdf,notebook]" \
+    && useradd --create-home --uid 1000 dlsddr
 
-RUN useradd --create-home --uid 1000 dlsddr
 USER 1000
 WORKDIR /home/dlsddr
 

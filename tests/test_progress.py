@@ -54,7 +54,7 @@ def test_a_terminal_gets_one_line_for_a_whole_stage(shown, monkeypatch):
     with stage("search"):
         for _ in range(3):
             compute(one, stage="round")
-        wait_until(lambda: "3 of 3 tasks" in screen.getvalue())
+        wait_until(lambda: "working after 3 tasks" in screen.getvalue())
     assert screen.getvalue().count("\n") == 1
     assert screen.getvalue().split("\r")[-1].startswith(f"search     [{'#' * 24}] done")
 

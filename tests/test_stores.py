@@ -93,6 +93,15 @@ def test_a_relative_path_survives_the_trip_to_a_worker(tmp_path, monkeypatch):
     assert (tmp_path / "out.zarr" / "zarr.json").exists()
 
 
+def test_a_missing_cloud_package_names_its_extra(monkeypatch):
+    def missing(url, **options):
+        raise ImportError
+
+    monkeypatch.setattr("fsspec.url_to_fs", missing)
+    with pytest.raises(InputError, match="'gcs' extra"):
+        open_store("gs://bucket/in.zarr", {"token": "anon"}, read_only=True)
+
+
 @pytest.mark.parametrize("target", ["", "nonsense://a/b", 3])
 def test_what_is_no_store_is_refused(target):
     with pytest.raises(InputError):

@@ -1,6 +1,7 @@
 """The ``dlsddr`` command."""
 
 import logging
+import os
 import signal
 import sys
 import traceback
@@ -33,6 +34,9 @@ def main(argv: list[str] | None = None) -> int:
         if getattr(arguments, "overwrite", False):
             again += " without --overwrite"
         _say("interrupted" + (f"; run {again} to resume." if is_job else "."))
+        if argv is None:
+            # An ordinary exit would wait for the blocks that threads are still working on.
+            os._exit(_INTERRUPTED)
         return _INTERRUPTED
     except (InputError, StoreError) as error:
         _say(f"error: {error}")
@@ -54,7 +58,7 @@ def _plain_messages(*, quiet: bool) -> Iterator[None]:
     """Show the jobs' notes and any warning as one line each."""
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        _say(f"warning: {message}")
+        _say(f"warning: {' '.join(str(message).split())}")
 
     logger, handler = logging.getLogger("dlsddr"), logging.StreamHandler()
     level = logger.level

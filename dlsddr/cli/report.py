@@ -10,7 +10,6 @@ from zarr.abc.store import Store
 from dlsddr.core.status import Status, describe_flagged
 from dlsddr.errors import InputError
 from dlsddr.io import groups
-from dlsddr.io.model import read_model
 from dlsddr.io.result import open_result
 from dlsddr.io.rows import count_finished
 from dlsddr.io.stores import Options, Target, explained, open_store
@@ -43,9 +42,17 @@ def describe(target: Target, storage_options: Options) -> Report:
 def _describe_model(store: Store, is_whole: bool) -> str:
     if not is_whole:
         return f"{store}: model, PARTIAL: it was not written to its end"
-    _, arrays = read_model(store)
-    size = sum(values.nbytes for values in arrays.values())
-    return f"{store}: model, complete: {len(arrays)} arrays, {size:,} bytes, checksum verified"
+    from dlsddr.estimators.loading import load
+
+    model = load(store)
+    columns = ", ".join(model._feature_labels())
+    settings = _settings(model.get_params())
+    name = type(model).__name__
+    return f"{store}: {name} model, complete\n  columns   {columns}\n  settings  {settings}"
+
+
+def _settings(settings: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in settings.items() if value is not None)
 
 
 def _state(store: Store, header: dict[str, Any]) -> str:
@@ -65,8 +72,7 @@ def _facts(store: Store, header: dict[str, Any]) -> dict[str, str]:
     facts = {"input": header["source"], "rows": rows, "columns": ", ".join(header["features"])}
     if header["weights"] is not None:
         facts["weights"] = header["weights"]
-    settings = header["settings"].items()
-    facts["settings"] = ", ".join(f"{k}={v}" for k, v in settings if v is not None)
+    facts["settings"] = _settings(header["settings"])
     if header.get("complete") is True:
         facts |= _findings(open_result(store, on_grid=False))
         converged = header["status_counts"][Status.CONVERGED]

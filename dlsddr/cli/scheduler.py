@@ -30,6 +30,8 @@ def connected(arguments: argparse.Namespace) -> Iterator[None]:
     if arguments.scheduler is None and arguments.workers is None:
         yield
         return
+    # What ends a job reaches us as an exception; the client would log it with tracebacks too.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     with ExitStack() as stack:
         if arguments.workers is None:
             client = stack.enter_context(_connect(arguments.scheduler))
@@ -76,7 +78,7 @@ def _start(arguments: argparse.Namespace, stack: ExitStack) -> LocalCluster:
             memory_limit=_memory_limit(arguments.memory_limit),
             host=_LOOPBACK,
             dashboard_address=f"{host or _LOOPBACK}:{port}",
-            # A failed task reaches us as an exception, which the workers would log with a traceback.
+            # A failed task reaches us anyway; the workers would log it with a traceback.
             silence_logs=logging.CRITICAL,
         )
     return stack.enter_context(cluster)

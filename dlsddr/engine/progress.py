@@ -54,12 +54,21 @@ class Meter:
         self.done = self.total
 
     @property
-    def fraction(self) -> float:
-        return min(self.done / self.total, 1.0) if self.total else 0.0
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    @property
+    def fraction(self) -> float | None:
+        """None while no task is waiting: the stage works locally, and nobody knows how long."""
+        if self._closed.is_set():
+            return self.done / max(self.total, 1)
+        return self.done / self.total if self.done < self.total else None
 
     def caption(self, outcome: str | None) -> str:
-        minutes, seconds = divmod(int(time.monotonic() - self._started), 60)
-        tasks = f"{self.done:,} of {self.total:,} tasks" if self.total else "working"
+        minutes, seconds = divmod(int(self.seconds), 60)
+        tasks = f"{self.done:,} of {self.total:,} tasks"
+        if self.fraction is None:
+            tasks = f"working after {self.done:,} tasks" if self.done else "working"
         return f"{outcome or tasks}, {minutes}:{seconds:02}"
 
     def close(self, outcome: str) -> None:
@@ -105,7 +114,10 @@ class TerminalBar:
     interval = 0.2
 
     def show(self, meter: Meter, outcome: str | None) -> None:
-        bar = "#" * round(meter.fraction * _BAR_WIDTH)
+        if (fraction := meter.fraction) is None:
+            bar = " " * (int(meter.seconds / self.interval) % _BAR_WIDTH) + "#"
+        else:
+            bar = "#" * round(fraction * _BAR_WIDTH)
         line = f"{meter.name:<10} [{bar:<{_BAR_WIDTH}}] {meter.caption(outcome)}"
         width = shutil.get_terminal_size().columns - 1
         sys.stderr.write(f"\r{line:<{width}.{width}}" + ("\n" if outcome else ""))
@@ -123,12 +135,13 @@ class NotebookBar:
     def show(self, meter: Meter, outcome: str | None) -> None:
         from IPython.display import display
 
-        caption = meter.caption(outcome)
+        caption, fraction = meter.caption(outcome), meter.fraction
+        value = "" if fraction is None else f' value="{fraction:.3f}"'
         bundle = {
             "text/plain": f"{meter.name}: {caption}",
             "text/html": (
                 f'<b style="display:inline-block;min-width:6em">{html.escape(meter.name)}</b> '
-                f'<progress value="{meter.fraction:.3f}" max="1"></progress> {caption}'
+                f'<progress{value} max="1"></progress> {caption}'
             ),
         }
         if self._handle is None:

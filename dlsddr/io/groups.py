@@ -6,8 +6,9 @@ half-made group is known as ours, and its ``complete`` is set after everything e
 
 import json
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 from zarr.abc.store import RangeByteRequest, Store
 from zarr.buffer import default_buffer_prototype
@@ -16,9 +17,16 @@ from zarr.core.sync import sync
 from dlsddr.errors import InputError, StoreError
 from dlsddr.io.stores import local_folder
 
+T = TypeVar("T")
+
 FORMAT_VERSION = 1
 MAX_METADATA_BYTES = 32 * 2**20
 MEMBER_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,199}")
+_SIDE_BY_SIDE = 8
+_PLAN_KEYS = {
+    *("job", "complete", "source", "settings", "checksum"),
+    *("rows", "block_rows", "features", "weights", "grid"),
+}
 # What a local write of the header leaves behind when it is killed.
 _UNFINISHED_HEADER = re.compile(r"zarr\.[0-9a-f]{32}\.partial")
 
@@ -78,7 +86,8 @@ def read_header(store: Store, path: str = "") -> dict[str, Any] | None:
             f"{FORMAT_VERSION}; upgrade dlsddr."
         )
     members = header.get("members")
-    if version != FORMAT_VERSION or not isinstance(members, list):
+    lacks_plan = "plan_id" in header and not header.keys() >= _PLAN_KEYS
+    if version != FORMAT_VERSION or not isinstance(members, list) or lacks_plan:
         raise StoreError(f"{store} is damaged: its header is not valid.")
     if not all(isinstance(name, str) and MEMBER_NAME.fullmatch(name) for name in members):
         raise StoreError(f"{store} is damaged: its header names a member that cannot be one.")
@@ -125,5 +134,10 @@ def inspect_target(store: Store, kind: str) -> dict[str, Any] | None:
 
 def delete_members(store: Store, names: Iterable[str], path: str = "") -> None:
     """Delete members by name, so that whatever else someone put in the folder stays."""
-    for name in names:
-        sync(store.delete_dir(join(path, name)))
+    for_each(lambda name: sync(store.delete_dir(join(path, name))), names)
+
+
+def for_each(request: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Make small requests side by side, as an object store answers each one slowly."""
+    with ThreadPoolExecutor(_SIDE_BY_SIDE) as pool:
+        return list(pool.map(request, items))

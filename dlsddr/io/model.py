@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
@@ -60,10 +60,12 @@ def read_model(target: Target, *, storage_options: Options = None) -> Record:
         attrs = header.get("attributes")
         if not isinstance(attrs, dict) or len(header["members"]) > MAX_ARRAYS:
             raise StoreError(f"{store} is damaged: its header is not valid.")
-        arrays, room = {}, MAX_BYTES
-        for name in header["members"]:
-            arrays[name] = _read_array(store, groups.join(path, name), room)
-            room -= arrays[name].nbytes
+        paths = [groups.join(path, name) for name in header["members"]]
+        layouts = groups.for_each(lambda member: _read_layout(store, member), paths)
+        if sum(layout.most_bytes for layout in layouts) > MAX_BYTES:
+            raise StoreError(f"{store} is refused: its arrays would exceed 1 GiB.")
+        values = groups.for_each(lambda layout: _read_values(store, layout), layouts)
+    arrays = dict(zip(header["members"], values, strict=True))
     if digest_record((attrs, arrays)) != header.get("digest"):
         raise StoreError(f"{store} is damaged: the model does not match its checksum.")
     return attrs, arrays
@@ -77,23 +79,26 @@ def write_record(store: Store, path: str, record: Record) -> None:
     header = {"kind": "model", "complete": False, "members": sorted({*stale, *arrays})}
     groups.write_header(store, header, path)
     groups.delete_members(store, stale, path)
-    for name, values in arrays.items():
-        # Uncompressed, so that a reader knows the size of what it is about to decode.
-        stored = zarr.create_array(
-            store,
-            name=groups.join(path, name),
-            shape=values.shape,
-            dtype=values.dtype,
-            chunks=tuple(max(size, 1) for size in values.shape),
-            compressors=Crc32cCodec(),
-            dimension_names=[f"{name}_{axis}" for axis in range(values.ndim)],
-            config={"write_empty_chunks": True},
-        )
-        if values.size:
-            stored[...] = values
+    groups.for_each(lambda name: _write_array(store, path, name, arrays[name]), arrays)
     digest = digest_record((attrs, arrays))
     header |= {"complete": True, "members": sorted(arrays), "attributes": attrs, "digest": digest}
     groups.write_header(store, header, path)
+
+
+def _write_array(store: Store, path: str, name: str, values: np.ndarray) -> None:
+    # Uncompressed, so that a reader knows the size of what it is about to decode.
+    stored = zarr.create_array(
+        store,
+        name=groups.join(path, name),
+        shape=values.shape,
+        dtype=values.dtype,
+        chunks=tuple(max(size, 1) for size in values.shape),
+        compressors=Crc32cCodec(),
+        dimension_names=[f"{name}_{axis}" for axis in range(values.ndim)],
+        config={"write_empty_chunks": True},
+    )
+    if values.size:
+        stored[...] = values
 
 
 def digest_record(record: Record) -> str:
@@ -120,8 +125,17 @@ def _normalised(attrs: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> R
     return json.loads(json.dumps(dict(attrs), sort_keys=True)), plain
 
 
-def _read_array(store: Store, path: str, room: int) -> np.ndarray:
-    """Decode one array here, so that no codec which a stranger's metadata names is ever run."""
+class _Layout(NamedTuple):
+    path: str
+    shape: list[int]
+    dtype: np.dtype
+
+    @property
+    def most_bytes(self) -> int:
+        return math.prod(max(size, 1) for size in self.shape) * self.dtype.itemsize
+
+
+def _read_layout(store: Store, path: str) -> _Layout:
     metadata = groups.read_metadata(store, path) or {}
     shape, dtype = metadata.get("shape"), metadata.get("data_type")
     if not (
@@ -131,12 +145,15 @@ def _read_array(store: Store, path: str, room: int) -> np.ndarray:
         and all(type(size) is int and size >= 0 for size in shape)
     ):
         raise StoreError(f"{store} is damaged: {path} is not a plain numeric array.")
-    dtype = np.dtype(dtype).newbyteorder("<")
-    if math.prod(max(size, 1) for size in shape) * dtype.itemsize > room:
-        raise StoreError(f"{store} is refused: with {path} the model would exceed 1 GiB.")
+    return _Layout(path, shape, np.dtype(dtype).newbyteorder("<"))
+
+
+def _read_values(store: Store, layout: _Layout) -> np.ndarray:
+    """Decode one array here, so that no codec which a stranger's metadata names is ever run."""
+    path, shape, dtype = layout
     if 0 in shape:
         return np.empty(shape, dtype)
-    size = math.prod(shape) * dtype.itemsize + _CHECKSUM_BYTES
+    size = layout.most_bytes + _CHECKSUM_BYTES
     raw = groups.read_bytes(store, groups.join(path, "c", *"0" * len(shape)), limit=size)
     if raw is None or len(raw) != size:
         raise StoreError(f"{store} is damaged: the values of {path} are missing or cut short.")

@@ -80,6 +80,10 @@ def finish(
     store: Store, header: dict[str, Any], *, summary: xr.Dataset, overview: xr.Dataset
 ) -> None:
     """Store the small tables, and then the ``header`` that marks the result as whole."""
+    if (folder := local_folder(store)) is not None:
+        for name in header["members"]:
+            for leftover in (folder / name).rglob("*.partial"):  # Of writes that were killed.
+                leftover.unlink(missing_ok=True)
     _write_table(store, "", summary)
     zarr.create_group(store, path=OVERVIEW_PATH, attributes=overview.attrs, overwrite=True)
     _write_table(store, OVERVIEW_PATH, overview)

@@ -19,7 +19,7 @@ from dlsddr.core.status import describe_flagged
 from dlsddr.engine.run import compute
 from dlsddr.engine.sweep import choose_block_rows
 from dlsddr.errors import DlsddrWarning, InputError, StoreError
-from dlsddr.estimators.loading import from_record, load, to_record
+from dlsddr.estimators.loading import from_record, to_record
 from dlsddr.io import groups, output
 from dlsddr.io.model import digest_record, read_model
 from dlsddr.io.result import open_result
@@ -80,8 +80,7 @@ def run_job(
         plan = {"job": job, "settings": settings, "block_rows": block_rows, "checksum": checksum}
         header = _prepare(store, plan, estimator, inputs)
 
-    if not header["complete"]:
-        header = _map_and_finish(store, header, inputs)
+    header = _map_and_finish(store, header, inputs)
     if flagged := describe_flagged(header["status_counts"]):
         warnings.warn(flagged, DlsddrWarning, stacklevel=3)
     return open_result(store)
@@ -100,7 +99,7 @@ def _choose_estimator(
         estimator = kind(**params | {"random_state": int(seed)})
         return estimator, groups.as_json(estimator.get_params())
     if isinstance(model, str | os.PathLike | Store):
-        model = load(model, storage_options=storage_options)
+        model = from_record(*read_model(model, storage_options=storage_options))
     if not isinstance(model, kind):
         raise InputError(
             f"The {job} job needs an {kind.__name__} model, not {type(model).__name__}."
@@ -131,7 +130,7 @@ def _resume(store: Store, header: dict[str, Any], inputs: Inputs) -> None:
     if _checksum(inputs, header["block_rows"]) != header["checksum"]:
         raise guards.refuse_to_resume(store, "from other input (some values differ)")
     if header["complete"]:
-        logger.info("%s is complete already.", store)
+        logger.info("%s is complete already; verifying its chunks.", store)
     else:
         finished, blocks = count_finished(store), _count_blocks(header)
         logger.info("Resuming with the stored model: %d of %d blocks are done.", finished, blocks)
@@ -179,6 +178,8 @@ def _map_and_finish(store: Store, header: dict[str, Any], inputs: Inputs) -> dic
             f"The workers wrote to a copy of {store}; the output must be on storage that they "
             "share with the client."
         )
+    if header["complete"]:
+        return header
     summary = summary.assign_coords(feature=np.array(inputs.features, dtype=object))
     if member is not None:
         size, dim = _SIZES[member]
