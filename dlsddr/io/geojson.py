@@ -72,6 +72,8 @@ def _require_curves(dataset: xr.Dataset) -> None:
             f"GeoJSON holds at most 3 coordinates, and these curves have {count}: "
             "use fewer columns, or choose some with dataset.isel(feature=[0, 1])."
         )
+    if count < 2:
+        raise InputError("A GeoJSON position needs at least 2 coordinates: keep two features.")
     if not dataset.sizes["filament"]:
         raise InputError("There are no curves to export, as no filament was found in these points.")
     if not all(np.isfinite(dataset[name].values).all() for name in ("vertices", "nodes")):

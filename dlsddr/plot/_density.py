@@ -16,7 +16,7 @@ _FIRST_COLORS = (
 )
 _MOST_DOTS = 20_000
 # The shades span this ratio of densities.
-_DYNAMIC_RANGE = 300
+_DYNAMIC_RANGE = 200
 # An empty column beside one with this many filled bins is no accident.
 _FULL_COLUMN = 8
 
@@ -72,11 +72,13 @@ def _lattice_lines(is_filled: np.ndarray) -> np.ndarray:
 
 
 def _tones(density: np.ndarray) -> np.ndarray:
-    """Map densities to [0, 1]: between a logarithm, which shows tails, and a root, for peaks."""
-    relative = density / density.max()
-    return 0.55 * np.log1p(_DYNAMIC_RANGE * relative) / np.log1p(_DYNAMIC_RANGE) + (
-        0.45 * np.sqrt(relative)
-    )
+    """Map densities to [0, 1] by the share of the mass that lies lower, so no spike rules."""
+    ordered = np.sort(density, axis=None)
+    shares = np.cumsum(ordered) / ordered.sum()
+    # The shares alone would hide the tails.
+    relative = np.minimum(density / ordered[np.searchsorted(shares, 0.6)], 1)
+    tails = np.log1p(_DYNAMIC_RANGE * relative) / np.log1p(_DYNAMIC_RANGE)
+    return 0.5 * tails + 0.5 * np.sqrt(shares[np.searchsorted(ordered, density)])
 
 
 def _draw_image(
@@ -106,11 +108,13 @@ def _draw_dots(
     is_filled = mass > 0
     count = np.count_nonzero(is_filled)
     blur = np.clip(70 * count**-0.28, 3, 20)
-    _draw_image(ax, mass, labels, table, plane, blur=blur, opacity=0.35)
+    _draw_image(ax, mass, labels, table, plane, blur=blur, opacity=0.3)
     own = mass[is_filled]
     tones = _tones(ndimage.gaussian_filter(mass, blur / 2))[is_filled]
+    x, y = filled_bins(mass, plane).T
     ax.scatter(
-        *filled_bins(mass, plane).T,
+        x,
+        y,
         s=np.clip(280 / np.sqrt(count), 2, 26) * np.clip(own / np.median(own), 0.1, 4) ** 0.5,
         c=np.c_[table[labels[is_filled]] * (1 - 0.2 * tones**4)[:, None], 0.5 + 0.4 * tones],
         linewidths=0,
@@ -122,7 +126,7 @@ def _draw_profile(
     ax: Axes, mass: np.ndarray, labels: np.ndarray, table: np.ndarray, plane: Plane
 ) -> None:
     """Draw one feature's histogram, smoothed more where its bins are sparse."""
-    edges = np.linspace(*plane.extent[0], len(mass) + 1)
+    edges = np.linspace(plane.extent[0, 0], plane.extent[0, 1], len(mass) + 1)
     rows = mass.sum() / mass[mass > 0].min()
     blur = max(48 * rows**-0.2, 1.0, 0.6 * np.median(np.diff(np.flatnonzero(mass), prepend=0)))
     heights = ndimage.gaussian_filter1d(mass, blur) / mass.sum() / (edges[1] - edges[0])

@@ -92,7 +92,7 @@ def _cells(sample: Sample, plane: Plane, across: int) -> tuple[np.ndarray, np.nd
 
 
 def _draw_curve(ax: Axes, slopes: Slopes, plane: Plane) -> None:
-    places = np.linspace(*plane.extent[0], 400)[:, None]
+    places = np.linspace(plane.extent[0, 0], plane.extent[0, 1], 400)[:, None]
     ax.axhline(0, color="0.6", lw=0.8)
     ax.plot(places, slopes(places), color=RED)
     ax.set_ylabel("gradient", color=RED)
@@ -140,4 +140,4 @@ def _draw_paths(ax: Axes, model: LSLDGC | LSDRF, sample: Sample, plane: Plane) -
     starts = sample.points[rows[np.unique(cells, return_index=True)[1]]]
     paths = model._paths(starts)[..., plane.columns]
     ax.add_collection(LineCollection(list(paths), colors=_PATH_COLOR, lw=1.1, label="paths"))
-    ax.scatter(*paths[:, 0].T, s=9, c=_PATH_COLOR, linewidths=0, zorder=3)
+    ax.scatter(paths[:, 0, 0], paths[:, 0, 1], s=9, c=_PATH_COLOR, linewidths=0, zorder=3)

@@ -27,12 +27,13 @@ def draw_modes(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
     if plane.is_line:
         ax.vlines(modes[:, 0], 0, 0.93, INK, ":", lw=1, transform=ax.get_xaxis_transform())
         modes = np.c_[modes, np.full(len(modes), np.dot([0.07, 0.93], ax.get_ylim()))]
+    x, y = modes.T
     if "mode_error" in tables:
         errors = tables["mode_error"].values[:, plane.columns].T
         bars = dict(zip(("xerr", "yerr"), errors, strict=False))
-        ax.errorbar(*modes.T, fmt="none", ecolor=INK, elinewidth=1, zorder=4, **bars)
+        ax.errorbar(x, y, fmt="none", ecolor=INK, elinewidth=1, zorder=4, **bars)
     size = 30 if len(modes) <= _MOST_NUMBERED else 12
-    ax.scatter(*modes.T, s=size, c="white", edgecolors=INK, linewidths=1.2, zorder=5, label="modes")
+    ax.scatter(x, y, s=size, c="white", edgecolors=INK, linewidths=1.2, zorder=5, label="modes")
     for label, mode in enumerate(modes[:_MOST_NUMBERED]):
         ax.annotate(
             str(label),
@@ -60,8 +61,10 @@ def draw_ridges(
     else:
         if mass.any():
             own = mass[mass > 0]
+            x, y = filled_bins(mass, plane).T
             ax.scatter(
-                *filled_bins(mass, plane).T,
+                x,
+                y,
                 s=2.5,
                 c=_AMBER,
                 alpha=np.clip(own / np.median(own), 0.02, 0.9),
@@ -107,10 +110,10 @@ def draw_filaments(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
     ax.add_collection(
         LineCollection(curves, colors=RED, lw=width, capstyle="round", zorder=4, label="filaments")
     )
-    junctions = tables["nodes"].values[tables["node_degree"].values > 2][:, plane.columns]
-    if len(junctions):
+    x, y = tables["nodes"].values[tables["node_degree"].values > 2][:, plane.columns].T
+    if len(x):
         size = 20 if len(curves) <= 30 else 8
-        ax.scatter(*junctions.T, s=size, c="white", edgecolors=INK, zorder=5, label="junctions")
+        ax.scatter(x, y, s=size, c="white", edgecolors=INK, zorder=5, label="junctions")
 
 
 def _outline(curve: np.ndarray, radii: np.ndarray) -> np.ndarray:
