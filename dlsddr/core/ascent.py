@@ -6,7 +6,7 @@ import numpy as np
 
 from dlsddr.core.centers import locality_order
 from dlsddr.core.eigen import diagonalize
-from dlsddr.core.jit import LANES, Array, kernel, plain
+from dlsddr.core.jit import LANES, Array, kernel, plain, plain_parts
 from dlsddr.core.potential import Lanes, Potential, add_product, evaluate, make_lanes
 from dlsddr.core.status import Status
 
@@ -225,6 +225,7 @@ def ascend(
     if len(model.widths) > 200 or len(model.base.means) > 32:
         # With neighbours side by side, a batch of lanes skips most of a big model.
         order = locality_order(points @ model.lens[:2].T if len(model.lens) else points)
+    model, reach = plain_parts(model), plain_parts(reach)
     count, lanes = len(points), make_lanes(model)
     status = np.full(count, _OUT_OF_ITERATIONS, np.int8)
     out = Ascent(plain(points[order].copy()), status, np.zeros(count, np.int32), np.zeros(count))

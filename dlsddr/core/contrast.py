@@ -12,7 +12,7 @@ _MOST_ROWS = 50_000
 _SCALES = (1, 2, 4)  # a curve's true width may be several of its radii
 _FLANK = 2.5
 _LEAST_RATIO = 1.2
-_STANDARD_ERRORS = 2.0
+_STANDARD_ERRORS = 2.5
 
 
 class Contrast:
@@ -31,10 +31,10 @@ class Contrast:
         for scale in _SCALES:
             some = slice(min(scale, len(vertices)) // 2, None, scale)
             reach = scale * radii[some]
+            aside = sideways[some] * reach[:, None]
             on, left, right = (
-                self._tree.query_ball_point(places, reach, return_length=True).sum()
-                for places in vertices[some]
-                + np.multiply.outer([0, 1, -1], sideways[some] * reach[:, None])
+                self._tree.query_ball_point(vertices[some] + shift, reach, return_length=True).sum()
+                for shift in (0, aside, -aside)
             )
             beside = max(left, right)
             if on - _LEAST_RATIO * beside > _STANDARD_ERRORS * np.sqrt(on + beside):

@@ -80,7 +80,7 @@ def _shares(
 
 @kernel
 def _accumulate(tiles: Tiles, mixture: Mixture, near: Array) -> tuple:
-    """Sum each kernel's moments about its mean, and strike from ``near`` those that a tile lacks."""
+    """Sum each kernel's moments about its mean, and strike from ``near`` what a tile lacks."""
     n_kernels, n_features = mixture.means.shape
     n = tiles.points.shape[2]
     counts, pulls = np.zeros(n_kernels), np.zeros(n_kernels)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.ascent import Ascent, Reach
-from dlsddr.core.jit import Array, exp, kernel, plain
+from dlsddr.core.jit import Array, exp, kernel, plain, plain_parts
 from dlsddr.core.ratios import Ratios
 from dlsddr.core.status import Status
 
@@ -286,7 +286,7 @@ def iterate(
     out = Ascent(
         plain(points.copy()), status, np.zeros(len(points), np.int32), np.zeros(len(points))
     )
-    model = model._replace(alpha=alpha, beta=beta)
+    model = plain_parts(model._replace(alpha=alpha, beta=beta))
     settings = int(ridge_dim), bool(by_coordinate), int(max_iter), bool(settle)
-    _iterate(model, probe, reach.farthest_start, *settings, out)
+    _iterate(model, probe, float(reach.farthest_start), *settings, out)
     return out

@@ -35,6 +35,13 @@ def plain(values: Any, dtype: Any = np.float64) -> Array:
     return np.require(values, dtype, ["C", "W", "E"])
 
 
+def plain_parts(model: Any) -> Any:
+    """Apply `plain` throughout a named tuple: unpickled arrays are often read-only."""
+    if isinstance(model, tuple):
+        return type(model)(*map(plain_parts, model))
+    return plain(model, model.dtype) if isinstance(model, np.ndarray) else float(model)
+
+
 def _bit_cast(result: Any) -> Any:
     def typer(context: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, softmax
 
-from dlsddr.core.jit import LANES, Array, kernel, log, plain
+from dlsddr.core.jit import LANES, Array, kernel, log, plain, plain_parts
 
 #: Degrees of freedom at which a kernel is as good as Gaussian.
 GAUSSIAN_DOF = 1e4
@@ -97,19 +97,31 @@ def _first_ellipsoid(points: Array, mixture: Mixture, limits: Array) -> Array:
 
 def first_ellipsoid(points: Array, mixture: Mixture, limits: Array) -> Array:
     """Return for each point the first kernel within its squared distance limit, or -1."""
-    return _first_ellipsoid(plain(points), mixture, limits)
+    return _first_ellipsoid(plain(points), plain_parts(mixture), plain(limits))
+
+
+def separation(mixture: Mixture, points: Array) -> float:
+    """Return the mean share of the density at ``points`` that its strongest kernel gives."""
+    shares, _ = _shares_and_ratios(mixture, points, (0,) * points.shape[1])
+    return float(shares.max(axis=0).mean())
 
 
 def mixture_ratio(mixture: Mixture, points: Array, index: tuple[int, ...]) -> Array:
     """Return the partial derivative ``index`` of the mixture over the mixture, (n,)."""
-    logs, ratios = [], []
-    for log_peak, mean, precision in zip(
-        mixture.log_peaks, mixture.means, precisions(mixture), strict=True
-    ):
-        log_value, ratio = _kernel_ratio(points - mean, precision, mixture.dof, index)
-        logs.append(log_peak + log_value)
-        ratios.append(ratio)
-    return (softmax(logs, axis=0) * ratios).sum(axis=0)
+    shares, ratios = _shares_and_ratios(mixture, points, index)
+    return (shares * ratios).sum(axis=0)
+
+
+def _shares_and_ratios(
+    mixture: Mixture, points: Array, index: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """Return each kernel's share of the density, and its own ratio, both (K, n)."""
+    parts = [
+        _kernel_ratio(points - mean, precision, mixture.dof, index)
+        for mean, precision in zip(mixture.means, precisions(mixture), strict=True)
+    ]
+    logs, ratios = np.array(parts).transpose(1, 0, 2)
+    return softmax(logs + mixture.log_peaks[:, None], axis=0), ratios
 
 
 def _kernel_ratio(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array, kernel, plain
+from dlsddr.core.jit import Array, kernel, plain, plain_parts
 from dlsddr.core.potential import Potential, derivatives
 
 #: End points this close, in local length scales, are at the same mode.
@@ -44,7 +44,7 @@ def _match(ends: Array, peaks: Peaks) -> Array:
 
 def match_peaks(ends: Array, peaks: Peaks) -> Array:
     """Return for each end point its peak, or -1."""
-    return _match(plain(ends), Peaks(plain(peaks.places), plain(peaks.metrics)))
+    return _match(plain(ends), plain_parts(peaks))
 
 
 def collect_peaks(ends: Array, metric_at: Callable[[Array], Array]) -> Peaks:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import LANES, Array, exp, kernel, log, plain
+from dlsddr.core.jit import LANES, Array, exp, kernel, log, plain_parts
 from dlsddr.core.mixture import Mixture, log_kernel, squared_distances
 
 #: Kernels are exactly zero beyond this squared distance in widths (7.5 widths, a value of 7e-13),
@@ -220,7 +220,7 @@ def evaluate(model: Potential, lanes: Lanes, n: int, with_hessian: bool) -> None
 
 def derivatives(model: Potential, points: Array, *names: str) -> list[Array]:
     """Return the named fields of `Lanes` at ``points`` (n, D), with the points' axis first."""
-    lanes, points = make_lanes(model), plain(points)
+    model, lanes = plain_parts(model), make_lanes(model)
     results = [np.empty((len(points), *getattr(lanes, name).shape[:-1])) for name in names]
     for start in range(0, len(points), LANES):
         batch = points[start : start + LANES]

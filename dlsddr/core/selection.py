@@ -21,27 +21,35 @@ def fold_moments(basis: Basis, rows: Rows, n_folds: int) -> list[Moments]:
 
 def solve(moments: Moments, penalties: Array, nonnegative: bool = False) -> Array:
     """Return the coefficients theta for each penalty lambda, (p, penalties)."""
+    return _solve(moments, penalties, nonnegative)[0]
+
+
+def _solve(moments: Moments, penalties: Array, nonnegative: bool) -> tuple[Array, Array]:
+    """Also return the effective number of parameters. One eigendecomposition serves all."""
     values, vectors = np.linalg.eigh(moments.gram / moments.count)
     shifted = np.maximum(values, 0)[:, None] + penalties
     target = vectors.T @ moments.target / moments.count
+    freedom = (np.maximum(values, 0)[:, None] / shifted).sum(axis=0)
     if not nonnegative or not len(target):
-        return vectors @ (target[:, None] / shifted)
+        return vectors @ (target[:, None] / shifted), freedom
     # The same quadratic, written as a least-squares problem.
-    limit = 100 * len(target)
-    return np.column_stack(
-        [nnls((vectors * root).T, target / root, maxiter=limit)[0] for root in np.sqrt(shifted).T]
-    )
+    roots, limit = np.sqrt(shifted).T, 100 * len(target)
+    solutions = [nnls((vectors * root).T, target / root, maxiter=limit)[0] for root in roots]
+    return np.column_stack(solutions), freedom
 
 
 def score_fold(
     basis: Basis, folds: list[Moments], held_out: int, penalties: Array, nonnegative: bool
 ) -> Array:
-    """Return CV(t) for each penalty: fitted on the other folds, the loss on fold ``held_out``."""
+    """Fit on the other folds; return CV(t) on fold ``held_out`` and the effective parameters.
+
+    The result has shape (2, penalties).
+    """
     usable = basis.usable_without(held_out)
     training, test = (
         Moments(moments.gram[usable][:, usable], moments.target[usable], moments.count)
         for moments in (add_moments(*folds[:held_out], *folds[held_out + 1 :]), folds[held_out])
     )
-    coefficients = solve(training, penalties, nonnegative)
+    coefficients, freedom = _solve(training, penalties, nonnegative)
     squares = np.einsum("pl,pl->l", coefficients, test.gram @ coefficients)
-    return (squares - 2 * test.target @ coefficients) / test.count
+    return np.array([(squares - 2 * test.target @ coefficients) / test.count, freedom])

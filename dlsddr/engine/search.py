@@ -16,7 +16,7 @@ _CHUNK_ROWS = 16_384
 def cross_validate(
     candidates: Sequence[tuple[Basis, Rows]], penalties: Array, n_folds: int, nonnegative: bool
 ) -> Array:
-    """Return the held-out losses (candidate, penalty, fold), from one task for each fold."""
+    """Return `score_fold`'s results as (candidate, 2, penalty, fold), from a task for each fold."""
     graph, held, scores = Graph(), {}, []
     for basis, rows in candidates:
         if id(rows) not in held:
@@ -29,7 +29,7 @@ def cross_validate(
             for fold in range(n_folds)
         ]
     losses = np.array(graph.run(scores, "select"))
-    return losses.reshape(len(candidates), n_folds, -1).transpose(0, 2, 1)
+    return losses.reshape(len(candidates), n_folds, 2, -1).transpose(0, 2, 3, 1)
 
 
 def _moments(basis: Basis, rows: Rows) -> Moments:

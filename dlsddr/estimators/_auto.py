@@ -1,4 +1,4 @@
-"""``preset="auto"``: a pilot mixture as the base, and kernels fitted by LSDDR on top of it."""
+"""``preset="auto"``: kernels fitted by LSDDR on top of a base, a pilot mixture or one Gaussian."""
 
 from functools import partial
 
@@ -10,7 +10,7 @@ from dlsddr.core.em import Kernels
 from dlsddr.core.evidence import Evidence
 from dlsddr.core.growth import grow_mixture, single_kernel
 from dlsddr.core.lens import Lens, choose_lens
-from dlsddr.core.mixture import GAUSSIAN_DOF, Mixture, mixture_ratio
+from dlsddr.core.mixture import GAUSSIAN_DOF, Mixture, mixture_ratio, separation
 from dlsddr.core.potential import Potential, bare
 from dlsddr.core.ratios import Ratios
 from dlsddr.core.refit import PotentialRecipe, RatiosRecipe
@@ -25,8 +25,9 @@ _ROOT_TWO = np.sqrt(2)
 _ROWS_PER_CENTER = 25
 _FIRST_CENTERS, _MOST_CENTERS = 100, 1600
 _CORRECTION_CENTERS = 48
-_SEARCH_ROWS, _CORRECTION_ROWS = 40_000, 8_000
+_SEARCH_ROWS, _RATIO_ROWS, _CORRECTION_ROWS = 40_000, 15_000, 8_000
 _LENS_KERNELS = 32
+_SEPARATE = 0.9
 
 
 def fit_for_modes(
@@ -119,9 +120,13 @@ def fit_ratios(
     n_centers: int | None,
     rng: np.random.Generator,
 ) -> tuple[Mixture, Ratios]:
-    """Fit each ratio in ``indices`` by itself, as the pilot's ratio plus a kernel sum."""
+    """Fit each ratio in ``indices`` by itself, as the ratio of a base plus a kernel sum."""
+    searched = evidence.take(slice(_RATIO_ROWS))
     base = grow_mixture(evidence, rng).mixture
-    count = n_centers or _affordable(_CORRECTION_CENTERS, len(evidence))
+    # The pilot suits separate lumps. It tiles a skewed or bent one, which leaves ripples.
+    if separation(base, evidence.points[:2000]) < _SEPARATE:
+        base = _gaussian(evidence).mixture
+    count = n_centers or _affordable(_FIRST_CENTERS, len(evidence))
     centers, spacing = place_centers(evidence.points, count, rng)
 
     def make_basis(index: tuple[int, ...], factor: float) -> DerivativeBasis:
@@ -131,11 +136,10 @@ def fit_ratios(
     def make_rows(index: tuple[int, ...], rows: Evidence) -> Rows:
         return Rows(rows.points, rows.weights, mixture_ratio(base, rows.points, index))
 
-    searched = evidence.take(slice(_CORRECTION_ROWS))
     problems = {
         name_derivative(i): (partial(make_basis, i), make_rows(i, searched)) for i in indices
     }
-    best = search.over_widths(problems, [1, 2, 4], _PENALTIES, _WIDTH_LIMITS).values()
+    best = search.over_widths(problems, [2, 4, 8], _PENALTIES, _WIDTH_LIMITS).values()
     search.chosen += [choice for _, choice in best]
     bases = [make_basis(index, factor) for index, (factor, _) in zip(indices, best, strict=True)]
     penalties: list[float] = [c.penalty if c.beats(0.0) else np.inf for _, c in best]

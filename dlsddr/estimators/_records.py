@@ -26,7 +26,7 @@ Record = tuple[dict[str, Any], dict[str, Array]]
 # Each array's axes, and its rule. An axis is a number, or a letter that must mean one length
 # throughout a model: D columns, R of them kept (S is one more), K base kernels, b centres seen
 # in M directions, P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes.
-# A rule "<X" means whole numbers below X from 0, and "-<X" from -1. With no rule, values are finite.
+# A rule "<X" means whole numbers below X from 0, and "-<X" from -1. By default, values are finite.
 _LAYOUTS: dict[type, dict[str, str]] = {
     Frame: {"origin": "D", "scales": "D positive", "kept": "R <D", "expansion": "SD"},
     Mixture: {"log_peaks": "K", "means": "KR", "whiteners": "KRR", "dof": " positive"},

@@ -18,6 +18,7 @@ class Trial(NamedTuple):
     basis: Basis
     penalties: Array
     losses: Array  # (penalty, fold)
+    freedom: Array  # (penalty,) effective number of parameters
 
 
 class Choice(NamedTuple):
@@ -57,8 +58,8 @@ class Search:
         problems = [(basis, rows) for _, basis, rows in candidates]
         scored = cross_validate(problems, penalties, self.n_folds, self.nonnegative)
         choices = []
-        for (derivative, basis, _), losses in zip(candidates, scored, strict=True):
-            self.trials.append(Trial(derivative, basis, penalties, losses))
+        for (derivative, basis, _), (losses, freedom) in zip(candidates, scored, strict=True):
+            self.trials.append(Trial(derivative, basis, penalties, losses, freedom.mean(axis=1)))
             averages = self._average(losses)
             choices.append(Choice(self.trials[-1], int(averages.argmin()), averages.min()))
         return choices
@@ -72,7 +73,8 @@ class Search:
     ) -> dict[str, tuple[float, Choice]]:
         """Find each derivative's best width factor; its problem makes a basis from a factor.
 
-        With ``limits``, a choice on an edge of the geometric grid extends it, as far as those.
+        With ``limits``, a choice on an edge of the geometric grid extends it, as far as those,
+        and the simplest fit that is about as good as the best wins.
         """
         tried: dict[str, dict[float, Choice]] = {name: {} for name in problems}
         waiting = [(name, factor) for name in problems for factor in factors]
@@ -94,7 +96,22 @@ class Search:
                         waiting.append((name, factor * ratio))
             if not waiting:
                 break
-        return best
+        return (
+            {name: self._simplest(tried[name], best[name][1]) for name in best} if limits else best
+        )
+
+    def _simplest(self, tried: dict[float, Choice], best: Choice) -> tuple[float, Choice]:
+        """Among the fits within a standard error of the best, find that with the fewest parameters.
+
+        The least loss is itself noisy, and the place of a mode or a ridge suffers from every wiggle.
+        """
+        close = []
+        for factor, (trial, _, _) in tried.items():
+            losses, excess = self._average(trial.losses), trial.losses - best.fold_losses
+            errors = excess.std(axis=1, ddof=1) / np.sqrt(excess.shape[1])
+            for row in np.flatnonzero(losses <= best.loss + errors):
+                close.append((factor, Choice(trial, int(row), losses[row])))
+        return min(close, key=lambda item: item[1].trial.freedom[item[1].row])
 
     def results(self) -> dict[str, Array]:
         """Return the record as columns, with a row for each basis and penalty."""

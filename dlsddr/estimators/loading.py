@@ -31,7 +31,7 @@ def load(path: Any, *, storage_options: dict[str, Any] | None = None) -> LSDDR |
     Returns
     -------
     LSDDR, LSDRF or LSLDGC
-        Fitted. Attributes with one value for each training row, such as ``labels_``, are not stored.
+        Fitted. Attributes with a value for each training row, such as ``labels_``, are not stored.
 
     Examples
     --------

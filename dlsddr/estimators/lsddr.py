@@ -33,7 +33,8 @@ class LSDDR(Estimator):
         One partial derivative of any order instead: how often to differentiate by each column
         (j in the paper).
     preset : {"auto", "paper"}, default="auto"
-        "auto" fits the kernels on top of a pilot mixture; "paper" is the published recipe.
+        "auto" fits the kernels on top of one Gaussian, or of a pilot mixture if the
+        data is separate lumps; "paper" is the published recipe.
     n_centers : int, optional
         Number of kernel centres (b). By default the preset chooses.
     standardize : bool, default=True

@@ -170,7 +170,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
             - ``vertices(vertex, feature)`` and ``vertex_filament(vertex)``: the curves, one after
               the other. A loop repeats its first vertex.
             - ``length``, ``filament_size`` (its rows, or their weight) and ``closed``, by filament.
-            - ``nodes(node, feature)``, ``node_degree(node)`` and ``filament_nodes(filament, side)``:
+            - ``nodes(node, feature)``, ``node_degree`` and ``filament_nodes(filament, side)``:
               the ends (degree 1), the junctions (3 or more), and the curves between them.
             - ``band(vertex)``, with a bootstrap: the radius that holds 90% of its ridges.
         """
