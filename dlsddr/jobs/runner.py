@@ -75,6 +75,7 @@ def run_job(
             if model is None:
                 with explained(inputs.name):
                     estimator.fit(inputs.points, sample_weight=inputs.weights)
+            from_record(*to_record(estimator))  # A model that would not load must replace nothing.
             block_rows = choose_block_rows(inputs.points.data)
             checksum = _checksum(inputs, block_rows)
         plan = {"job": job, "settings": settings, "block_rows": block_rows, "checksum": checksum}
