@@ -56,6 +56,7 @@ def jupyterlab(folder):
         port = probe.getsockname()[1]
     token = secrets.token_hex()
     environment = os.environ | {
+        "DASK_DLSDDR__PROGRESS": "True",  # also for a stage that is over in a moment
         "JUPYTER_TOKEN": token,
         "JUPYTER_CONFIG_DIR": str(folder / "config"),
         "JUPYTER_DATA_DIR": str(folder / "data"),
@@ -100,11 +101,13 @@ def photograph(browser, url, output):
 
     # The job's last stage, once it is a quarter done.
     bar = lab.locator(".jp-OutputArea-output", has_text=re.compile(r"^map\b"))
-    bar.wait_for()
-    while float(bar.locator("progress").get_attribute("value")) < 0.25:
+    while "done" not in (caption := bar.inner_text()):
+        counts = re.search(r"(\d+) of (\d+)", caption.replace(",", ""))
+        if counts and 4 * int(counts[1]) >= int(counts[2]):
+            break
         lab.wait_for_timeout(200)
-    dashboard.screenshot(path=output / "dashboard.png")
     shoot(bar, "progress.png")
+    dashboard.screenshot(path=output / "dashboard.png")
     shoot(lab.locator(".jp-OutputArea-output table", has_text="Modes").last, "clusters.png")
     shoot(lab.locator(".jp-RenderedImage img").nth(1), "filaments.png")
 
@@ -117,7 +120,9 @@ def photograph(browser, url, output):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--output", type=Path, default=Path("output/screenshots"))
-    parser.add_argument("--rows", type=int, default=40_000_000, help="enough to catch the job")
+    parser.add_argument(
+        "--rows", type=int, default=8_000_000, help="raise it if the job ends too soon"
+    )
     arguments = parser.parse_args()
     chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
     if chromium is None:

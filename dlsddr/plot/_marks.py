@@ -11,7 +11,7 @@ from dlsddr.plot._plane import Plane, counted, frame
 
 INK = "#1c2430"
 RED = "#d7263d"
-_AMBER = "#f29e1f"
+_AMBER, _PINK = "#f29e1f", "#fbc9cf"
 _MOST_NUMBERED = 60
 
 
@@ -102,7 +102,7 @@ def draw_filaments(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
         radii = np.split(np.nan_to_num(tables["band"].values), starts)
         outlines = [_outline(*pair) for pair in zip(curves, radii, strict=True)]
         ax.add_collection(
-            PolyCollection(outlines, facecolors=RED, alpha=0.25, lw=0, zorder=3, label="90% band")
+            PolyCollection(outlines, facecolors=_PINK, alpha=0.9, lw=0, zorder=3, label="90% band")
         )
         width = 1.0
     else:
