@@ -47,7 +47,9 @@ EXPERIMENTS = {
         [Case(name, *size) for name in samples.MIXTURES for size in _CLUSTER_SIZES],
         samples.mixture,
         # The paper standardises its real data only.
-        methods.both_updates(standardize=False) | methods.MEAN_SHIFTS,
+        methods.both_updates(standardize=False)
+        | methods.MEAN_SHIFTS
+        | {"MS_NR as printed": methods.mean_shift_as_printed},
         scores.clustering,
         ("ari",),
         ("n_features", "n_rows"),
@@ -98,6 +100,6 @@ EXPERIMENTS = {
             "SCMS_CR": methods.scms("coverage_risk", min_factor=10**-0.3),
         },
         scores.ridge_height,
-        ("L",),
+        ("L_NR", "L_LS"),
     ),
 }

@@ -1,6 +1,6 @@
 """Results as curves with error bars."""
 
-from itertools import product
+from itertools import cycle, product
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -10,7 +10,7 @@ from benchmarks.paper.experiments import Experiment
 from benchmarks.paper.labels import LABELS
 from benchmarks.paper.samples import Case
 
-_MARKERS = "os^v"
+_MARKERS = "os^vD"
 
 
 def figure(experiment: Experiment, results: pd.DataFrame) -> Figure:
@@ -23,7 +23,7 @@ def figure(experiment: Experiment, results: pd.DataFrame) -> Figure:
     for axes, ((measure, sweep), data) in zip(panels, product(views, sets), strict=True):
         _panel(axes, results[results["data"] == data], measure, sweep)
     drawing.suptitle(f"{experiment.title} (draws: {results['draw'].nunique()})")
-    drawing.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    drawing.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return drawing
 
 
@@ -31,7 +31,7 @@ def _panel(axes: Axes, results: pd.DataFrame, measure: str, sweep: str) -> None:
     others = [name for name in Case._fields[1:] if name != sweep]
     # The sweep is the longest series of cases that differ in nothing else.
     _, series = max(results.groupby(others), key=lambda group: group[1][sweep].nunique())
-    for marker, (method, runs) in zip(_MARKERS, series.groupby("method", sort=False), strict=False):
+    for marker, (method, runs) in zip(cycle(_MARKERS), series.groupby("method", sort=False)):
         values = runs.groupby(sweep)[measure]
         means, deviations = values.mean(), values.std().fillna(0)
         axes.errorbar(means.index, means, deviations, marker=marker, ms=4, capsize=2, label=method)

@@ -8,6 +8,7 @@ LABELS = {
     "clusters": "Clusters found",
     "error": "Ridge error",
     "two_way_error": "Two-way ridge error",
-    "L": "Mean log density L",
+    "L_NR": "L at the normal-reference bandwidth",
+    "L_LS": "L at the least-squares bandwidth",
     "cpu_seconds": "CPU seconds",
 }

@@ -11,6 +11,7 @@ from sklearn.cluster import KMeans, SpectralClustering
 from benchmarks.paper.samples import Case, Sample
 from dlsddr import LSDRF, LSLDGC
 from dlsddr.baselines import SCMS, MeanShift
+from dlsddr.baselines._bandwidths import normal_reference
 
 Method = Callable[[Sample, Case, int], NDArray]  # the integer is a seed
 
@@ -29,6 +30,12 @@ def lsdrf(**settings: Any) -> Method:
 
 def mean_shift(bandwidth: str) -> Method:
     return lambda sample, case, seed: MeanShift(bandwidth=bandwidth).fit_predict(sample.points)
+
+
+def mean_shift_as_printed(sample: Sample, case: Case, seed: int) -> NDArray:
+    """The paper's normal reference rule has a variance where ours has a standard deviation."""
+    spread = np.sqrt(sample.points.var(axis=0).mean())
+    return MeanShift(bandwidth=spread * normal_reference(sample.points)).fit_predict(sample.points)
 
 
 def scms(bandwidth: str, **settings: Any) -> Method:

@@ -30,6 +30,10 @@ _TABLE_2 = {
 #: (mean, standard deviation) for each method, by (measure, data).
 PUBLISHED = {
     (measure, data): dict(zip(methods, zip(*figures, strict=True), strict=True))
-    for measure, methods, table in (("ari", _CLUSTERERS, _TABLE_1), ("L", _RIDGE_FINDERS, _TABLE_2))
+    for measure, methods, table in (
+        ("ari", _CLUSTERERS, _TABLE_1),
+        ("L_NR", _RIDGE_FINDERS, _TABLE_2),
+        ("L_LS", _RIDGE_FINDERS, _TABLE_2),
+    )
     for data, figures in table.items()
 }

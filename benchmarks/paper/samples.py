@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dlsddr import datasets
-from dlsddr.baselines._bandwidths import normal_reference
+from dlsddr.baselines._bandwidths import least_squares, normal_reference
 from dlsddr.baselines._kde import KernelDensity
 
 Floats = NDArray[np.float64]
@@ -33,6 +33,7 @@ class Case(NamedTuple):
 class Sample(NamedTuple):
     points: Floats
     truth: NDArray  # the labels, the noiseless curve, or all rows of the region
+    bandwidth: float = np.nan  # for a region, the least-squares choice on all its rows
 
 
 def mixture(case: Case, folder: Path, rng: np.random.Generator) -> Sample:
@@ -58,16 +59,16 @@ def labelled(case: Case, folder: Path, rng: np.random.Generator) -> Sample:
 
 
 def region(case: Case, folder: Path, rng: np.random.Generator) -> Sample:
-    everything, uncluttered = _region(case.data, folder)
-    return Sample(rng.permutation(uncluttered)[: case.n_rows], everything)
+    everything, uncluttered, bandwidth = _region(case.data, folder)
+    return Sample(rng.permutation(uncluttered)[: case.n_rows], everything, bandwidth)
 
 
 @cache
-def _region(name: str, folder: Path) -> tuple[Floats, Floats]:
+def _region(name: str, folder: Path) -> tuple[Floats, Floats, float]:
     points = _galaxies(folder, *_VELOCITIES[name]) if name in _VELOCITIES else _epicentres(folder)
     points = _standardize(points)
     heights = KernelDensity(points, normal_reference(points)).log_density(points)
-    return points, points[heights >= heights.max() + np.log(_CLUTTER)]
+    return points, points[heights >= heights.max() + np.log(_CLUTTER)], least_squares(points)
 
 
 def _epicentres(folder: Path) -> Floats:

@@ -31,8 +31,13 @@ def ridge_distance(ridge: Floats, sample: Sample) -> Scores:
 
 
 def ridge_height(ridge: Floats, sample: Sample) -> Scores:
+    """The paper gives no bandwidth for L, so take it at both of its rules."""
     filled, answered = _unanswered_stay(ridge, sample)
-    return {"L": metrics.held_out_log_density(filled, sample.truth), "answered": answered}
+    return {
+        "L_NR": metrics.held_out_log_density(filled, sample.truth),
+        "L_LS": metrics.held_out_log_density(filled, sample.truth, bandwidth=sample.bandwidth),
+        "answered": answered,
+    }
 
 
 def _unanswered_stay(ridge: Floats, sample: Sample) -> tuple[Floats, float]:
