@@ -10,6 +10,7 @@ from scipy.ndimage import binary_dilation
 
 from dlsddr.core.sampling import Sample
 from dlsddr.engine.rows import draw_sample
+from dlsddr.engine.run import stage
 from dlsddr.errors import InputError
 from dlsddr.estimators.lsddr import LSDDR
 from dlsddr.estimators.lsdrf import LSDRF
@@ -64,10 +65,11 @@ def gradient(
         raise InputError("This LSDDR does not estimate the gradient: fit one with order=1.")
     slopes = model.predict if isinstance(model, LSDDR) else model._gradient
     points, weights, plane = read_rows(model, X, sample_weight, features)
-    sample = draw_sample(points, weights, _SAMPLE_ROWS, 0)
-    if not sample.n_usable:
-        raise InputError("Every row has a missing value or zero weight: check the columns.")
-    (overview,) = bin_rows(points, weights, plane, Layer())
+    with stage("plot"):
+        sample = draw_sample(points, weights, _SAMPLE_ROWS, 0)
+        if not sample.n_usable:
+            raise InputError("Every row has a missing value or zero weight: check the columns.")
+        (overview,) = bin_rows(points, weights, plane, Layer())
     ax = ax or new_axes(plane.inches)
     draw_density(ax, overview, plane, "#8fa9c4")
     if plane.is_line:
