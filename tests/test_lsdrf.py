@@ -46,7 +46,7 @@ def test_the_ridge_of_a_noisy_ring_lies_where_theory_puts_it(rng):
     X = noisy(ring(60_000, rng), noise, rng)
     radii = np.linalg.norm(fit(X).transform(X[:5000]), axis=1)
     assert crest < 0.96
-    assert np.nanmedian(radii) == pytest.approx(crest, abs=0.01)
+    assert np.nanmedian(radii) == pytest.approx(crest, abs=0.05 * noise)
 
 
 @pytest.mark.parametrize("preset", ["auto", "paper"])

@@ -42,7 +42,7 @@ def test_every_missing_or_misshapen_array_is_refused(model):
     for name, values in arrays.items():
         wrong = [values[None]]
         wrong += [np.insert(values, 0, 1, axis) for axis in range(values.ndim)]
-        if name == "curves.nodes":  # nothing else says how many there are
+        if name in ("curves.nodes", "curves.ends"):  # nothing else says how many there are
             del wrong[1]
         for changed in wrong:
             with pytest.raises(StoreError, match="damaged"):

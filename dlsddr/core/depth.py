@@ -11,16 +11,15 @@ from dlsddr.core.mixture import Mixture
 from dlsddr.core.peaks import SAME_MODE, Peaks
 from dlsddr.core.saddles import Saddle
 
-#: Kernels that tile a flat density leave ripples in its logarithm, deeper with every direction
-#: that they tile. A real mode stands this far above its pass for each such direction ...
-DEPTH_PER_DIRECTION = 0.35
-#: ... plus this over the root of its rows, which is what counting noise can fake.
-NOISE_DEPTH = 2.0
+# Depths are in log density. No mode shallower than this counts, however many rows show it.
+_LEAST_DEPTH = 0.3
+# Kernels that tile a flat density leave ripples, deeper with every direction that they tile ...
+_RIPPLE_PER_DIRECTION = 0.35
 _MOST_DIRECTIONS = 5.0
-# No ripple is this deep, so the rows need not be asked.
-_BEYOND_DOUBT = 3.0
+# ... and counting noise adds this over the root of a mode's rows.
+_NOISE_DEPTH = 2.0
+# The rows show a valley if they fall by this much in log density.
 _LEAST_CONTRAST = 0.15
-_STANDARD_ERRORS = 0.5
 
 
 class Grouping(NamedTuple):
@@ -44,7 +43,7 @@ def join_peaks(
     ``sizes`` (M,) and ``min_size`` are in the evidence's weights; ``directions`` is the number
     of directions in which the density is more than one kernel.
     """
-    least_depth = DEPTH_PER_DIRECTION * np.clip(directions, 1.0, _MOST_DIRECTIONS)
+    ripple = _RIPPLE_PER_DIRECTION * np.clip(directions, 1.0, _MOST_DIRECTIONS)
     leaders, sizes, doubtful = np.arange(len(heights)), sizes.astype(float), 0.0
     for by_depth in (True, False):  # size is judged last, on whole clusters
         depths = np.full(len(heights), np.inf)
@@ -54,15 +53,19 @@ def join_peaks(
             if low == high:
                 continue
             depth, rows = heights[low] - saddle.height, min(sizes[low], sizes[high])
-            if by_depth:
-                real = (depth - least_depth) * np.sqrt(rows) > NOISE_DEPTH
-                if not real and depth > least_depth:
-                    doubtful = max(doubtful, rows)
-                if real and depth < _BEYOND_DOUBT and np.isinf(depths[low]):
-                    whitener = peaks.metrics[low] * SAME_MODE
-                    real = _rows_thin_out(evidence, peaks.places[low], whitener, saddle.place)
-            else:
+            beyond_noise = depth - _NOISE_DEPTH / np.sqrt(rows + 1e-300)
+            if not by_depth:
                 real = rows >= min_size
+            elif beyond_noise <= _LEAST_DEPTH:
+                real = False
+            elif beyond_noise > 2 * ripple or np.isfinite(depths[low]):
+                real = True
+            else:  # it may be a ripple, so the rows decide
+                whitener = peaks.metrics[low] * SAME_MODE
+                rows_near = _Tube(evidence, peaks.places[low], whitener, saddle.place)
+                real = rows_near.allows() if beyond_noise > ripple else rows_near.confirms()
+            if by_depth and not real and beyond_noise <= ripple < depth:
+                doubtful = max(doubtful, rows)
             if real:
                 depths[low] = min(depths[low], depth)
             else:
@@ -81,22 +84,31 @@ def tiled_directions(base: Mixture) -> float:
     return float(shares @ (1 - 1 / (1 + np.abs(between))).sum(axis=1))
 
 
-def _rows_thin_out(evidence: Evidence, peak: Array, whitener: Array, saddle: Array) -> bool:
-    """Count rows in equal windows at a peak and at its pass, and say if the pass has fewer.
+class _Tube:
+    """Counts of rows in equal windows along the line from a peak (0) through its pass (1).
 
     Smooth kernels overshoot at a hard edge; the rows themselves show no valley there.
     """
-    white = (evidence.points - peak) @ whitener.T
-    route = whitener @ (saddle - peak)
-    length = np.linalg.norm(route)
-    along = white @ route / length
-    across = np.einsum("na,na->n", white, white) - along**2
-    # Thin along the route to resolve the valley, wide across it to catch enough rows.
-    tube = -across / max(len(peak), 2)
-    top, bottom = (
-        evidence.weights
-        * np.exp(np.maximum(tube - 0.5 * ((along - at) / (0.25 * length)) ** 2, -50))
-        for at in (0, length)
-    )
-    excess = top - np.exp(_LEAST_CONTRAST) * bottom
-    return bool(excess.sum() > _STANDARD_ERRORS * np.sqrt(excess @ excess))
+
+    def __init__(self, evidence: Evidence, peak: Array, whitener: Array, saddle: Array) -> None:
+        white, route = (evidence.points - peak) @ whitener.T, whitener @ (saddle - peak)
+        self._along = white @ route / (route @ route)
+        across = np.einsum("na,na->n", white, white) - self._along**2 * (route @ route)
+        # Thin along the route to resolve the valley, wide across it to catch enough rows.
+        self._weights = evidence.weights * np.exp(-np.clip(across / max(len(peak), 2), 0, 50))
+
+    def _window(self, at: float) -> Array:
+        return self._weights * np.exp(-np.minimum(8 * (self._along - at) ** 2, 50))
+
+    def _excess(self, at: float) -> float:
+        """Return in standard errors how many more rows there are ``at`` than at the pass."""
+        excess = self._window(at) - np.exp(_LEAST_CONTRAST) * self._window(1)
+        return float(excess.sum() / np.sqrt(excess @ excess + 1e-300))
+
+    def allows(self) -> bool:
+        """Tell whether the rows leave room for a valley that the model vouches for."""
+        return self._excess(0) > 0.5
+
+    def confirms(self) -> bool:
+        """Tell whether the rows prove one. They must rise again: near an edge they only fall."""
+        return min(self._excess(0), max(map(self._excess, (1.5, 2, 3)))) > 3
