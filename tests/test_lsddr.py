@@ -36,7 +36,7 @@ def test_gaussian_ratios_match_the_closed_form(settings, bound, preset):
 def test_ratios_of_a_density_that_is_no_mixture():
     X = np.random.default_rng(0).gumbel(size=(50_000, 2))
     found = LSDDR(random_state=0).fit(X).predict(X[:3000])
-    assert relative_error(found, np.exp(-X[:3000]) - 1) < 0.15
+    assert relative_error(found, np.exp(-X[:3000]) - 1) < 0.1
 
 
 def test_one_column():

@@ -125,6 +125,14 @@ def test_an_even_background_grows_no_filaments(rng):
     assert_allclose(fit(X).filaments(X)["length"], [2 * np.pi], rtol=0.05)
 
 
+def test_curves_six_widths_apart_stay_apart(rng):
+    ends = [((0, 0), (4, 0)), ((0, 0.6), (4, 0.6)), ((2, 1.3), (2, 3.3))]
+    X = noisy(np.vstack([segment(*pair, 2000, rng) for pair in ends]), 0.1, rng)
+    curves = fit(X).filaments(X)
+    assert_allclose(curves["length"], [4, 4, 2], rtol=0.15)
+    assert (curves["node_degree"] == 1).all()
+
+
 def test_each_point_gets_its_filament_and_its_distance(rng):
     X = noisy(np.vstack([ring(3000, rng), ring(1000, rng, 0.5) + 3]), 0.05, rng)
     rows = fit(X)._row_mapper()(X)

@@ -24,7 +24,9 @@ def fit(X, **settings):
 @pytest.mark.parametrize("n_features", [2, 5, 10])
 def test_three_blobs(n_features, update, preset, rng):
     X, truth = blobs(3000, rng, n_features)
-    assert ari(truth, fit(X, update=update, preset=preset).labels_) >= 0.99
+    # The paper leaves its artificial sets unscaled.
+    model = fit(X, update=update, preset=preset, standardize=preset == "auto")
+    assert ari(truth, model.labels_) >= 0.99
 
 
 @pytest.mark.parametrize(("n_rows", "seed"), [(20_000, 0), (50_000, 1)])

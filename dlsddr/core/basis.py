@@ -29,16 +29,16 @@ class Rows(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Sums over rows. The loss of coefficients t is ``(t' gram t - 2 t' target) / count``."""
+    """Sums over rows. The loss of coefficients t is ``(t' gram t - 2 t' target) / weight``."""
 
     gram: Array  # (p, p) n G
     target: Array  # (p,) (-1)^|j| n h, less the products with the offsets
-    count: float
+    weight: float
 
 
 def add_moments(*parts: Moments) -> Moments:
-    gram, target, count = (sum(field[1:], field[0]) for field in zip(*parts, strict=True))
-    return Moments(gram, target, count)
+    gram, target, weight = (sum(field[1:], field[0]) for field in zip(*parts, strict=True))
+    return Moments(gram, target, weight)
 
 
 def _gaussian(distances: Array) -> Array:

@@ -1,6 +1,7 @@
 """Choose how many kernels the pilot has, by splitting them while that predicts rows better."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
@@ -165,7 +166,7 @@ def _try_split(rows: Evidence, parent: Kernels, keep_shape: bool) -> tuple[float
 def _apply_splits(kernels: Kernels, trials: list, chosen: Array) -> tuple[Kernels, list]:
     kept = np.setdiff1d(np.arange(len(kernels)), chosen)
     parts = [kernels.take(kept), *(trials[k][2] for k in chosen)]
-    joined = {
+    joined: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts])
         for name in ("counts", "means", "scales")
     }

@@ -26,8 +26,10 @@ class PotentialRecipe:
     def from_moments(self, moments: Moments) -> Potential:
         assert self.basis is not None
         coefficients = solve(moments, np.array([self.penalty]), self.nonnegative)[:, 0]
-        parts = self.lens.forward, self.basis.centers, self.basis.widths
-        return Potential(self.base.mixture, *map(plain, parts), coefficients * self.basis.widths)
+        lens, centers, widths = map(
+            plain, (self.lens.forward, self.basis.centers, self.basis.widths)
+        )
+        return Potential(self.base.mixture, lens, centers, widths, coefficients * widths)
 
     def refit(self, evidence: Evidence) -> Potential:
         base = polish(evidence, self.base)

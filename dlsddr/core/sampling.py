@@ -46,7 +46,7 @@ def row_uniforms(seed: int, start: int, count: int) -> Array:
 def finite_rows(block: Array) -> Array:
     """Mark the rows of ``block`` (n, D) that have no missing or infinite value."""
     finite = np.isfinite(block)
-    return np.ones(len(block), bool) if finite.all() else finite.all(axis=1)
+    return np.ones(len(block), bool) if finite.all() else np.asarray(finite.all(axis=1))
 
 
 def draw_block(
@@ -69,8 +69,8 @@ def merge_draws(size: int, *draws: Draw) -> Draw:
     """Keep the winners of several draws, and the first loser, whose key sets the weights."""
     points, weights, keys, n_usable, n_bad = zip(*draws, strict=True)
     keep = _smallest(np.concatenate(keys), size + 1)
-    points, weights, keys = (np.concatenate(part)[keep] for part in (points, weights, keys))
-    return Draw(points, weights, keys, sum(n_usable), sum(n_bad))
+    winners = [np.concatenate(part)[keep] for part in (points, weights, keys)]
+    return Draw._make([*winners, sum(n_usable), sum(n_bad)])
 
 
 def finish_draw(draw: Draw, size: int) -> Sample:

@@ -26,9 +26,9 @@ def solve(moments: Moments, penalties: Array, nonnegative: bool = False) -> Arra
 
 def _solve(moments: Moments, penalties: Array, nonnegative: bool) -> tuple[Array, Array]:
     """Also return the effective number of parameters. One eigendecomposition serves all."""
-    values, vectors = np.linalg.eigh(moments.gram / moments.count)
+    values, vectors = np.linalg.eigh(moments.gram / moments.weight)
     shifted = np.maximum(values, 0)[:, None] + penalties
-    target = vectors.T @ moments.target / moments.count
+    target = vectors.T @ moments.target / moments.weight
     freedom = (np.maximum(values, 0)[:, None] / shifted).sum(axis=0)
     if not nonnegative or not len(target):
         return vectors @ (target[:, None] / shifted), freedom
@@ -47,9 +47,9 @@ def score_fold(
     """
     usable = basis.usable_without(held_out)
     training, test = (
-        Moments(moments.gram[usable][:, usable], moments.target[usable], moments.count)
+        Moments(moments.gram[usable][:, usable], moments.target[usable], moments.weight)
         for moments in (add_moments(*folds[:held_out], *folds[held_out + 1 :]), folds[held_out])
     )
     coefficients, freedom = _solve(training, penalties, nonnegative)
     squares = np.einsum("pl,pl->l", coefficients, test.gram @ coefficients)
-    return np.array([(squares - 2 * test.target @ coefficients) / test.count, freedom])
+    return np.array([(squares - 2 * test.target @ coefficients) / test.weight, freedom])

@@ -47,7 +47,8 @@ class Skeleton:
         self._link_neighbours()
         self._prune(fragments=False)
         self._drop_faint(contrast)
-        self._bridge_gaps()
+        self._bridge_gaps(contrast)
+        self._cut_necks(contrast)
         self._prune(fragments=True)
         self._fuse_junctions()
         self._trim_ends()
@@ -111,15 +112,25 @@ class Skeleton:
             self._link_unless_near(node, int(others[node, rank]))
 
     def _drop_faint(self, contrast: Contrast) -> None:
-        for path in list(self.branches()):
+        faint = []
+        for path in self.branches():
+            forks = [len(self.links[end]) > 2 for end in (path[0], path[-1])]
             # A short link between junctions has too few rows to be judged by itself.
-            link = min(len(self.links[path[0]]), len(self.links[path[-1]])) > 2
-            if link and self._span(path) < _SHORTEST_BRANCH:
+            if all(forks) and self._span(path) < _SHORTEST_BRANCH:
                 continue
-            if not contrast.stands_out(self.places[path], self.radii[path]):
-                self._cut(path)
+            # The rows at a junction belong to the other branches too.
+            judged = slice(int(forks[0]), len(path) - forks[1])
+            if not contrast.stands_out(self.places[path], self.radii[path], judged):
+                faint.append(path)
+        for path in faint:
+            self._cut(path)
 
-    def _bridge_gaps(self) -> None:
+    def _cut_necks(self, contrast: Contrast) -> None:
+        for path in list(self.branches()):
+            for at in contrast.necks(self.places[path], np.quantile(self.radii[path], 0.25)):
+                self._cut(path[at : at + 2])
+
+    def _bridge_gaps(self, contrast: Contrast) -> None:
         """Continue each free end to the nearest node ahead of it."""
         bridges = []
         for end, links in enumerate(self.links):
@@ -127,11 +138,14 @@ class Skeleton:
                 continue
             behind = self._walk(end, min(links))[:4]
             heading = self.places[end] - self.places[behind[-1]]
-            reach = _LONGEST_BRIDGE * np.median(self.radii[behind])
-            for other in self._tree.query_ball_point(self.places[end], reach):
+            radius = float(np.median(self.radii[behind]))
+            for other in self._tree.query_ball_point(self.places[end], _LONGEST_BRIDGE * radius):
                 way = self.places[other] - self.places[end]
                 ahead = way @ heading > 0.6 * np.linalg.norm(way) * np.linalg.norm(heading)
-                if ahead and self.links[other]:
+                near = self._gap(end, other) < _LONGEST_BRIDGE * self.radii[other]
+                if not (ahead and near and self.links[other]):
+                    continue
+                if contrast.carries_on(self.places[behind], self.places[other], radius):
                     bridges.append((self._gap(end, other), end, other))
         for _, end, other in sorted(bridges):
             if len(self.links[end]) == 1:

@@ -140,7 +140,7 @@ def fit_ratios(
         name_derivative(i): (partial(make_basis, i), make_rows(i, searched)) for i in indices
     }
     best = search.over_widths(problems, [2, 4, 8], _PENALTIES, _WIDTH_LIMITS).values()
-    search.chosen += [choice for _, choice in best]
+    search.chosen += [choice for _, choice in best if choice.beats(0.0)]
     bases = [make_basis(index, factor) for index, (factor, _) in zip(indices, best, strict=True)]
     penalties: list[float] = [c.penalty if c.beats(0.0) else np.inf for _, c in best]
     moments = total_moments([(basis, make_rows(basis.index, evidence)) for basis in bases])

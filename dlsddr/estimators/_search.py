@@ -1,6 +1,6 @@
 """Cross-validated choice of a basis and a penalty, with a record of what was tried."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -66,7 +66,7 @@ class Search:
 
     def over_widths(
         self,
-        problems: dict[str, tuple[Callable[[float], Basis], Rows]],
+        problems: Mapping[str, tuple[Callable[[float], Basis], Rows]],
         factors: Sequence[float],
         penalties: Array,
         limits: tuple[float, float] | None = None,
@@ -103,7 +103,7 @@ class Search:
     def _simplest(self, tried: dict[float, Choice], best: Choice) -> tuple[float, Choice]:
         """Among the fits within a standard error of the best, find that with the fewest parameters.
 
-        The least loss is itself noisy, and the place of a mode or a ridge suffers from every wiggle.
+        The least loss is itself noisy, and every wiggle moves a mode or a ridge.
         """
         close = []
         for factor, (trial, _, _) in tried.items():

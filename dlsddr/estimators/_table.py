@@ -90,7 +90,7 @@ def read_table(X: Any) -> Table:
             )
         return Table(_with_known_chunks(X).rechunk({1: -1}), True, names, grid)
     if np.ma.isMaskedArray(X):
-        X = X.astype(np.float64).filled(np.nan)
+        X = np.ma.filled(X.astype(np.float64), np.nan)
     values = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False, input_name="X")
     rows = max(_BLOCK_VALUES // values.shape[1], 1024)
     # Small inputs are cut too: few rows can still be long work.

@@ -111,16 +111,15 @@ class LSDDR(Estimator):
         """
         with stage("fit"):
             training = self._start_fit(X, sample_weight)
-            problem = training.evidence, self._indices(len(training.frame.origin))
+            evidence, indices = training.evidence, self._indices(len(training.frame.origin))
             settings = training.search, self.n_centers, training.rng
+            state: dict[str, Any] = {}
             if self.preset == "auto":
-                base, ratios = _auto.fit_ratios(*problem, *settings)
-                state = {"ratios": ratios, "base": base}
+                state["base"], state["ratios"] = _auto.fit_ratios(evidence, indices, *settings)
             else:
-                grid = _paper.RIDGE_GRID
-                state = {
-                    "ratios": _paper.fit_ratios(*problem, grid, *settings, for_climbing=False)[0]
-                }
+                state["ratios"], _ = _paper.fit_ratios(
+                    evidence, indices, _paper.RIDGE_GRID, *settings, for_climbing=False
+                )
         self._finish_fit(training, frame=training.frame, **state)
         return self
 

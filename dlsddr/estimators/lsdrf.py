@@ -194,8 +194,8 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
             return _auto.fit_for_ridges(training.evidence, *settings)
         size = len(training.frame.kept)
         indices = derivative_indices(size, 1) + derivative_indices(size, 2)
-        problem = training.evidence, indices, _paper.RIDGE_GRID
-        return _paper.fit_ratios(*problem, *settings, for_climbing=True)
+        grid = _paper.RIDGE_GRID
+        return _paper.fit_ratios(training.evidence, indices, grid, *settings, for_climbing=True)
 
     def _trace(self, model: Ridges, sample: Sample) -> tuple[Curves, int]:
         points, counts = distinct_rows(sample.points, sample.counts)

@@ -20,7 +20,6 @@ from dlsddr.estimators import _auto, _paper
 from dlsddr.estimators._base import Mover, Training, warn, warn_of_flagged
 from dlsddr.estimators._records import Decoder, damaged
 
-_DEFAULT_MIN_ROWS = {"auto": 5.0, "paper": 0.0}
 # A joined peak with this share of the rows is worth telling of.
 _NOTABLE_SHARE = 0.1
 # Sampled sizes this many standard errors apart are in the same order as the true ones.
@@ -34,7 +33,7 @@ class LSLDGC(ClusterMixin, Mover):
     ----------
     min_cluster_size : float, optional
         The least number of rows (or weight) in a cluster; below 1, the least share of them.
-        A smaller cluster is joined to its neighbour. By default depth alone decides, from 5 rows.
+        A smaller cluster is joined to its neighbour. By default 5 to 18 rows of the sample.
     update : {"simultaneous", "coordinate"}, default="simultaneous"
         Whether a step moves along all columns at once, or along one after the other.
     preset : {"auto", "paper"}, default="auto"
@@ -199,14 +198,16 @@ class LSLDGC(ClusterMixin, Mover):
         if self.preset == "auto":
             return _auto.fit_for_modes(training.evidence, *settings)
         indices = derivative_indices(len(training.frame.kept), 1)
-        problem = training.evidence, indices, _paper.CLUSTER_GRID
-        return _paper.fit_ratios(*problem, *settings, for_climbing=True)
+        grid = _paper.CLUSTER_GRID
+        return _paper.fit_ratios(training.evidence, indices, grid, *settings, for_climbing=True)
 
     def _min_size(self, training: Training) -> float:
         """Return the least size of a cluster, on the evidence's scale."""
         size = self.min_cluster_size
         if size is None:
-            return _DEFAULT_MIN_ROWS[self.preset]
+            # The chance clumps in a long tail grow with the logarithm of the rows.
+            by_chance = max(5.0, 1.5 * np.log(training.rows.weights.sum()))
+            return by_chance if self.preset == "auto" else 0.0
         size = size * training.rows.weights.sum() if size < 1 else size / training.unit
         return size * (1 - 1e-9)  # a cluster of exactly that size stays, whatever the rounding
 

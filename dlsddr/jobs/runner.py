@@ -157,16 +157,22 @@ def _prepare(store: Store, plan: dict[str, Any], estimator: Any, inputs: Inputs)
         return output.prepare(store, plan, model=record, like=like, tables=tables, grid=coords)
 
 
-def _map_and_finish(store: Store, header: dict[str, Any], inputs: Inputs) -> dict[str, Any]:
+def map_step(store: Store, header: dict[str, Any]) -> tuple[MapStep, xr.Dataset]:
+    """The task for one block of a prepared result, and the model's small tables."""
     # A first run maps with the stored model too, so that a resumed one cannot differ from it.
     estimator: Any = from_record(*read_model(store))
     mapper, summary = estimator._row_mapper(), estimator._summary()
-    names = list(map_rows(mapper, np.empty((0, len(inputs.features)))))
+    names = list(map_rows(mapper, np.empty((0, len(header["features"])))))
     member = next((name for name in names if name in _SIZES), None)
     n_groups = 0 if member is None else summary.sizes.get(_SIZES[member][1], 0)
     counter = Counter(header["rows"], member, n_groups, Counter.plane(estimator._extent()))
     with explained(store):
-        step = MapStep(mapper, RowWriter(store, names, header["plan_id"]), counter)
+        return MapStep(mapper, RowWriter(store, names, header["plan_id"]), counter), summary
+
+
+def _map_and_finish(store: Store, header: dict[str, Any], inputs: Inputs) -> dict[str, Any]:
+    step, summary = map_step(store, header)
+    counter, member = step.counter, step.counter.member
     with explained(inputs.name):
         tally: Tally = compute(map_graph(step, inputs, header["block_rows"]), stage="map")[0].item()
 

@@ -1,0 +1,216 @@
+"""The compiled loops: against the NumPy oracle and SCMS, their assembly, and their cost.
+
+Run as ``python -m benchmarks.kernels``.
+"""
+
+import argparse
+import contextlib
+import io
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+
+import numba
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmarks import peers
+from benchmarks.common import best_time, quiet, report
+from dlsddr import LSDRF, LSLDGC, datasets
+from dlsddr.core import em, fixed_point, potential
+from dlsddr.core.ascent import EVERYWHERE
+from dlsddr.core.clusters import label_block
+from tests import oracle
+
+
+def as_arrays(model: LSLDGC | LSDRF) -> tuple[np.ndarray, ...]:
+    """Return a model of the paper's preset as the oracle takes it."""
+    field, size = model._state["model"].field, model.n_features_in_
+    gradient = field.centers, field.widths[:size], field.beta[:size]
+    hessian = field.widths[size:], field.alpha[size:], field.beta[size:]
+    return gradient + hessian if isinstance(model, LSDRF) else gradient
+
+
+def against_oracle() -> pd.DataFrame:
+    """The same model, points and steps, on one core."""
+    rows = {}
+    for size in (2, 10):
+        X = datasets.three_blobs(20_000, n_features=size, random_state=0)[0]
+        model = LSLDGC(preset="paper", standardize=False, random_state=0).fit(X[:2000])
+        for update in ("simultaneous", "coordinate"):
+            rows[f"climb, {update}, D = {size}"] = race(
+                model,
+                X,
+                oracle.climb,
+                {"update": update},
+                {"by_coordinate": update == "coordinate"},
+            )
+    for size in (2, 5):
+        X = datasets.noisy_curve("circle", 10_000, n_features=size, random_state=0)
+        model = LSDRF(preset="paper", random_state=0).fit(X[::10])
+        ours = {"ridge_dim": 1, "settle": False}
+        rows[f"project, D = {size}"] = race(model, X, oracle.project, {}, ours)
+    return pd.DataFrame(rows).T
+
+
+def race(
+    model: LSLDGC | LSDRF, X: np.ndarray, reference: Callable, theirs: dict, ours: dict
+) -> dict[str, float]:
+    frame, field = model._state["model"][:2]
+    points = frame.enter(X)
+
+    def compiled() -> np.ndarray:
+        return fixed_point.iterate(field, points, max_iter=200, reach=EVERYWHERE, **ours).ends
+
+    with threadpool_limits(1):
+        start = time.perf_counter()
+        expected = reference(points, *as_arrays(model), max_iter=200, **theirs).points
+        slow, fast = time.perf_counter() - start, best_time(compiled)
+    return {
+        "oracle us": 1e6 * slow / len(X),
+        "compiled us": 1e6 * fast / len(X),
+        "ratio": slow / fast,
+        "agree to 1e-6": np.mean(np.abs(compiled() - expected).max(axis=1) < 1e-6),
+    }
+
+
+def transform_rates() -> pd.DataFrame:
+    """``LSDRF.transform`` for each point, on all cores, fitted to 4000 rows with 100 centres."""
+    rows = {}
+    for size in (2, 5):
+        X = datasets.noisy_curve("circle", 4000, n_features=size, random_state=0)
+        many = datasets.noisy_curve("circle", 200_000, n_features=size, random_state=1)
+        models = {
+            p: LSDRF(preset=p, n_centers=100, random_state=0).fit(X) for p in ("auto", "paper")
+        }
+        points, arrays = models["paper"]._state["model"].frame.enter(X), as_arrays(models["paper"])
+        slow = best_time(lambda: oracle.project(points, *arrays, max_iter=200), 1) / len(X)
+        with contextlib.redirect_stdout(io.StringIO()):
+            scms = min(
+                best_time(lambda: run(X), 2) for run in (peers.sconce_scms, peers.crispy_scms)
+            )
+        for preset, model in models.items():
+            for starts in (X, many):
+                fast = best_time(lambda: model.transform(starts)) / len(starts)
+                rows[f"{preset}, D = {size}, {len(starts):,} points"] = {
+                    "us": 1e6 * fast,
+                    "x oracle": slow / fast,
+                    "x faster SCMS": scms / peers.SCMS_STARTS / fast,
+                }
+    return pd.DataFrame(rows).T
+
+
+def shortcut_agreement() -> pd.DataFrame:
+    rows = {}
+    for make in (datasets.three_blobs, datasets.two_curves, datasets.two_curves_and_blob):
+        for size in (2, 10):
+            X = make(10**6, n_features=size, random_state=0)[0]
+            model = LSLDGC(random_state=0).fit(X)
+            problem = model._state["model"], model._motion(), X
+            start = time.perf_counter()
+            climbed = label_block(*problem, shortcuts=False)["label"]
+            rows[f"{make.__name__}, D = {size}"] = {
+                "speed-up": (time.perf_counter() - start)
+                / best_time(lambda: label_block(*problem), 1),
+                "rows in a million that differ": np.sum(climbed != model.labels_),
+            }
+    return pd.DataFrame(rows).T
+
+
+def vector_instructions() -> pd.DataFrame:
+    """Count x86 arithmetic on packed and on single doubles, in a fresh compilation."""
+    X = datasets.noisy_curve("circle", 1000, random_state=0)
+    for preset in ("auto", "paper"):
+        LSDRF(preset=preset, random_state=0).fit(X)
+    rows = {}
+    for kernel in (
+        potential._sum_kernels,
+        potential._evaluate_base,
+        em._accumulate,
+        fixed_point._kernel_sum,
+    ):
+        fresh = numba.jit(**kernel.targetoptions)(kernel.py_func)
+        fresh.compile(kernel.signatures[0])
+        code = fresh.inspect_asm(fresh.signatures[0])
+        rows[kernel.__name__] = {
+            "packed": len(re.findall(r"v(?:fn?m\w+|mul|add|sub)pd\s.*%[yz]mm", code)),
+            "scalar": len(re.findall(r"v(?:fn?m\w+|mul|add|sub)sd\s", code)),
+            "calls to exp or log": len(re.findall(r"\$(?:exp|log),", code)),
+        }
+    return pd.DataFrame(rows).T
+
+
+def kernel_value_cost() -> pd.DataFrame:
+    rows = {}
+    for size in (2, 5):
+        rng = np.random.default_rng(0)
+        points = rng.normal(size=(100_000, size))
+        base = em.build_mixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None], 8.0)
+        kernels = np.eye(size), points[:400].copy(), np.full(400, 2.0), np.ones(400)
+        model = potential.Potential(base, *kernels)
+        rows[f"{size} directions"] = {
+            f"ns with {name}": best_time(lambda: potential.derivatives(model, points, name))
+            * 1e9
+            / 4e7
+            for name in ("gradient", "hessian")
+        }
+    return pd.DataFrame(rows).T
+
+
+def compile_times() -> pd.DataFrame:
+    """A small fit in a new process, before and after Numba's cache is filled."""
+    rows = {}
+    for name in ("LSLDGC", "LSDRF"):
+        program = f"import dlsddr; dlsddr.{name}().fit(dlsddr.datasets.three_blobs(500)[0])"
+        with tempfile.TemporaryDirectory() as cache:
+            settings = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "capture_output": True}
+            rows[name] = {
+                run: best_time(
+                    lambda: subprocess.run([sys.executable, "-c", program], check=True, **settings),
+                    1,
+                )
+                for run in ("first run s", "later runs s")
+            }
+    return pd.DataFrame(rows).T
+
+
+def cost_by_size() -> pd.DataFrame:
+    """Fitting 100,000 rows and mapping them, against the features and against the centres."""
+    cases = [(LSLDGC, size, None) for size in (2, 5, 10, 20, 50)]
+    cases += [(LSDRF, size, None) for size in (2, 3, 5, 10)]
+    cases += [(LSDRF, 2, count) for count in (25, 400, 1600)]
+    rows = {}
+    for kind, size, count in cases:
+        if kind is LSLDGC:
+            X = datasets.three_blobs(100_000, n_features=size, random_state=0)[0]
+        else:
+            X = datasets.noisy_curve("circle", 100_000, n_features=size, random_state=0)
+        model = kind(n_centers=count, random_state=0)
+        rows[f"{kind.__name__}, D = {size}" + (f", {count} centres" if count else "")] = {
+            "fit s": best_time(lambda: model.fit(X), 1),
+            "us per row, one core": best_time(lambda: model._row_mapper()(X), 1) * 10,
+        }
+    return pd.DataFrame(rows).T
+
+
+TABLES = {
+    "oracle": against_oracle,
+    "transform": transform_rates,
+    "shortcuts": shortcut_agreement,
+    "assembly": vector_instructions,
+    "kernel-value": kernel_value_cost,
+    "compiling": compile_times,
+    "cost": cost_by_size,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=TABLES)
+    quiet()
+    for table in parser.parse_args().only or TABLES:
+        report(f"kernels-{table}", TABLES[table]())

@@ -1,0 +1,147 @@
+"""The command from Zarr to Zarr: time and memory against rows, workers, and a graph of 10 billion.
+
+Run as ``python -m benchmarks.scale``. It needs about 6 GB of temporary disk space.
+"""
+
+import argparse
+import pickle
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import dask
+import pandas as pd
+import zarr
+from distributed import Client
+
+import dlsddr
+from benchmarks.common import PeakMemory, best_time, quiet, report
+from dlsddr import datasets
+from dlsddr.engine.run import compute
+from dlsddr.engine.sweep import choose_block_rows
+from dlsddr.io.groups import read_header
+from dlsddr.io.rows import forget_finished
+from dlsddr.io.stores import open_store
+from dlsddr.jobs.inputs import open_inputs
+from dlsddr.jobs.runner import map_step
+from dlsddr.jobs.steps import map_graph, map_rows
+
+CHUNK_ROWS = 500_000
+
+
+def write_points(job: str, n_rows: int, path: Path, chunk_rows: int = CHUNK_ROWS) -> Path:
+    settings = {"n_features": 3, "random_state": 0, "chunks": max(chunk_rows, CHUNK_ROWS)}
+    if job == "cluster":
+        points = datasets.three_blobs(n_rows, **settings)[0]
+    else:
+        points = datasets.noisy_curve("circle", n_rows, **settings)
+    array = zarr.create_array(
+        path, shape=points.shape, chunks=(chunk_rows, 3), dtype="f8", overwrite=True
+    )
+    points.store(array, lock=False)
+    return path
+
+
+def run_command(job: str, source: Path, output: Path) -> dict[str, float]:
+    shutil.rmtree(output, ignore_errors=True)
+    flags = ["--workers", "2", "--memory-limit", "1GiB", "--dashboard-address", "0", "--quiet"]
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, "-m", "dlsddr", job, source, output, *flags])
+    with PeakMemory(process.pid) as memory:
+        if process.wait():
+            raise RuntimeError(f"The {job} job failed.")
+    return {"seconds": time.perf_counter() - start, "peak MiB": memory.peak / 2**20}
+
+
+def by_rows(folder: Path, n_rows: int) -> pd.DataFrame:
+    rows = {}
+    for job in ("cluster", "ridge"):
+        for count in (n_rows // 10, n_rows):
+            source = write_points(job, count, folder / "points.zarr")
+            rows[f"{job}, {count:,} rows"] = run_command(job, source, folder / "out.zarr")
+        small, large = list(rows.values())[-2:]
+        rows[f"{job}, ratio"] = {name: large[name] / small[name] for name in large}
+    return pd.DataFrame(rows).T
+
+
+def by_chunks(folder: Path, n_rows: int) -> pd.DataFrame:
+    rows = {}
+    for chunk_rows in (1000, CHUNK_ROWS, n_rows // 20):
+        source = write_points("cluster", n_rows // 10, folder / "points.zarr", chunk_rows)
+        rows[f"chunks of {chunk_rows:,} rows"] = run_command("cluster", source, folder / "out.zarr")
+    return pd.DataFrame(rows).T
+
+
+def finished_job(job: str, n_rows: int, folder: Path) -> tuple:
+    """Run a job, and return its store, its input and the step that maps one block."""
+    source = write_points(job, n_rows, folder / "points.zarr")
+    shutil.rmtree(folder / "out.zarr", ignore_errors=True)
+    getattr(dlsddr, job)(source, folder / "out.zarr")
+    store = open_store(folder / "out.zarr", read_only=False)
+    return store, open_inputs(source, None, {}), map_step(store, read_header(store))[0]
+
+
+def by_workers(folder: Path, n_rows: int) -> pd.DataFrame:
+    """The mapping stage alone: read, map and write."""
+    rows = {}
+    for job, count in (("cluster", n_rows * 2 // 5), ("ridge", n_rows // 10)):
+        store, inputs, step = finished_job(job, count, folder)
+
+        def map_again() -> None:
+            forget_finished(store)
+            compute(map_graph(step, inputs, read_header(store)["block_rows"]), stage="map")
+
+        times = []
+        for n_workers in (1, 2):
+            local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+            with Client(n_workers=n_workers, threads_per_worker=1, **local):
+                times.append(best_time(map_again, 2))
+        rows[f"{job}, {count:,} rows"] = {
+            "one worker s": times[0],
+            "two workers s": times[1],
+            "speed-up": times[0] / times[1],
+        }
+    return pd.DataFrame(rows).T
+
+
+def huge_graph(folder: Path, n_rows: int) -> pd.DataFrame:
+    """Build the mapping graph of 10 billion rows, and do not run it."""
+    rows = {}
+    path = folder / "huge.zarr"
+    zarr.create_array(path, shape=(10**10, 3), chunks=(CHUNK_ROWS, 3), dtype="f8", overwrite=True)
+    for job in ("cluster", "ridge"):
+        _, small, step = finished_job(job, 10**6, folder)
+        start = time.perf_counter()
+        inputs = open_inputs(path, None, {})
+        block_rows = choose_block_rows(inputs.points.data)
+        (graph,) = dask.optimize(map_graph(step, inputs, block_rows))
+        tasks = dict(graph.__dask_graph__())
+        seconds = time.perf_counter() - start
+        block = small.points.data[:block_rows].compute()
+        counter, values = replace(step.counter, rows=10**10), map_rows(step.mapper, block)
+        rows[job] = {
+            "rows per block": block_rows,
+            "tasks": len(tasks),
+            "seconds to build": seconds,
+            "graph MB": len(pickle.dumps(graph.__dask_graph__())) / 1e6,
+            "model kB": len(pickle.dumps(step)) / 1e3,
+            "kB from each block": len(pickle.dumps(counter.count(0, block, None, values))) / 1e3,
+        }
+    return pd.DataFrame(rows).T
+
+
+TABLES = {"rows": by_rows, "chunks": by_chunks, "workers": by_workers, "graph": huge_graph}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=10**8)
+    parser.add_argument("--only", nargs="+", choices=TABLES)
+    options = parser.parse_args()
+    quiet()
+    with tempfile.TemporaryDirectory() as scratch:
+        for table in options.only or TABLES:
+            report(f"scale-{table}", TABLES[table](Path(scratch), options.rows))
