@@ -75,7 +75,7 @@ def race(
         "oracle us": 1e6 * slow / len(X),
         "compiled us": 1e6 * fast / len(X),
         "ratio": slow / fast,
-        "agree to 1e-6": np.mean(np.abs(compiled() - expected).max(axis=1) < 1e-6),
+        "agree to 1e-3": np.mean(np.abs(compiled() - expected).max(axis=1) < 1e-3),
     }
 
 
@@ -123,7 +123,7 @@ def shortcut_agreement() -> pd.DataFrame:
 
 
 def vector_instructions() -> pd.DataFrame:
-    """Count x86 arithmetic on packed and on single doubles, in a fresh compilation."""
+    """Count x86 arithmetic on vectors and on single numbers, in a fresh compilation."""
     X = datasets.noisy_curve("circle", 1000, random_state=0)
     for preset in ("auto", "paper"):
         LSDRF(preset=preset, random_state=0).fit(X)
@@ -132,15 +132,15 @@ def vector_instructions() -> pd.DataFrame:
         potential._sum_kernels,
         potential._evaluate_base,
         em._accumulate,
-        fixed_point._kernel_sum,
+        fixed_point._iterate,
     ):
         fresh = numba.jit(**kernel.targetoptions)(kernel.py_func)
         fresh.compile(kernel.signatures[0])
         code = fresh.inspect_asm(fresh.signatures[0])
         rows[kernel.__name__] = {
-            "packed": len(re.findall(r"v(?:fn?m\w+|mul|add|sub)pd\s.*%[yz]mm", code)),
-            "scalar": len(re.findall(r"v(?:fn?m\w+|mul|add|sub)sd\s", code)),
-            "calls to exp or log": len(re.findall(r"\$(?:exp|log),", code)),
+            "packed": len(re.findall(r"v(?:fn?m\w+|mul|add|sub)p[sd]\s.*%[yz]mm", code)),
+            "scalar": len(re.findall(r"v(?:fn?m\w+|mul|add|sub)s[sd]\s", code)),
+            "calls to exp or log": len(re.findall(r"\$(?:exp|log)f?,", code)),
         }
     return pd.DataFrame(rows).T
 

@@ -73,7 +73,7 @@ def sconce_scms(X: np.ndarray) -> np.ndarray:
     from sconce.EucSCMS import SCMSLog
 
     mean, starts, bandwidth = scms_problem(X)
-    return SCMSLog(starts, X - mean, h=bandwidth, eps=1e-4)[0][:, :, -1] + mean
+    return SCMSLog(starts, X - mean, h=bandwidth, eps=1e-4)[0] + mean
 
 
 def crispy_scms(X: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from dlsddr.core.centers import locality_order
 from dlsddr.core.eigen import diagonalize
 from dlsddr.core.jit import LANES, Array, kernel, plain, plain_parts
 from dlsddr.core.potential import Lanes, Potential, add_product, evaluate, make_lanes
-from dlsddr.core.status import Status
+from dlsddr.core.status import CONVERGED, NOT_ON_RIDGE, OUT_OF_REACH, Status
 
 # Lengths below are in units of the local length scale, which the stiffness defines.
 _MODE_TOLERANCE = 1e-4
@@ -18,8 +18,6 @@ _LONGEST_BOOSTED_STEP = 0.3
 # Coordinate steps crawl along a slanted peak, so this close to the top all move at once.
 _COORDINATE_HANDOVER = 0.3
 _SLAB = 16_384  # points whose state fits in the cache together
-_CONVERGED, _OUT_OF_ITERATIONS = Status.CONVERGED.value, Status.OUT_OF_ITERATIONS.value
-_OUT_OF_REACH, _NOT_ON_RIDGE = Status.OUT_OF_REACH.value, Status.NOT_ON_RIDGE.value
 
 
 class Reach(NamedTuple):
@@ -38,6 +36,13 @@ class Ascent(NamedTuple):
     status: Array  # (n,)
     steps: Array  # (n,) evaluations used
     thickness: Array  # (n,) on a ridge, the standard deviation across it
+
+    @classmethod
+    def start(cls, points: Array) -> "Ascent":
+        """Return the state in which nothing has moved, for a kernel to advance."""
+        count = len(points)
+        status = np.full(count, Status.OUT_OF_ITERATIONS, np.int8)
+        return cls(plain(points.copy()), status, np.zeros(count, np.int32), np.zeros(count))
 
 
 @kernel
@@ -161,7 +166,7 @@ def _ascend(
                     and lanes.remoteness[i] <= reach.farthest_start
                     and remaining[i] < np.inf
                 ):
-                    status[row] = _OUT_OF_REACH
+                    status[row] = OUT_OF_REACH
                     continue
                 if not height[i] >= heights[row] - 1e-9:
                     # The path integral of the gradient is negative: try a shorter step.
@@ -176,11 +181,11 @@ def _ascend(
                         onward += gradient[a, i] * moves[row, a]
                     heights[row] = height[i]
                     if remaining[i] < tolerance:
-                        status[row] = _CONVERGED
+                        status[row] = CONVERGED
                         if ridge_dim and lanes.remoteness[i] > reach.farthest_end:
-                            status[row] = _OUT_OF_REACH
+                            status[row] = OUT_OF_REACH
                         elif ridge_dim and not flattest[i] < 0:
-                            status[row] = _NOT_ON_RIDGE
+                            status[row] = NOT_ON_RIDGE
                         elif ridge_dim:
                             out.thickness[row] = 1 / np.sqrt(-flattest[i])
                         continue
@@ -227,8 +232,7 @@ def ascend(
         order = locality_order(points @ model.lens[:2].T if len(model.lens) else points)
     model, reach = plain_parts(model), plain_parts(reach)
     count, lanes = len(points), make_lanes(model)
-    status = np.full(count, _OUT_OF_ITERATIONS, np.int8)
-    out = Ascent(plain(points[order].copy()), status, np.zeros(count, np.int32), np.zeros(count))
+    out = Ascent.start(points[order])
     for start in range(0, count, _SLAB):
         slab = Ascent(*(field[start : start + _SLAB] for field in out))
         _ascend(model, lanes, reach, int(ridge_dim), bool(by_coordinate), int(max_iter), slab)

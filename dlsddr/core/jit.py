@@ -22,12 +22,17 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile ``function`` on first use, and cache it wherever there is a writable place."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a kernel so short that a call would cost as much as its work."""
+    return kernel(function, forceinline=True)
 
 
 def plain(values: Any, dtype: Any = np.float64) -> Array:
@@ -54,6 +59,8 @@ def _bit_cast(result: Any) -> Any:
 
 _bits = _bit_cast(numba.uint64)
 _float = _bit_cast(numba.float64)
+_single = _bit_cast(numba.float32)
+_single_bits = _bit_cast(numba.int32)
 
 _LN2 = math.log(2)
 _MANTISSA = np.uint64(52)
@@ -88,3 +95,21 @@ def log(x: float) -> float:
     t = s * s
     series = 2 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7 + t * (2 / 9 + t * (2 / 11 + t * (2 / 13))))))
     return power * _LN2 + s * series
+
+
+F32 = np.float32
+_SINGLE_SHIFT = F32(2**23 + 127)
+
+
+@kernel
+def split_exp2(x: Any) -> tuple[Any, Any]:
+    """Return (s, t) in single precision such that 2 to the ``x`` is ``s + s t``, for ``x <= 0``.
+
+    Near 0, s is 1 and t keeps its relative precision, as ``expm1`` does.
+    """
+    x = x if x > F32(-80) else F32(-80)  # lower values would lead to slow subnormal products
+    power = np.floor(x + F32(0.5))
+    r = x - power
+    tail = F32(_LN2**4 / 24) + r * (F32(_LN2**5 / 120) + r * F32(_LN2**6 / 720))
+    rest = r * (F32(_LN2) + r * (F32(_LN2**2 / 2) + r * (F32(_LN2**3 / 6) + r * tail)))
+    return _single(np.int32(_single_bits(power + _SINGLE_SHIFT) << np.int32(23))), rest

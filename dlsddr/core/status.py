@@ -13,6 +13,11 @@ class Status(IntEnum):
     MISSING_INPUT = 4
 
 
+# Plain numbers, for compiled code.
+CONVERGED, OUT_OF_REACH = Status.CONVERGED.value, Status.OUT_OF_REACH.value
+NOT_ON_RIDGE = Status.NOT_ON_RIDGE.value
+
+
 def describe_flagged(counts: list[int]) -> str:
     """Say how many points were flagged and why, from a count per status. Empty if none was."""
     reasons = {
