@@ -25,6 +25,7 @@ from dlsddr import LSDRF, LSLDGC, datasets
 from dlsddr.core import em, fixed_point, potential
 from dlsddr.core.ascent import EVERYWHERE
 from dlsddr.core.clusters import label_block
+from dlsddr.core.probe import column, leg, make_probe
 from tests import oracle
 
 
@@ -125,17 +126,20 @@ def shortcut_agreement() -> pd.DataFrame:
 def vector_instructions() -> pd.DataFrame:
     """Count x86 arithmetic on vectors and on single numbers, in a fresh compilation."""
     X = datasets.noisy_curve("circle", 1000, random_state=0)
-    for preset in ("auto", "paper"):
-        LSDRF(preset=preset, random_state=0).fit(X)
+    model = LSDRF(random_state=0).fit(X)._state["model"].field
+    probe = make_probe(LSDRF(preset="paper", random_state=0).fit(X)._state["model"].field)
+    lanes, tiles = potential.make_lanes(model), em.tile(X, np.ones(len(X)))
+    calls = {
+        potential._sum_kernels: (model, lanes, 128, True),
+        potential._evaluate_base: (model.base, lanes, 128, True),
+        em._accumulate: (tiles, model.base, np.ones((1, 1), bool)),
+        column: (probe, 0),
+        leg: (probe, 0, 0.1),
+    }
     rows = {}
-    for kernel in (
-        potential._sum_kernels,
-        potential._evaluate_base,
-        em._accumulate,
-        fixed_point._iterate,
-    ):
+    for kernel, arguments in calls.items():
         fresh = numba.jit(**kernel.targetoptions)(kernel.py_func)
-        fresh.compile(kernel.signatures[0])
+        fresh.compile(tuple(map(numba.typeof, arguments)))
         code = fresh.inspect_asm(fresh.signatures[0])
         rows[kernel.__name__] = {
             "packed": len(re.findall(r"v(?:fn?m\w+|mul|add|sub)p[sd]\s.*%[yz]mm", code)),

@@ -23,6 +23,8 @@ from dlsddr import datasets, metrics
 
 # SCMS costs rows x starts, so it starts from this many rows and its time is scaled up to all.
 SCMS_STARTS = 100
+# Far looser than their defaults, and one process for crispy-learn: their fastest settings here.
+SCMS_TOLERANCE = 1e-2
 WARM_UP_ROWS = 1000
 
 
@@ -73,14 +75,20 @@ def sconce_scms(X: np.ndarray) -> np.ndarray:
     from sconce.EucSCMS import SCMSLog
 
     mean, starts, bandwidth = scms_problem(X)
-    return SCMSLog(starts, X - mean, h=bandwidth, eps=1e-4)[0] + mean
+    return SCMSLog(starts, X - mean, h=bandwidth, eps=SCMS_TOLERANCE)[:, :, -1] + mean
 
 
 def crispy_scms(X: np.ndarray) -> np.ndarray:
     from crispy.scms import find_ridge
 
     mean, starts, bandwidth = scms_problem(X)
-    settings = {"D": X.shape[1], "h": bandwidth, "eps": 1e-4, "weights": np.ones(len(X)), "ncpu": 2}
+    settings = {
+        "D": X.shape[1],
+        "h": bandwidth,
+        "eps": SCMS_TOLERANCE,
+        "weights": np.ones(len(X)),
+        "ncpu": 1,
+    }
     ends = find_ridge((X - mean)[..., None], starts[..., None], **settings)
     return np.concatenate(ends)[..., 0] + mean
 

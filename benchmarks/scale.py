@@ -4,6 +4,7 @@ Run as ``python -m benchmarks.scale``. It needs about 6 GB of temporary disk spa
 """
 
 import argparse
+import os
 import pickle
 import shutil
 import subprocess
@@ -16,11 +17,13 @@ from pathlib import Path
 import dask
 import pandas as pd
 import zarr
-from distributed import Client
+from distributed import get_client
 
 import dlsddr
 from benchmarks.common import PeakMemory, best_time, quiet, report
 from dlsddr import datasets
+from dlsddr.cli.arguments import parse
+from dlsddr.cli.scheduler import connected
 from dlsddr.engine.run import compute
 from dlsddr.engine.sweep import choose_block_rows
 from dlsddr.io.groups import read_header
@@ -28,7 +31,7 @@ from dlsddr.io.rows import forget_finished
 from dlsddr.io.stores import open_store
 from dlsddr.jobs.inputs import open_inputs
 from dlsddr.jobs.runner import map_step
-from dlsddr.jobs.steps import map_graph, map_rows
+from dlsddr.jobs.steps import map_graph, stored_rows
 
 CHUNK_ROWS = 500_000
 
@@ -85,26 +88,35 @@ def finished_job(job: str, n_rows: int, folder: Path) -> tuple:
     return store, open_inputs(source, None, {}), map_step(store, read_header(store))[0]
 
 
+def keep_to_core(core: int) -> None:
+    """Zarr decodes on threads of its own, so a lone worker borrows from the idle core (Linux)."""
+    chosen = {sorted(os.sched_getaffinity(0))[core]}
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), chosen)
+
+
 def by_workers(folder: Path, n_rows: int) -> pd.DataFrame:
     """The mapping stage alone: read, map and write."""
     rows = {}
-    for job, count in (("cluster", n_rows * 2 // 5), ("ridge", n_rows // 10)):
+    for job, count in (("cluster", n_rows * 3 // 5), ("ridge", n_rows // 10)):
         store, inputs, step = finished_job(job, count, folder)
 
         def map_again() -> None:
             forget_finished(store)
             compute(map_graph(step, inputs, read_header(store)["block_rows"]), stage="map")
 
-        times = []
+        times = {}
         for n_workers in (1, 2):
-            local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-            with Client(n_workers=n_workers, threads_per_worker=1, **local):
-                times.append(best_time(map_again, 2))
-        rows[f"{job}, {count:,} rows"] = {
-            "one worker s": times[0],
-            "two workers s": times[1],
-            "speed-up": times[0] / times[1],
-        }
+            flags = [job, "in", "out", "--workers", str(n_workers), "--dashboard-address", "0"]
+            with connected(parse(flags)):
+                times["free", n_workers] = best_time(map_again)
+                for core, worker in enumerate(get_client().nthreads()):
+                    get_client().run(keep_to_core, core, workers=[worker])
+                times["a core each", n_workers] = best_time(map_again, 2)
+        for kind in ("free", "a core each"):
+            one, two = times[kind, 1], times[kind, 2]
+            row = {"one worker s": one, "two workers s": two, "speed-up": one / two}
+            rows[f"{job}, {count:,} rows, {kind}"] = row
     return pd.DataFrame(rows).T
 
 
@@ -122,7 +134,7 @@ def huge_graph(folder: Path, n_rows: int) -> pd.DataFrame:
         tasks = dict(graph.__dask_graph__())
         seconds = time.perf_counter() - start
         block = small.points.data[:block_rows].compute()
-        counter, values = replace(step.counter, rows=10**10), map_rows(step.mapper, block)
+        counter, values = replace(step.counter, rows=10**10), stored_rows(step.mapper, block)
         rows[job] = {
             "rows per block": block_rows,
             "tasks": len(tasks),

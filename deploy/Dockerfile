@@ -12,5 +12,7 @@ WORKDIR /home/dlsddr
 
 # Dask owns the cores.
 ENV OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONUNBUFFERED=1
+# Workers keep freed arrays for the next block, instead of faulting them in again.
+ENV MALLOC_TRIM_THRESHOLD_=134217728 MALLOC_MMAP_THRESHOLD_=33554432
 
 CMD ["dlsddr", "--help"]

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dlsddr.errors import DlsddrWarning, InputError, StoreError
+
 if TYPE_CHECKING:
     from dlsddr.estimators.loading import load
     from dlsddr.estimators.lsddr import LSDDR
@@ -10,9 +12,23 @@ if TYPE_CHECKING:
     from dlsddr.estimators.lsldgc import LSLDGC
     from dlsddr.io.geojson import write_geojson
     from dlsddr.io.points import open_points
+    from dlsddr.io.result import open_result
     from dlsddr.jobs import cluster, ridge
 
-__all__ = ["LSDDR", "LSDRF", "LSLDGC", "cluster", "load", "open_points", "ridge", "write_geojson"]
+__all__ = [
+    "LSDDR",
+    "LSDRF",
+    "LSLDGC",
+    "DlsddrWarning",
+    "InputError",
+    "StoreError",
+    "cluster",
+    "load",
+    "open_points",
+    "open_result",
+    "ridge",
+    "write_geojson",
+]
 __version__ = "0.1.0"
 
 # Names resolve on first use, so that the command starts without Numba or Dask.
@@ -23,6 +39,7 @@ _HOMES = {
     "cluster": "jobs",
     "load": "estimators.loading",
     "open_points": "io.points",
+    "open_result": "io.result",
     "ridge": "jobs",
     "write_geojson": "io.geojson",
 }

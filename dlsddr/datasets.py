@@ -325,4 +325,5 @@ def _assemble(
         chunks=da.core.normalize_chunks((block_rows, *shape[1:]), shape),
         dtype=dtype,
         meta=np.empty((0,) * len(shape), dtype),
+        token="dlsddr-draw",
     ).rechunk(wanted)

@@ -38,9 +38,7 @@ def colours_of_a_photo():
 def ridge_of_a_spiral():
     points = dlsddr.datasets.noisy_curve("spiral", 60_000, random_state=0, chunks=20_000)
     points.to_zarr(OUTPUT / "spiral.zarr", mode="w")
-    result = dlsddr.ridge(
-        OUTPUT / "spiral.zarr", OUTPUT / "ridge.zarr", sample_size=8_000, overwrite=True
-    )
+    result = dlsddr.ridge(OUTPUT / "spiral.zarr", OUTPUT / "ridge.zarr", overwrite=True)
     dlsddr.plot.result(result).savefig(OUTPUT / "ridge.png")
 
     lengths = result["length"].values.round(1).tolist()

@@ -150,7 +150,7 @@ def test_bad_input_is_refused_before_any_work(model, points, message):
         (np.full((50, 2), np.nan), None, "without missing values"),
         (np.ones((50, 2)), None, "All rows are the same"),
         (X, np.r_[-1, np.ones(3999)], "negative or infinite"),
-        (X, np.ones(5), "one weight for each"),
+        (X, np.ones(5), "one number for each"),
     ],
 )
 def test_unusable_values_are_refused(points, weights, message):

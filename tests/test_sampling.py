@@ -32,7 +32,9 @@ def test_weighted_sums_over_the_sample_are_unbiased():
     x = np.linspace(0, 1, 200_000)
     weights = np.exp(6 * x)
     weights[5] = weights.sum() / 10
-    sample = draw_sample(da.from_array(x[:, None], 30_000), da.from_array(weights), 10_000, 0)
+    sample = draw_sample(
+        da.from_array(x[:, None], 30_000), da.from_array(weights, 30_000), 10_000, 0
+    )
     assert sample.unit * sample.counts.sum() == pytest.approx(weights.sum(), rel=0.03)
     mean = np.average(sample.points[:, 0], weights=sample.counts)
     assert mean == pytest.approx(np.average(x, weights=weights), abs=0.01)

@@ -69,10 +69,11 @@ def _export(arguments: argparse.Namespace) -> int:
 
     if Path(arguments.file).suffix.lower() not in (".geojson", ".json"):
         raise InputError(f"{arguments.file} must end in .geojson or .json.")
-    result = open_result(arguments.output, arguments.storage_options, on_grid=False)
+    result = open_result(arguments.output, storage_options=arguments.storage_options, on_grid=False)
     _require_folder(arguments.file)
     with explained(arguments.file):
-        write_geojson(result, arguments.file)
+        options = arguments.storage_options if "://" in arguments.file else None
+        write_geojson(result, arguments.file, storage_options=options)
     return 0
 
 

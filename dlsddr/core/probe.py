@@ -5,7 +5,7 @@ Inner loops run over the centres, in single precision: the frame has centred the
 paper's widths are never far below their spread.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def place(probe: Probe, point: Array) -> None:
 
 
 @inlined
-def column(probe: Probe, j: int) -> tuple[float, float, bool]:
+def column(probe: Probe, j: int) -> tuple[Any, Any, Any]:
     """Return g_j, the shift m_j, and whether their denominator f_j is clear of zero."""
     offsets, distances, beta, width = probe.offsets, probe.distances, probe.beta, probe.widths[j]
     rate, total, pull, size = F32(-_HALF_LOG2_E / width**2), F32(0), F32(0), F32(0)
@@ -66,7 +66,7 @@ def column(probe: Probe, j: int) -> tuple[float, float, bool]:
 
 
 @inlined
-def leg(probe: Probe, j: int, shift: float) -> float:
+def leg(probe: Probe, j: int, shift: float) -> Any:
     """Move along column ``j``, and return the integral of g_j: the change in a sum of kernels.
 
     Only that column's offsets go stale, and a path takes each column once.

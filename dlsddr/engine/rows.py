@@ -19,8 +19,8 @@ RowMapper = Callable[[Array], dict[str, Array]]
 
 
 def _blocks(points: da.Array, weights: da.Array | None) -> tuple[Graph, list[tuple[Any, Any]]]:
-    """Start a graph from the arrays' own; list each block of rows with its weights."""
-    arrays = [points] if weights is None else [points, weights.rechunk((points.chunks[0],))]
+    """Start a graph from the arrays' own; list each block of rows with its weights, cut alike."""
+    arrays = [points] if weights is None else [points, weights]
     tasks: dict[Any, Any] = {}
     for array in arrays:
         tasks.update(array.__dask_graph__())

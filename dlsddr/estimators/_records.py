@@ -53,7 +53,7 @@ _LAYOUTS: dict[type, dict[str, str]] = {
 _HIGHEST_ORDER = 100
 
 
-def encode(estimator: Any) -> Record:
+def to_record(estimator: Any) -> Record:
     """Return the attributes and the arrays that `dlsddr.load` rebuilds ``estimator`` from."""
     check_is_fitted(estimator)
     arrays: dict[str, Array] = {}

@@ -10,12 +10,12 @@ import xarray as xr
 from dask.base import is_dask_collection
 from sklearn.utils import check_array
 
-from dlsddr.core.jit import Array
 from dlsddr.engine.rows import RowMapper, map_rows
 from dlsddr.engine.run import compute
 from dlsddr.errors import InputError
 from dlsddr.io.grid import Grid, flatten
 from dlsddr.io.points import open_points
+from dlsddr.io.weights import open_weights, with_known_chunks
 
 # Rows in memory are cut into blocks of this many values, so that all threads have work.
 _BLOCK_VALUES = 2**18
@@ -31,30 +31,9 @@ class Table:
     grid: Grid | None
 
     def weights(self, sample_weight: Any) -> da.Array | None:
-        """Check weights without reading them, and cut them like the rows."""
-        if sample_weight is None:
-            return None
-        weights = sample_weight
-        if self.grid is not None:
-            weights = self.grid.flatten_like(weights)
-        elif isinstance(weights, xr.DataArray):
-            weights = weights.data
-        if hasattr(weights, "to_dask_array"):
-            weights = weights.to_dask_array(lengths=True)
-        if isinstance(weights, da.Array):
-            weights = _with_known_chunks(weights)
-        else:
-            weights = np.asarray(weights)
-            weights = weights if weights.dtype.kind in "biuf" else _as_numbers(weights)
-        if weights.shape != self.points.shape[:1]:
-            raise InputError(
-                f"sample_weight has shape {weights.shape}, but there are {len(self.points):,} "
-                "rows: give one weight for each."
-            )
-        chunks = (self.points.chunks[0],)
-        if isinstance(weights, da.Array):
-            return weights.rechunk(chunks)
-        return da.from_array(weights, chunks, name=False)
+        return (
+            None if sample_weight is None else open_weights(sample_weight, self.points, self.grid)
+        )
 
     def apply(self, mapper: RowMapper, name: str, *keys: str) -> list[Any]:
         """Map the rows, and return the outputs ``keys``: computed, unless the input is lazy."""
@@ -88,7 +67,7 @@ def read_table(X: Any) -> Table:
                 f"X must be a table of real numbers with shape (points, features), not "
                 f"{X.dtype} with shape {X.shape}; for one feature use X[:, None]."
             )
-        return Table(_with_known_chunks(X).rechunk({1: -1}), True, names, grid)
+        return Table(with_known_chunks(X).rechunk({1: -1}), True, names, grid)
     if np.ma.isMaskedArray(X):
         X = np.ma.filled(X.astype(np.float64), np.nan)
     values = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False, input_name="X")
@@ -96,17 +75,6 @@ def read_table(X: Any) -> Table:
     # Small inputs are cut too: few rows can still be long work.
     rows = min(rows, max(len(values) // 8, 1024))
     return Table(da.from_array(values, (rows, -1), name=False), False, names, grid)
-
-
-def _with_known_chunks(array: da.Array) -> da.Array:
-    return array.copy().compute_chunk_sizes() if np.isnan(sum(array.shape)) else array
-
-
-def _as_numbers(weights: Array) -> Array:
-    try:
-        return weights.astype(np.float64)
-    except (TypeError, ValueError):
-        raise InputError("sample_weight must hold numbers.") from None
 
 
 def _require_numbers(frame: Any) -> None:

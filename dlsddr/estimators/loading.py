@@ -6,8 +6,7 @@ import numpy as np
 
 from dlsddr.core.jit import Array
 from dlsddr.errors import InputError
-from dlsddr.estimators._records import Decoder, damaged
-from dlsddr.estimators._records import encode as to_record
+from dlsddr.estimators._records import Decoder, damaged, to_record
 from dlsddr.estimators._settings import check_settings
 from dlsddr.estimators.lsddr import LSDDR
 from dlsddr.estimators.lsdrf import LSDRF

@@ -22,8 +22,9 @@ from dlsddr.engine.run import stage
 from dlsddr.engine.search import replicates
 from dlsddr.errors import InputError
 from dlsddr.estimators import _auto, _paper
-from dlsddr.estimators._base import Mover, Training, warn_of_flagged
+from dlsddr.estimators._base import Training
 from dlsddr.estimators._filaments import filament_dataset
+from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import Decoder, damaged
 from dlsddr.estimators._settings import draw_seed
 

@@ -17,7 +17,8 @@ from dlsddr.engine.rows import RowMapper, count_members, count_rows
 from dlsddr.engine.run import compute, stage
 from dlsddr.engine.search import replicates
 from dlsddr.estimators import _auto, _paper
-from dlsddr.estimators._base import Mover, Training, warn, warn_of_flagged
+from dlsddr.estimators._base import Training, warn
+from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import Decoder, damaged
 
 # A joined peak with this share of the rows is worth telling of.

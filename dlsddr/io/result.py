@@ -13,6 +13,8 @@ from dlsddr.io.stores import Options, Target, explained, open_store
 
 OVERVIEW_PATH = "overview"
 GRID_PATH = "grid"
+# Under this key a result's encoding keeps its store, whose subgroups a Dataset does not carry.
+STORE_KEY = "dlsddr_store"
 
 
 def read_result_header(store: Store) -> dict[str, Any]:
@@ -25,16 +27,35 @@ def read_result_header(store: Store) -> dict[str, Any]:
 
 
 def open_result(
-    store: Target, storage_options: Options = None, *, on_grid: bool = True
+    store: Target, *, storage_options: Options = None, on_grid: bool = True
 ) -> xr.Dataset:
-    """Open a whole result lazily.
+    """Open the finished result of a job, lazily. A partial one is refused.
 
-    The rows of gridded input come back on their grid, with its coordinates, unless ``on_grid``
-    is False. ``attrs["dlsddr"]`` is the header, whose ``job`` is "cluster" or "ridge". A dimension
-    or coordinate of the grid whose name the result uses too gets the prefix ``grid_``.
+    Parameters
+    ----------
+    store : path, URL or Zarr store
+    storage_options : dict, optional
+        For the file system of a URL.
+    on_grid : bool, default=True
+        Put the rows of gridded input back on their grid, with its coordinates. A dimension or
+        coordinate whose name the result uses too gets the prefix ``grid_``.
+
+    Returns
+    -------
+    xarray.Dataset
+        What the job returned. ``attrs["dlsddr"]`` is the store's header.
+
+    Examples
+    --------
+    >>> import dlsddr, zarr
+    >>> store = zarr.storage.MemoryStore()
+    >>> _ = dlsddr.cluster(dlsddr.datasets.three_blobs(600, random_state=0)[0], store)
+    >>> dlsddr.open_result(store)["label"].shape
+    (600,)
     """
     opened, header = _open_whole(store, storage_options)
     result = _open_group(opened, "")
+    result.encoding[STORE_KEY] = opened
     if header.get("grid") is None or not on_grid:
         return result
     try:

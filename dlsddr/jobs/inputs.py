@@ -8,7 +8,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-import zarr
 from zarr.abc.store import Store
 
 from dlsddr.errors import InputError
@@ -16,6 +15,7 @@ from dlsddr.io.columns import as_list, listing
 from dlsddr.io.grid import Grid
 from dlsddr.io.points import open_gridded
 from dlsddr.io.stores import redact
+from dlsddr.io.weights import open_weights
 
 READER_OPTIONS = (
     *("columns", "variable", "feature_dim", "storage_options"),
@@ -109,21 +109,7 @@ def _select(inputs: Inputs, positions: list[int]) -> Inputs:
 
 
 def _with_weights(inputs: Inputs, weights: Any, name: str) -> Inputs:
-    if isinstance(weights, zarr.Array):
-        weights = da.from_zarr(weights)
-    if inputs.grid is not None:
-        weights = inputs.grid.flatten_like(weights)
-    weights = weights.data if isinstance(weights, xr.DataArray) else weights
-    weights = weights if isinstance(weights, da.Array) else np.asarray(weights)
-    if weights.shape != (len(inputs.points),) or weights.dtype.kind not in "biuf":
-        raise InputError(
-            f"The weights must be one number for each of the {len(inputs.points):,} rows, "
-            f"not {weights.dtype} of shape {weights.shape}."
-        )
-    chunks = inputs.points.data.chunks[:1]
-    if not isinstance(weights, da.Array):
-        weights = da.from_array(weights, chunks, name=False)
-    weights = weights.rechunk(chunks, method="tasks").astype(np.float64)
+    weights = open_weights(weights, inputs.points.data, inputs.grid)
     return replace(inputs, weights=weights, weights_name=name)
 
 

@@ -27,7 +27,7 @@ from dlsddr.io.rows import RowWriter, count_finished, forget_finished
 from dlsddr.io.stores import Options, Target, explained, open_store
 from dlsddr.jobs import guards
 from dlsddr.jobs.inputs import READER_OPTIONS, Inputs, match_features, open_inputs
-from dlsddr.jobs.steps import MapStep, check_graph, map_graph, map_rows
+from dlsddr.jobs.steps import MapStep, check_graph, map_graph, stored_rows
 from dlsddr.jobs.tally import Counter, Tally, format_checksum
 
 logger = logging.getLogger("dlsddr")
@@ -147,7 +147,7 @@ def _prepare(store: Store, plan: dict[str, Any], estimator: Any, inputs: Inputs)
     plan = plan | inputs.outline()
     plan["source"], plan["dlsddr_version"] = inputs.name, __version__
     plan["plan_id"] = hashlib.sha256(identity.encode()).hexdigest()[:16]
-    like = map_rows(estimator._row_mapper(), np.empty((0, len(inputs.features))))
+    like = stored_rows(estimator._row_mapper(), np.empty((0, len(inputs.features))))
     tables = [str(name) for name in estimator._summary().variables]
     tables += ["feature", *(_SIZES[name][0] for name in like if name in _SIZES)]
     coords = None
@@ -162,7 +162,7 @@ def map_step(store: Store, header: dict[str, Any]) -> tuple[MapStep, xr.Dataset]
     # A first run maps with the stored model too, so that a resumed one cannot differ from it.
     estimator: Any = from_record(*read_model(store))
     mapper, summary = estimator._row_mapper(), estimator._summary()
-    names = list(map_rows(mapper, np.empty((0, len(header["features"])))))
+    names = list(stored_rows(mapper, np.empty((0, len(header["features"])))))
     member = next((name for name in names if name in _SIZES), None)
     n_groups = 0 if member is None else summary.sizes.get(_SIZES[member][1], 0)
     counter = Counter(header["rows"], member, n_groups, Counter.plane(estimator._extent()))

@@ -1,20 +1,18 @@
 """The two passes of a job over its input: one to check it, and one to map and write it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import dask.array as da
 import numpy as np
 
+from dlsddr.engine.rows import RowMapper
 from dlsddr.engine.sweep import sweep
 from dlsddr.io.rows import RowWriter
 from dlsddr.jobs.inputs import Inputs
 from dlsddr.jobs.tally import Counter, Tally, checksum_block, merge_tallies
 
-RowMapper = Callable[[np.ndarray], dict[str, np.ndarray]]
 
-
-def map_rows(mapper: RowMapper, block: np.ndarray) -> dict[str, np.ndarray]:
+def stored_rows(mapper: RowMapper, block: np.ndarray) -> dict[str, np.ndarray]:
     """The per-row arrays under their stored names: ``filament`` is a dimension of the result."""
     values = mapper(block)
     return {"filament_id" if name == "filament" else name: values[name] for name in values}
@@ -31,7 +29,7 @@ class MapStep:
     def __call__(self, index: int, block: np.ndarray, weights: np.ndarray | None) -> Tally:
         values = self.writer.read(index)
         if values is None:
-            values = map_rows(self.mapper, block)
+            values = stored_rows(self.mapper, block)
             self.writer.write(index, values)
         return self.counter.count(index, block, weights, values)
 

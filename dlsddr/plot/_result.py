@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 
 from dlsddr.engine.run import compute
 from dlsddr.errors import InputError
-from dlsddr.io.result import open_result, read_overview
+from dlsddr.io.result import STORE_KEY, open_result, read_overview
 from dlsddr.io.stores import Options, Target
-from dlsddr.jobs.guards import _StoreFinder
 from dlsddr.plot._bins import Layer, bin_rows
 from dlsddr.plot._density import cluster_colors
 from dlsddr.plot._marks import draw_clusters, draw_ridges
@@ -29,7 +28,7 @@ def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = 
     Parameters
     ----------
     store_or_dataset : path, URL, Zarr store or xarray.Dataset
-        A finished result. The lazy Dataset that a job returns stands for its whole store.
+        A finished result. The Dataset that a job returns stands for its whole store.
     storage_options : dict, optional
         For the file system of a URL.
 
@@ -48,7 +47,7 @@ def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = 
     store = store_or_dataset
     if isinstance(store, xr.Dataset):
         store = _store_behind(store)
-    rows = open_result(store, storage_options, on_grid=False)
+    rows = open_result(store, storage_options=storage_options, on_grid=False)
     header, overview = rows.attrs["dlsddr"], read_overview(store, storage_options)
     features = header["features"]
     plane = Plane([0, 1][: len(features)], features, overview["extent"].values)
@@ -62,7 +61,7 @@ def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = 
         ax = new_axes(plane.inches)
         draw_clusters(ax, overview, tables, plane)
     else:
-        image, place = _read_image(open_result(store, storage_options)["label"])
+        image, place = _read_image(open_result(store, storage_options=storage_options)["label"])
         ratios = [np.clip(image.shape[1] / image.shape[0], 0.6, 1.8), 1]
         left, ax = new_figure((4.2 * sum(ratios) + 1.4, 5.2)).subplots(1, 2, width_ratios=ratios)
         _draw_labels(left, image, place, tables.sizes["cluster"])
@@ -77,13 +76,9 @@ def _store_behind(dataset: xr.Dataset) -> Target:
         raise InputError(
             "This Dataset is not the result of a job: for a model use plot.clusters or plot.ridges."
         )
-    finder = _StoreFinder()
-    finder.search([variable.data for variable in dataset.variables.values() if variable.chunks])
-    if store := next(iter(finder.stores), None) or dataset.encoding.get("source"):
+    if store := dataset.encoding.get(STORE_KEY) or dataset.encoding.get("source"):
         return store
-    raise InputError(
-        "This Dataset is loaded, and no longer knows its store: give the store's path."
-    )
+    raise InputError("This Dataset no longer knows its store: give the store's path.")
 
 
 def _read_image(labels: xr.DataArray) -> tuple[xr.DataArray, str]:

@@ -1,0 +1,43 @@
+# Each target makes the environment that it needs, in VENV, from PYTHON.
+PYTHON ?= python3
+VENV ?= .venv
+# The folder of public data for the benchmarks; see docs/accuracy.md.
+DATA ?=
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs bench clean
+
+demo: $(VENV)/.has-notebook
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.has-test build/schemas/.fetched
+	@# Compile once here, or every test process would do it at the same time.
+	$(BIN)/python tests/warm_up.py
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.has-dev
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.peers $(DATA)
+
+clean:
+	rm -rf build output site
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet uv
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable ".[$*]"
+	touch $@
+
+# The Dask operator's schemas, against which deploy/daskjob.yaml is checked, ship in its wheel.
+build/schemas/.fetched: | $(BIN)/uv
+	$(BIN)/python -m pip download --quiet --no-deps --dest build/schemas dask-kubernetes
+	touch $@
