@@ -12,13 +12,15 @@ from dlsddr.core.mixture import Mixture
 from dlsddr.core.potential import bare, derivatives
 
 _ROWS = 5000
+_IGNORED_STRETCH = np.log(2)
 
 
 class Lens(NamedTuple):
-    """Coordinates in which the pilot's kernels are round on average."""
+    """Coordinates in which the pilot's kernels are roughly round."""
 
     forward: Array  # (M, D) takes points there
     gradients: Array  # (M, D) takes gradients there
+    resolution: float  # the finest rounding step there; narrower kernels would trace its cells
 
     def rows(self, evidence: Evidence, base: Mixture) -> Rows:
         """Return the rows as the kernels see them, with the gradient that ``base`` explains."""
@@ -38,8 +40,12 @@ def choose_lens(evidence: Evidence, pilot: Kernels, single: Kernels) -> Lens:
     # Fitting noise alone gives about one part in the rows for each parameter along a direction.
     telling = strengths > 0.05 + 5 * len(pilot) * size / evidence.weights.sum()
     directions = axes[:, telling if telling.any() else slice(None)].T @ whitener
-    shape = pilot.shape * size / np.trace(pilot.shape)
-    # QR of the factor, where Cholesky of the product would square a poor condition number.
-    root = np.linalg.cholesky(shape + 1e-12 * np.eye(size))
-    orthonormal = np.linalg.qr((directions[::-1] @ root).T)[0].T
-    return Lens(orthonormal @ np.linalg.inv(root), orthonormal @ root.T)
+    seen = np.linalg.qr(directions.T)[0].T
+    variances, turn = np.linalg.eigh(seen @ pilot.shape @ seen.T)
+    # Stretched kernels favour ridges along their axis, so a mild stretch is not followed.
+    logs = np.log(np.maximum(variances, 1e-14 * variances.max())) / 2
+    logs -= logs.mean()
+    spreads = np.exp(logs - logs.clip(-_IGNORED_STRETCH, _IGNORED_STRETCH))[:, None]
+    seen, spreads = turn.T @ seen, spreads / spreads.max()
+    step = np.linalg.svd(seen / spreads * np.sqrt(12 * evidence.floor), compute_uv=False).min()
+    return Lens(seen / spreads, seen * spreads, float(step))

@@ -38,7 +38,9 @@ def fit_for_modes(
     searched = evidence.take(slice(max(_CORRECTION_ROWS, _ROWS_PER_CENTER * (n_centers or 0))))
     lens = choose_lens(searched, pilot, _gaussian(searched))
     count = n_centers or _affordable(_CORRECTION_CENTERS, len(searched))
-    _, choice = _search_kernels(lens.rows(searched, pilot.mixture), search, count, [1, 2], rng)
+    _, choice = _search_kernels(
+        lens, lens.rows(searched, pilot.mixture), search, count, [1, 2], rng
+    )
     return _finish(evidence, pilot, lens, search, choice, len(searched))
 
 
@@ -52,7 +54,7 @@ def fit_for_ridges(
     few, gaussian = evidence.take(slice(_CORRECTION_ROWS)), _gaussian(evidence)
     lens = choose_lens(few, grow_mixture(few, rng, _LENS_KERNELS), gaussian)
     searched = evidence.take(slice(_SEARCH_ROWS))
-    choice = _refine_centers(lens.rows(searched, gaussian.mixture), search, n_centers, rng)
+    choice = _refine_centers(lens, lens.rows(searched, gaussian.mixture), search, n_centers, rng)
     return _finish(evidence, gaussian, lens, search, choice, len(searched))
 
 
@@ -65,6 +67,7 @@ def _gaussian(evidence: Evidence) -> Kernels:
 
 
 def _search_kernels(
+    lens: Lens,
     rows: Rows,
     search: Search,
     count: int,
@@ -72,6 +75,7 @@ def _search_kernels(
     rng: np.random.Generator,
 ) -> tuple[float, Choice]:
     centers, spacing = place_centers(rows.points, count, rng)
+    spacing = np.maximum(spacing, lens.resolution)
     problems = {"gradient": (lambda factor: GradientBasis(centers, factor * spacing), rows)}
     return search.over_widths(problems, factors, _PENALTIES, _WIDTH_LIMITS)["gradient"]
 
@@ -81,16 +85,16 @@ def _affordable(count: int, n_rows: int) -> int:
 
 
 def _refine_centers(
-    rows: Rows, search: Search, n_centers: int | None, rng: np.random.Generator
+    lens: Lens, rows: Rows, search: Search, n_centers: int | None, rng: np.random.Generator
 ) -> Choice:
     """Double the centres for as long as that clearly lowers the loss."""
     count = n_centers or _affordable(_FIRST_CENTERS, len(rows.points))
     most = n_centers or min(_MOST_CENTERS, len(rows.points) // _ROWS_PER_CENTER)
     factors = [1, _ROOT_TWO, 2, 2 * _ROOT_TWO]
-    factor, best = _search_kernels(rows, search, count, factors, rng)
-    while _ROOT_TWO * count <= most:
+    factor, best = _search_kernels(lens, rows, search, count, factors, rng)
+    while _ROOT_TWO * count <= most and best.trial.basis.width > factor * lens.resolution * 1.01:
         count, factors = min(2 * count, most), [factor, factor * _ROOT_TWO]
-        factor, finer = _search_kernels(rows, search, count, factors, rng)
+        factor, finer = _search_kernels(lens, rows, search, count, factors, rng)
         if not finer.beats(best.fold_losses):
             break
         best = finer
@@ -130,7 +134,7 @@ def fit_ratios(
     centers, spacing = place_centers(evidence.points, count, rng)
 
     def make_basis(index: tuple[int, ...], factor: float) -> DerivativeBasis:
-        width = factor * float(np.median(spacing))
+        width = factor * float(max(np.median(spacing), np.sqrt(12 * evidence.floor.min())))
         return DerivativeBasis(centers, width, index, gain=width ** sum(index))
 
     def make_rows(index: tuple[int, ...], rows: Evidence) -> Rows:

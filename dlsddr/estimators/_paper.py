@@ -51,6 +51,8 @@ def fit_ratios(
     # Rows without replacement, each as likely as its weight.
     picked = np.argsort(rng.exponential(size=count) / searched.weights)[: n_centers or _N_CENTERS]
     medians = median_distances(evidence.points, evidence.weights, rng)
+    # A column far narrower than the frame's scale would overflow single precision.
+    medians = np.maximum(medians, np.sqrt(evidence.floor))
 
     def make_basis(index: tuple[int, ...], factor: float) -> DerivativeBasis:
         width = factor * float(np.exp(np.average(np.log(medians), weights=index)))

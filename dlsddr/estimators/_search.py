@@ -11,6 +11,7 @@ from dlsddr.core.jit import Array
 from dlsddr.engine.search import cross_validate
 
 _MAX_EXTENSIONS = 4
+_PARAMETER_PRICE = 3.0
 
 
 class Trial(NamedTuple):
@@ -96,11 +97,16 @@ class Search:
                         waiting.append((name, factor * ratio))
             if not waiting:
                 break
-        return (
-            {name: self._simplest(tried[name], best[name][1]) for name in best} if limits else best
-        )
+        if not limits:
+            return best
+        return {
+            name: self._simplest(tried[name], best[name][1], len(problems[name][1].points))
+            for name in best
+        }
 
-    def _simplest(self, tried: dict[float, Choice], best: Choice) -> tuple[float, Choice]:
+    def _simplest(
+        self, tried: dict[float, Choice], best: Choice, n_rows: int
+    ) -> tuple[float, Choice]:
         """Among the fits within a standard error of the best, find that with the fewest parameters.
 
         The least loss is itself noisy, and every wiggle moves a mode or a ridge.
@@ -109,6 +115,9 @@ class Search:
         for factor, (trial, _, _) in tried.items():
             losses, excess = self._average(trial.losses), trial.losses - best.fold_losses
             errors = excess.std(axis=1, ddof=1) / np.sqrt(excess.shape[1])
+            # A few folds can agree by luck, so each parameter saved is worth a little anyway.
+            saved = best.trial.freedom[best.row] - trial.freedom
+            errors = np.maximum(errors, _PARAMETER_PRICE * abs(best.loss) * saved / n_rows)
             for row in np.flatnonzero(losses <= best.loss + errors):
                 close.append((factor, Choice(trial, int(row), losses[row])))
         return min(close, key=lambda item: item[1].trial.freedom[item[1].row])
