@@ -187,7 +187,7 @@ def cost_by_size() -> pd.DataFrame:
     """Fitting 100,000 rows and mapping them, against the features and against the centres."""
     cases = [(LSLDGC, size, None) for size in (2, 5, 10, 20, 50)]
     cases += [(LSDRF, size, None) for size in (2, 3, 5, 10)]
-    cases += [(LSDRF, 2, count) for count in (25, 400, 1600)]
+    cases += [(LSDRF, 2, count) for count in (25, 200, 400, 800)]
     rows = {}
     for kind, size, count in cases:
         if kind is LSLDGC:

@@ -170,7 +170,7 @@ def draw(tables: dict[str, pd.DataFrame]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, nargs="?")
-    parser.add_argument("--limit", type=float, default=60, help="seconds allowed for each run")
+    parser.add_argument("--limit", type=float, default=30, help="seconds allowed for each run")
     options = parser.parse_args()
     cases: dict[str, dict[str, tuple[Any, ...]]] = {
         "clusters": {

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
+from dask.base import get_scheduler
 from processes import Child
 from results import blobs, ring
 
@@ -103,6 +104,7 @@ def test_a_mistake_gets_one_line_and_no_output(run, tmp_path, line, words):
     assert re.fullmatch(f"dlsddr: error: .*{words}.*", notes.splitlines()[-1])
     assert "Traceback" not in notes
     assert "hunter2" not in notes
+    assert get_scheduler() is None
     assert [path.name for path in tmp_path.iterdir()] == ["in.csv"]
 
 

@@ -39,6 +39,7 @@ def connected(arguments: argparse.Namespace) -> Iterator[None]:
     with ExitStack() as stack:
         if arguments.workers is None:
             client = stack.enter_context(_connect(arguments.scheduler))
+            stack.enter_context(dask.config.set(scheduler=client))
         else:
             client = stack.enter_context(Client(_start(arguments, stack)))
         logger.info("Dashboard: %s", client.dashboard_link)
@@ -59,7 +60,8 @@ def connected(arguments: argparse.Namespace) -> Iterator[None]:
 
 def _connect(address: str) -> Client:
     try:
-        return Client(address)
+        # A client that fails to connect would stay the default, and later work would wait on it.
+        return Client(address, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         reason = redact(error).split("\n")[0].rstrip(".")
         raise InputError(
