@@ -107,7 +107,7 @@ METHODS: dict[str, dict[str, Callable[[np.ndarray], np.ndarray]]] = {
 def load(case: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the points, and the true labels or curve if there are any."""
     if isinstance(case[0], Path):
-        return pd.read_csv(case[0])[list(case[1:])].to_numpy(), None
+        return np.ascontiguousarray(pd.read_csv(case[0])[list(case[1:])]), None
     name, n_rows, size = case
     if name in ("circle", "spiral"):
         X = datasets.noisy_curve(name, n_rows, n_features=size, random_state=0)
@@ -156,10 +156,10 @@ def measure(task: str, method: str, case: tuple[Any, ...], limit: float) -> dict
 
 def draw(tables: dict[str, pd.DataFrame]) -> None:
     figure, axes = plt.subplots(2, 3, figsize=(13, 7), sharey="row", layout="constrained")
-    for (task, table), row in zip(tables.items(), axes, strict=True):
+    for (task, table), row in zip(tables.items(), axes, strict=False):
         columns = ["seconds", "peak MiB", "ARI" if task == "clusters" else "error"]
         for ax, column in zip(row, columns, strict=True):
-            bars = table[column].unstack(sort=False)
+            bars = table.reindex(columns=[column])[column].unstack(sort=False)
             bars.plot.barh(ax=ax, logx=column == "seconds", legend=ax is row[2], width=0.8)
             ax.set(xlabel=column, title=task)
         row[0].invert_yaxis()
@@ -170,7 +170,8 @@ def draw(tables: dict[str, pd.DataFrame]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, nargs="?")
-    parser.add_argument("--limit", type=float, default=30, help="seconds allowed for each run")
+    parser.add_argument("--limit", type=float, default=60, help="seconds allowed for each run")
+    parser.add_argument("--only", nargs="+", help="the first words of the cases to run")
     options = parser.parse_args()
     cases: dict[str, dict[str, tuple[Any, ...]]] = {
         "clusters": {
@@ -192,8 +193,11 @@ def main() -> None:
         rows = {
             (name, method): measure(task, method, case, options.limit)
             for name, case in named.items()
+            if name.startswith(tuple(options.only or [""]))
             for method in METHODS[task]
         }
+        if not rows:
+            continue
         tables[task] = table = pd.DataFrame.from_dict(rows, orient="index")
         ours = table["seconds"].xs("dlsddr", level=1)
         table.insert(2, "x ours", table["seconds"].div(ours, level=0))
