@@ -5,7 +5,7 @@ VENV ?= .venv
 DATA ?=
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs bench clean
+.PHONY: demo test quick lint docs bench clean
 
 demo: $(VENV)/.has-notebook
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,9 @@ test: $(VENV)/.has-test build/schemas/.fetched
 	@# Compile once here, or every test process would do it at the same time.
 	$(BIN)/python tests/warm_up.py
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
+
+quick:
+	$(MAKE) test PYTEST_FLAGS="-m 'not slow' $(PYTEST_FLAGS)"
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

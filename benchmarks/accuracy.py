@@ -18,8 +18,9 @@ from sklearn.preprocessing import scale
 
 from benchmarks.common import quiet, report
 from dlsddr import LSDRF, LSLDGC, baselines, datasets, metrics
-from dlsddr.core.growth import grow_mixture
-from dlsddr.core.potential import bare
+from dlsddr.core.fields.smooth import SmoothField
+from dlsddr.core.mixture.growth import grow_mixture
+from dlsddr.core.ratios.log_density import bare
 from dlsddr.estimators import _auto
 from tests import clouds
 
@@ -32,7 +33,7 @@ class PilotAlone:
     """The default without its kernel sum."""
 
     def _fit_field(self, training: Any) -> Any:
-        return bare(grow_mixture(training.evidence, training.rng).mixture), None
+        return SmoothField(bare(grow_mixture(training.observed, training.rng).mixture)), None
 
 
 class PilotClusters(PilotAlone, LSLDGC):
@@ -47,7 +48,7 @@ class KernelClusters(LSLDGC):
     """The kernel sum on one Gaussian, as ridges use it."""
 
     def _fit_field(self, training: Any) -> Any:
-        return _auto.fit_for_ridges(training.evidence, training.search, None, training.rng)
+        return _auto.fit_for_ridges(training.observed, training.search, None, training.rng)
 
 
 def labelled_files(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

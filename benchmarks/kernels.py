@@ -22,16 +22,18 @@ from threadpoolctl import threadpool_limits
 from benchmarks import peers
 from benchmarks.common import best_time, quiet, report
 from dlsddr import LSDRF, LSLDGC, datasets
-from dlsddr.core import em, fixed_point, potential
-from dlsddr.core.ascent import EVERYWHERE
-from dlsddr.core.clusters import label_block
-from dlsddr.core.probe import column, leg, make_probe
+from dlsddr.core.ascent import fixed_point
+from dlsddr.core.ascent.mean_shift import EVERYWHERE
+from dlsddr.core.ascent.path_integral import column, leg, make_path
+from dlsddr.core.mixture import em
+from dlsddr.core.modes.clusters import label_block
+from dlsddr.core.ratios import log_density
 from tests import oracle
 
 
 def as_arrays(model: LSLDGC | LSDRF) -> tuple[np.ndarray, ...]:
     """Return a model of the paper's preset as the oracle takes it."""
-    field, size = model._state["model"].field, model.n_features_in_
+    field, size = model._state["model"].field.ratios, model.n_features_in_
     gradient = field.centers, field.widths[:size], field.beta[:size]
     hessian = field.widths[size:], field.alpha[size:], field.beta[size:]
     return gradient + hessian if isinstance(model, LSDRF) else gradient
@@ -62,11 +64,13 @@ def against_oracle() -> pd.DataFrame:
 def race(
     model: LSLDGC | LSDRF, X: np.ndarray, reference: Callable, theirs: dict, ours: dict
 ) -> dict[str, float]:
-    frame, field = model._state["model"][:2]
-    points = frame.enter(X)
+    scaler, field = model._state["model"][:2]
+    points = scaler.enter(X)
 
     def compiled() -> np.ndarray:
-        return fixed_point.iterate(field, points, max_iter=200, reach=EVERYWHERE, **ours).ends
+        return fixed_point.iterate(
+            field.ratios, points, max_iter=200, reach=EVERYWHERE, **ours
+        ).ends
 
     with threadpool_limits(1):
         start = time.perf_counter()
@@ -89,7 +93,7 @@ def transform_rates() -> pd.DataFrame:
         models = {
             p: LSDRF(preset=p, n_centers=100, random_state=0).fit(X) for p in ("auto", "paper")
         }
-        points, arrays = models["paper"]._state["model"].frame.enter(X), as_arrays(models["paper"])
+        points, arrays = models["paper"]._state["model"].scaler.enter(X), as_arrays(models["paper"])
         slow = best_time(lambda: oracle.project(points, *arrays, max_iter=200), 1) / len(X)
         with contextlib.redirect_stdout(io.StringIO()):
             scms = min(
@@ -126,15 +130,15 @@ def shortcut_agreement() -> pd.DataFrame:
 def vector_instructions() -> pd.DataFrame:
     """Count x86 arithmetic on vectors and on single numbers, in a fresh compilation."""
     X = datasets.noisy_curve("circle", 1000, random_state=0)
-    model = LSDRF(random_state=0).fit(X)._state["model"].field
-    probe = make_probe(LSDRF(preset="paper", random_state=0).fit(X)._state["model"].field)
-    lanes, tiles = potential.make_lanes(model), em.tile(X, np.ones(len(X)))
+    model = LSDRF(random_state=0).fit(X)._state["model"].field.density
+    path = make_path(LSDRF(preset="paper", random_state=0).fit(X)._state["model"].field.ratios)
+    lanes, tiles = log_density.make_lanes(model), em.tile(X, np.ones(len(X)))
     calls = {
-        potential._sum_kernels: (model, lanes, 128, True),
-        potential._evaluate_base: (model.base, lanes, 128, True),
+        log_density._sum_kernels: (model, lanes, 128, True),
+        log_density._evaluate_base: (model.base, lanes, 128, True),
         em._accumulate: (tiles, model.base, np.ones((1, 1), bool)),
-        column: (probe, 0),
-        leg: (probe, 0, 0.1),
+        column: (path, 0),
+        leg: (path, 0, 0.1),
     }
     rows = {}
     for kernel, arguments in calls.items():
@@ -156,9 +160,9 @@ def kernel_value_cost() -> pd.DataFrame:
         points = rng.normal(size=(100_000, size))
         base = em.build_mixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None], 8.0)
         kernels = np.eye(size), points[:400].copy(), np.full(400, 2.0), np.ones(400)
-        model = potential.Potential(base, *kernels)
+        model = log_density.LogDensity(base, *kernels)
         rows[f"{size} directions"] = {
-            f"ns with {name}": best_time(lambda: potential.derivatives(model, points, name))
+            f"ns with {name}": best_time(lambda: log_density.derivatives(model, points, name))
             * 1e9
             / 4e7
             for name in ("gradient", "hessian")

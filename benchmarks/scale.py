@@ -14,7 +14,6 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-import dask
 import pandas as pd
 import zarr
 from distributed import get_client
@@ -24,14 +23,15 @@ from benchmarks.common import PeakMemory, best_time, quiet, report
 from dlsddr import datasets
 from dlsddr.cli.arguments import parse
 from dlsddr.cli.scheduler import connected
-from dlsddr.engine.run import compute
+from dlsddr.core.sample.sampling import Block
 from dlsddr.engine.sweep import choose_block_rows
-from dlsddr.io.groups import read_header
-from dlsddr.io.rows import forget_finished
-from dlsddr.io.stores import open_store
+from dlsddr.io.storage.stores import open_store
+from dlsddr.io.stored.chunks import forget_finished
+from dlsddr.io.stored.groups import read_header
 from dlsddr.jobs.inputs import open_inputs
+from dlsddr.jobs.mapping import stored_rows
 from dlsddr.jobs.runner import map_step
-from dlsddr.jobs.steps import map_graph, stored_rows
+from dlsddr.jobs.tally import merge_tallies
 
 CHUNK_ROWS = 500_000
 
@@ -103,7 +103,7 @@ def by_workers(folder: Path, n_rows: int) -> pd.DataFrame:
 
         def map_again() -> None:
             forget_finished(store)
-            compute(map_graph(step, inputs, read_header(store)["block_rows"]), stage="map")
+            inputs.rows(read_header(store)["block_rows"]).sweep("map", step, merge_tallies)
 
         times = {}
         for n_workers in (1, 2):
@@ -130,18 +130,19 @@ def huge_graph(folder: Path, n_rows: int) -> pd.DataFrame:
         start = time.perf_counter()
         inputs = open_inputs(path, None, {})
         block_rows = choose_block_rows(inputs.points.data)
-        (graph,) = dask.optimize(map_graph(step, inputs, block_rows))
-        tasks = dict(graph.__dask_graph__())
+        graph, answers = inputs.rows(block_rows).each_block("map", step)
+        graph.reduce("merge-map", merge_tallies, answers)
         seconds = time.perf_counter() - start
         block = small.points.data[:block_rows].compute()
         counter, values = replace(step.counter, rows=10**10), stored_rows(step.mapper, block)
         rows[job] = {
             "rows per block": block_rows,
-            "tasks": len(tasks),
+            "tasks": len(graph.tasks),
             "seconds to build": seconds,
-            "graph MB": len(pickle.dumps(graph.__dask_graph__())) / 1e6,
+            "graph MB": len(pickle.dumps(graph.tasks)) / 1e6,
             "model kB": len(pickle.dumps(step)) / 1e3,
-            "kB from each block": len(pickle.dumps(counter.count(0, block, None, values))) / 1e3,
+            "kB from each block": len(pickle.dumps(counter.count(Block(0, 0, block), values)))
+            / 1e3,
         }
     return pd.DataFrame(rows).T
 

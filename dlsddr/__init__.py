@@ -10,25 +10,11 @@ if TYPE_CHECKING:
     from dlsddr.estimators.lsddr import LSDDR
     from dlsddr.estimators.lsdrf import LSDRF
     from dlsddr.estimators.lsldgc import LSLDGC
-    from dlsddr.io.geojson import write_geojson
-    from dlsddr.io.points import open_points
-    from dlsddr.io.result import open_result
+    from dlsddr.io.readers.points import open_points
+    from dlsddr.io.stored.geojson import write_geojson
+    from dlsddr.io.stored.result import open_result
     from dlsddr.jobs import cluster, ridge
 
-__all__ = [
-    "LSDDR",
-    "LSDRF",
-    "LSLDGC",
-    "DlsddrWarning",
-    "InputError",
-    "StoreError",
-    "cluster",
-    "load",
-    "open_points",
-    "open_result",
-    "ridge",
-    "write_geojson",
-]
 __version__ = "0.1.0"
 
 # Names resolve on first use, so that the command starts without Numba or Dask.
@@ -38,11 +24,13 @@ _HOMES = {
     "LSLDGC": "estimators.lsldgc",
     "cluster": "jobs",
     "load": "estimators.loading",
-    "open_points": "io.points",
-    "open_result": "io.result",
+    "open_points": "io.readers.points",
+    "open_result": "io.stored.result",
     "ridge": "jobs",
-    "write_geojson": "io.geojson",
+    "write_geojson": "io.stored.geojson",
 }
+__all__ = ["DlsddrWarning", "InputError", "StoreError"]
+__all__ += _HOMES
 _MODULES = ("baselines", "datasets", "metrics", "plot")
 
 

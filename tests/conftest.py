@@ -1,10 +1,13 @@
 import os
 
+import numpy as np
 import pytest
 
 # Cloud clients must never go looking for credentials beyond this process.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["MPLBACKEND"] = "agg"
+
+pytest_plugins = ["bucket"]
 
 
 @pytest.fixture(scope="session")
@@ -23,3 +26,8 @@ def client(local_cluster):
 
     with Client(local_cluster) as client:
         yield client
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

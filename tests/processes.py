@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -55,6 +56,8 @@ class Child(subprocess.Popen):
             stdout=self._log,
             stderr=self._log,
             start_new_session=True,
+            # A shell's background job ignores SIGINT, and its children would inherit that.
+            preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),
         )
 
     @property

@@ -1,5 +1,6 @@
 """Mean shift clustering."""
 
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -18,6 +19,7 @@ _RULES = {
 _MERGE_RADIUS = 0.1  # in bandwidths
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class MeanShift(ClusterMixin, BaseEstimator):
     """Mean shift with a Gaussian kernel. Each row gets the label of the mode that it climbs to.
 
@@ -49,16 +51,9 @@ class MeanShift(ClusterMixin, BaseEstimator):
     [1, 1, 0, 0, 0]
     """
 
-    def __init__(
-        self,
-        *,
-        bandwidth: str | float = "normal_reference",
-        max_iter: int = 1000,
-        tol: float = 1e-4,
-    ) -> None:
-        self.bandwidth = bandwidth
-        self.max_iter = max_iter
-        self.tol = tol
+    bandwidth: str | float = "normal_reference"
+    max_iter: int = 1000
+    tol: float = 1e-4
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Cluster ``X``, of shape (n, D)."""

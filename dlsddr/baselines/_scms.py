@@ -1,5 +1,6 @@
 """Subspace constrained mean shift."""
 
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Self
 
@@ -14,6 +15,7 @@ from dlsddr.baselines._kde import Floats, KernelDensity, warn_if_moving
 from dlsddr.errors import InputError
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class SCMS(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Subspace constrained mean shift: the ridge of a Gaussian kernel density estimate.
 
@@ -51,22 +53,12 @@ class SCMS(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     True
     """
 
-    def __init__(
-        self,
-        *,
-        ridge_dim: int = 1,
-        bandwidth: str | float = "least_squares",
-        min_factor: float = 0.1,
-        max_iter: int = 1000,
-        tol: float = 1e-4,
-        random_state: int | np.random.RandomState | None = None,
-    ) -> None:
-        self.ridge_dim = ridge_dim
-        self.bandwidth = bandwidth
-        self.min_factor = min_factor
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
+    ridge_dim: int = 1
+    bandwidth: str | float = "least_squares"
+    min_factor: float = 0.1
+    max_iter: int = 1000
+    tol: float = 1e-4
+    random_state: int | np.random.RandomState | None = None
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Estimate the density of ``X``, of shape (n, D)."""

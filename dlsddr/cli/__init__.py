@@ -12,7 +12,7 @@ from typing import Any
 
 from dlsddr.cli.arguments import parse
 from dlsddr.errors import InputError, StoreError
-from dlsddr.io.secrets import redact, remember_secrets
+from dlsddr.io.storage.secrets import redact, remember_secrets
 
 _FAILED, _CRASHED, _INTERRUPTED = 1, 70, 130
 

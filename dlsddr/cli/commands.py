@@ -10,8 +10,8 @@ import dask
 from dlsddr.cli.arguments import JOB_OPTIONS
 from dlsddr.cli.report import describe
 from dlsddr.errors import InputError
-from dlsddr.io.result import open_result
-from dlsddr.io.stores import explained
+from dlsddr.io.storage.stores import explained
+from dlsddr.io.stored.result import open_result
 
 PARTIAL = 3
 
@@ -65,7 +65,7 @@ def _plot(arguments: argparse.Namespace) -> int:
 
 
 def _export(arguments: argparse.Namespace) -> int:
-    from dlsddr.io.geojson import write_geojson
+    from dlsddr.io.stored.geojson import write_geojson
 
     if Path(arguments.file).suffix.lower() not in (".geojson", ".json"):
         raise InputError(f"{arguments.file} must end in .geojson or .json.")

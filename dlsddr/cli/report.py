@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from zarr.abc.store import Store
 
-from dlsddr.core.status import Status, describe_flagged
+from dlsddr.core.ascent.status import Status, describe_flagged
 from dlsddr.errors import InputError
-from dlsddr.io import groups
-from dlsddr.io.result import open_result
-from dlsddr.io.rows import count_finished
-from dlsddr.io.stores import Options, Target, explained, open_store
+from dlsddr.io.storage.stores import Options, Target, explained, open_store
+from dlsddr.io.stored import groups
+from dlsddr.io.stored.chunks import count_finished
+from dlsddr.io.stored.result import open_result
 
 _MOST_LISTED = 8
 
@@ -42,10 +42,11 @@ def describe(target: Target, storage_options: Options) -> Report:
 def _describe_model(store: Store, is_whole: bool) -> str:
     if not is_whole:
         return f"{store}: model, PARTIAL: it was not written to its end"
+    from dlsddr.estimators.fitted import Fitted
     from dlsddr.estimators.loading import load
 
     model = load(store)
-    columns = ", ".join(model._feature_labels())
+    columns = ", ".join(Fitted(model).features)
     settings = _settings(model.get_params())
     name = type(model).__name__
     return f"{store}: {name} model, complete\n  columns   {columns}\n  settings  {settings}"

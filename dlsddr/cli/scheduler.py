@@ -15,7 +15,7 @@ from distributed.client import FutureCancelledError
 from distributed.comm import CommClosedError
 
 from dlsddr.errors import InputError, StoreError
-from dlsddr.io.secrets import redact
+from dlsddr.io.storage.secrets import redact
 
 logger = logging.getLogger("dlsddr")
 

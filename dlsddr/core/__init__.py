@@ -1,1 +1,1 @@
-"""The mathematics of one block of rows. Knows nothing of Dask or files."""
+"""The mathematics, on NumPy arrays. Knows nothing of Dask or of files."""

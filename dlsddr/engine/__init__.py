@@ -1,1 +1,4 @@
-"""Dask graphs. Knows nothing of files."""
+"""Dask graphs. Knows nothing of files.
+
+In: lazy rows, and functions of one block. Out: small merged answers, or lazy arrays.
+"""

@@ -1,7 +1,7 @@
 """A small task graph with readable names."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 from uuid import uuid4
 
@@ -20,22 +20,23 @@ def _collect(*values: Any) -> tuple[Any, ...]:
 class Graph:
     """Tasks added one by one. Far cheaper than thousands of ``dask.delayed`` objects."""
 
-    def __init__(self, tasks: dict[Any, Any] | None = None) -> None:
-        self._tasks = dict(tasks or {})
+    def __init__(self, tasks: Mapping[Any, Any] | None = None) -> None:
+        self.tasks = dict(tasks or {})
+        # A task may have effects, so a cluster must never answer from an earlier graph.
         self._token = uuid4().hex
 
     def _key(self, name: str) -> tuple[str, int]:
-        return f"dlsddr-{name}-{self._token}", len(self._tasks)
+        return f"dlsddr-{name}-{self._token}", len(self.tasks)
 
     def hold(self, name: str, value: Any) -> TaskRef:
         """Put ``value`` in the graph once, for many tasks to use."""
         key = self._key(name)
-        self._tasks[key] = DataNode(key, value)
+        self.tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
     def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         key = self._key(name)
-        self._tasks[key] = Task(key, function, *arguments)
+        self.tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
     def reduce(self, name: str, combine: Callable[..., Any], parts: list[TaskRef]) -> TaskRef:
@@ -50,4 +51,4 @@ class Graph:
         with warnings.catch_warnings():
             # The sample is bounded, and unlike scattered data it outlives a worker's death.
             warnings.filterwarnings("ignore", "Sending large graph")
-            return compute(Delayed(last.key, self._tasks), stage=stage)[0]
+            return compute(Delayed(last.key, self.tasks), stage=stage)[0]

@@ -21,13 +21,6 @@ from dlsddr.engine.progress import Meter
 _meter: ContextVar[Meter | None] = ContextVar("dlsddr_meter", default=None)
 
 
-@contextmanager
-def stage(name: str) -> Iterator[None]:
-    """Show the computes and the local work inside as one line. The outermost stage names it."""
-    with _metered(name):
-        yield
-
-
 def compute(*collections: Any, stage: str) -> tuple[Any, ...]:
     """Compute Dask collections as part of the stage named ``stage``.
 
@@ -36,7 +29,7 @@ def compute(*collections: Any, stage: str) -> tuple[Any, ...]:
     """
     scheduler = get_scheduler()
     client = getattr(scheduler, "__self__", None)
-    with _metered(stage) as meter:
+    with _named_stage(stage) as meter:
         if isinstance(client, Client):
             with (
                 span("dlsddr", stage) as span_id,
@@ -51,7 +44,8 @@ def compute(*collections: Any, stage: str) -> tuple[Any, ...]:
 
 
 @contextmanager
-def _metered(name: str) -> Iterator[Meter]:
+def stage(name: str) -> Iterator[Meter]:
+    """Show the computes and the local work inside as one line. The outermost stage names it."""
     if (outer := _meter.get()) is not None:
         yield outer
         return
@@ -63,6 +57,9 @@ def _metered(name: str) -> Iterator[Meter]:
     finally:
         _meter.reset(token)
         meter.close(outcome)
+
+
+_named_stage = stage  # `compute` has an argument of that name
 
 
 def _counting_callbacks(meter: Meter) -> tuple[Any, ...]:

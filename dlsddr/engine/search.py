@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dlsddr.core.basis import Basis, Moments, Rows, add_moments
 from dlsddr.core.jit import Array
-from dlsddr.core.selection import fold_moments, score_fold
+from dlsddr.core.ratios.basis import Basis, Moments, Rows, add_moments
+from dlsddr.core.ratios.selection import fold_moments, score_fold
 from dlsddr.engine.graph import Graph
 
 _CHUNK_ROWS = 16_384

@@ -1,26 +1,51 @@
-"""The graph of one pass over equal blocks of rows, whose small answers are merged in a tree."""
+"""The one way to pass over the rows: a step for each block, and a tree that merges the answers."""
 
 import math
-import uuid
 from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
-import numpy as np
+from dask.task_spec import TaskRef
 
+from dlsddr.core.sample.sampling import Block
+from dlsddr.engine.graph import Graph
 from dlsddr.errors import InputError
-
-T = TypeVar("T")
-Step = Callable[[int, np.ndarray, np.ndarray | None], T]
 
 _MOST_VALUES = 2**22
 _MOST_ROWS = 2**20
 _FEWEST_ROWS = 2**14
 # Enough to occupy a few cores, and to lose little in a crash, when the input is small.
 _FEWEST_BLOCKS = 8
-_FAN_IN = 8
+
+
+class LazyRows(NamedTuple):
+    points: da.Array  # (n, D), one block across the columns
+    weights: da.Array | None = None  # (n,), cut alike
+
+    def in_blocks(self, block_rows: int) -> "LazyRows":
+        weights = None if self.weights is None else self.weights.rechunk(block_rows, method="tasks")
+        return LazyRows(self.points.rechunk((block_rows, -1), method="tasks"), weights)
+
+    def each_block(self, name: str, step: Callable[[Block], Any]) -> tuple[Graph, list[TaskRef]]:
+        """Start a graph that calls ``step``, which it holds once, on every block."""
+        arrays = dask.optimize(*(array for array in self if array is not None))
+        graph = Graph(arrays[0].__dask_graph__())
+        shared, answers, start = graph.hold(f"{name}-step", step), [], 0
+        for index, count in enumerate(self.points.chunks[0]):
+            parts = (TaskRef((a.name, index, 0)[: 1 + a.ndim]) for a in arrays)
+            answers.append(graph.call(name, _call, shared, index, start, *parts))
+            start += count
+        return graph, answers
+
+    def sweep(self, name: str, step: Callable[[Block], Any], merge: Callable[..., Any]) -> Any:
+        """Return the merged answers. The blocks alone shape the tree, so float sums repeat."""
+        graph, answers = self.each_block(name, step)
+        return graph.run([graph.reduce(f"merge-{name}", merge, answers)], name)[0]
+
+
+def _call(step: Callable[[Block], Any], *parts: Any) -> Any:
+    return step(Block(*parts))
 
 
 def choose_block_rows(points: da.Array) -> int:
@@ -41,55 +66,3 @@ def choose_block_rows(points: da.Array) -> int:
             if source[0] % parts == 0:
                 return source[0] // parts
     return wanted
-
-
-def sweep(
-    step: Step[T],
-    merge: Callable[[list[T]], T],
-    points: da.Array,
-    weights: da.Array | None,
-    *,
-    block_rows: int,
-    name: str,
-) -> da.Array:
-    """Build the graph that calls ``step(index, block, weights)`` on every block.
-
-    Block ``index`` starts at row ``index * block_rows``. ``step`` enters the graph once, however
-    many blocks there are. The tree's shape depends on their number alone, so float sums repeat
-    exactly. The result is a 1 x 1 object array that holds the merged answer.
-    """
-    # A step may have effects, so a cluster must never answer from an earlier pass.
-    shared = dask.delayed(step, name=f"{name}-step-{uuid.uuid4().hex}", traverse=False)
-    arrays = [points.rechunk((block_rows, -1), method="tasks")]
-    if weights is not None:
-        arrays.append(weights.rechunk(block_rows, method="tasks")[:, None])
-    meta = np.empty((0, 0), object)
-    answers = da.map_blocks(_call, shared, *arrays, token=name, chunks=(1, 1), meta=meta)
-    # Fusion names a task after its last part, so the reduction carries the name too.
-    combine = partial(_merge, merge)
-    return da.reduction(
-        answers,
-        combine,
-        combine,
-        keepdims=True,
-        split_every={0: _FAN_IN, 1: 2},
-        dtype=object,
-        meta=meta,
-        name=name,
-    )
-
-
-def _call(
-    step: Step[T], block: np.ndarray, weights: np.ndarray | None = None, *, block_id: tuple = ()
-) -> np.ndarray:
-    return _boxed(step(block_id[0], block, None if weights is None else weights[:, 0]))
-
-
-def _merge(merge: Callable[[list[T]], T], answers: np.ndarray, **_: Any) -> np.ndarray:
-    return answers if answers.size <= 1 else _boxed(merge(list(answers.flat)))
-
-
-def _boxed(answer: object) -> np.ndarray:
-    box = np.empty((1, 1), object)
-    box[0, 0] = answer
-    return box

@@ -1,1 +1,4 @@
-"""The scikit-learn face."""
+"""The scikit-learn face.
+
+In: a table, and settings. Out: a fitted model, as `fitted.Fitted` shows it to other rooms.
+"""

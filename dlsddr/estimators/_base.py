@@ -1,53 +1,65 @@
 """What the three estimators share: checking, sampling, saving."""
 
-import warnings
+import operator
+from abc import ABC, abstractmethod
 from functools import partial
 from html import escape
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
-import dask.array as da
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from dlsddr.core.evidence import Evidence, distinct_rows, plain_evidence, smoothed_evidence
-from dlsddr.core.frame import Frame, choose_frame, weighted_quantiles
 from dlsddr.core.jit import Array
-from dlsddr.core.sampling import Sample
-from dlsddr.engine.rows import draw_sample
-from dlsddr.errors import DlsddrWarning, InputError
-from dlsddr.estimators._records import to_record
+from dlsddr.core.sample.observations import (
+    Observations,
+    dequantized_observations,
+    distinct_rows,
+    plain_observations,
+)
+from dlsddr.core.sample.sampling import Sample
+from dlsddr.core.sample.scaling import Scaler, fit_scaler, weighted_quantiles
+from dlsddr.engine.passes import draw_sample
+from dlsddr.engine.sweep import LazyRows
+from dlsddr.errors import InputError, warn
+from dlsddr.estimators._pickles import PublicClass, offer_released_classes, released_arrays
+from dlsddr.estimators._records import Decoder, complete_record, damaged, to_record
 from dlsddr.estimators._search import Search
 from dlsddr.estimators._settings import check_settings, draw_seed
 from dlsddr.estimators._table import Table, read_table
-from dlsddr.io.model import write_model
+from dlsddr.io.stored.model import write_model
+from dlsddr.io.stored.names import FORMAT_VERSION, Record, migrate
 
 _LEAST_ROWS = 5
+offer_released_classes()
 
 
 class Training(NamedTuple):
     """What a fit starts from."""
 
     table: Table
-    weights: da.Array | None
+    source: LazyRows
     sample: Sample
-    frame: Frame
-    rows: Evidence  # the sample's distinct rows as they are, weighted on the evidence's scale
-    evidence: Evidence
+    scaler: Scaler
+    rows: (
+        Observations  # the sample's distinct rows as they are, weighted on the observations' scale
+    )
+    observed: Observations
     search: Search
     rng: np.random.Generator
 
     @property
     def unit(self) -> float:
         """The input's weight that one unit of evidence stands for."""
-        return self.sample.unit * self.sample.counts.sum() / self.evidence.weights.sum()
+        return self.sample.unit * self.sample.counts.sum() / self.observed.weights.sum()
 
 
-class Estimator(BaseEstimator):
+class Estimator(BaseEstimator, ABC):
     """Base of the estimators. A subclass keeps all that it has learnt in ``_state``."""
 
     _max_features: ClassVar[int] = 100
+    _stored_name: ClassVar[str]
     preset: str
     n_centers: int | None
     standardize: bool
@@ -56,6 +68,28 @@ class Estimator(BaseEstimator):
     fold_average: str
     random_state: Any
     _state: dict[str, Any]
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the model to the rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, D)
+            NumPy, pandas, Dask or xarray; an xarray object may be a grid with a feature
+            dimension. Rows with a missing value are left out of the fit.
+        y : ignored
+        sample_weight : array-like of shape (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+        """
+        self._fit(X, sample_weight)
+        return self
+
+    @abstractmethod
+    def _fit(self, X: Any, sample_weight: Any) -> None: ...
 
     def _check_features(self, n_features: int) -> None:
         if n_features > self._max_features:
@@ -71,24 +105,30 @@ class Estimator(BaseEstimator):
         table = read_table(X)
         _require_rows(len(table.points), "")
         self._check_features(table.points.shape[1])
-        weights, seed = table.weights(sample_weight), draw_seed(self.random_state)
-        sample = draw_sample(table.points, weights, self.sample_size, seed)
-        unusable = "missing values" if weights is None else "missing values or zero weight"
+        source, seed = table.rows(sample_weight), draw_seed(self.random_state)
+        sample = draw_sample(source, self.sample_size, seed)
+        unusable = "missing values" if source.weights is None else "missing values or zero weight"
         _require_rows(sample.n_usable, f" without {unusable}", sample.counts.sum())
         points, counts = distinct_rows(sample.points, sample.counts)
         if len(points) < 2:
             raise InputError("All rows are the same, so they have no density: check the columns.")
         auto, rng = self.preset == "auto", np.random.default_rng(seed)
         scaling: Any = "columns" if self.standardize else "common"
-        frame = choose_frame(
+        scaler = fit_scaler(
             points, counts, scaling, robust=auto, drop_redundant=auto and drop_redundant
         )
-        working = frame.enter(points)
-        prepare = partial(smoothed_evidence, max_rows=self.sample_size) if auto else plain_evidence
-        evidence = prepare(working, counts, rng)
-        rows = Evidence(working, counts * (evidence.weights.sum() / counts.sum()), evidence.floor)
+        working = scaler.enter(points)
+        prepare = (
+            partial(dequantized_observations, max_rows=self.sample_size)
+            if auto
+            else plain_observations
+        )
+        observed = prepare(working, counts, rng)
+        rows = Observations(
+            working, counts * (observed.weights.sum() / counts.sum()), observed.floor
+        )
         search = Search(self.n_folds, self.fold_average, getattr(self, "nonnegative", False))
-        return Training(table, weights, sample, frame, rows, evidence, search, rng)
+        return Training(table, source, sample, scaler, rows, observed, search, rng)
 
     def _finish_fit(self, training: Training, **state: Any) -> None:
         """Replace what an earlier fit has learnt."""
@@ -96,11 +136,11 @@ class Estimator(BaseEstimator):
             delattr(self, name)
         state["extent"] = _extent(training.sample)
         self._restore(state, training.table.names, training.search.results())
-        needed = max(30, 5 * len(training.frame.kept))
-        if (worth := training.evidence.weights.sum()) < needed:
+        needed = max(30, 5 * len(training.scaler.kept))
+        if (worth := training.observed.weights.sum()) < needed:
             warn(
                 f"The data is worth about {worth:.0f} rows, too little evidence for "
-                f"{len(training.frame.kept)} features: structure may be missed below {needed}."
+                f"{len(training.scaler.kept)} features: structure may be missed below {needed}."
             )
 
     def _restore(
@@ -131,10 +171,6 @@ class Estimator(BaseEstimator):
             )
         return table
 
-    def _extent(self) -> Array:
-        """Return the range (D, 2) in which to draw the data."""
-        return self._state["extent"]
-
     def _feature_labels(self) -> Array:
         positions = [str(position) for position in range(self.n_features_in_)]
         return np.array(getattr(self, "feature_names_in_", positions), dtype=object)
@@ -161,6 +197,36 @@ class Estimator(BaseEstimator):
         """
         write_model(path, *to_record(self), storage_options=storage_options, overwrite=overwrite)
 
+    def _load(self, record: Record) -> None:
+        """Take what an untrusted record has learnt."""
+        attrs, decoder = record[0], Decoder(record[1])
+        state = decoder.values(self._stored_name)
+        cv_results = decoder.cv_results(attrs["cv_columns"], attrs["cv_derivatives"])
+        self._check_state(state)
+        names = attrs["feature_names"]
+        if names is not None and np.shape(names) != (len(state["extent"]),):
+            raise damaged("its column names do not match its columns")
+        self._restore(state, names and [str(name) for name in names], cv_results)
+
+    @abstractmethod
+    def _check_state(self, state: dict[str, Any]) -> None:
+        """Refuse a stored model whose parts are sound, but not of this estimator's kind."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as the stored record, so that later versions open it whatever has moved."""
+        state = dict(vars(self))
+        if state.pop("_state", None):
+            state["_record"] = to_record(self), FORMAT_VERSION
+        is_ours = type(self).__module__.startswith("dlsddr.")
+        return operator.call, (PublicClass(self._stored_name) if is_ours else type(self),), state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_state" in state:  # the first release pickled its own classes
+            self._record = complete_record(self, dict(released_arrays(state["_state"]))), 1
+        if "_record" in vars(self):
+            self._load(migrate(*self.__dict__.pop("_record")))
+
     def _facts(self) -> dict[str, str]:
         """Return the lines of the notebook view."""
         return {"Features": ", ".join(self._feature_labels())}
@@ -184,10 +250,6 @@ class Estimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, DlsddrWarning, stacklevel=4)
 
 
 def _require_rows(count: int, kind: str, repeats: float = 0) -> None:

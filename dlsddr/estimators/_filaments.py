@@ -3,31 +3,31 @@
 import numpy as np
 import xarray as xr
 
-from dlsddr.core.curves import Curves, curve_lengths
-from dlsddr.core.frame import Frame
+from dlsddr.core.filaments.curves import Curves, curve_lengths
 from dlsddr.core.jit import Array
+from dlsddr.core.sample.scaling import Scaler
 
 
 def filament_dataset(
-    curves: Curves, frame: Frame, features: Array, bands: Array | None
+    curves: Curves, scaler: Scaler, features: Array, bands: Array | None
 ) -> xr.Dataset:
     """Describe ``curves`` in the input's units."""
     degrees = np.bincount(curves.ends[curves.ends >= 0], minlength=len(curves.nodes))
     tables = {
         "vertices": (
             ("vertex", "feature"),
-            frame.leave(curves.vertices),
+            scaler.leave(curves.vertices),
             "in order along each curve",
         ),
         "vertex_filament": ("vertex", curves.owners.astype(np.int32), "the curve of each vertex"),
-        "length": ("filament", curve_lengths(curves, frame.scales), "in the input's units"),
+        "length": ("filament", curve_lengths(curves, scaler.scales), "in the input's units"),
         "closed": ("filament", curves.ends[:, 0] == curves.ends[:, 1], "whether it is a loop"),
         "filament_nodes": (
             ("filament", "side"),
             curves.ends.astype(np.int32),
             "the node at its first and last vertex; -1 for a free loop",
         ),
-        "nodes": (("node", "feature"), frame.leave(curves.nodes), "ends and junctions"),
+        "nodes": (("node", "feature"), scaler.leave(curves.nodes), "ends and junctions"),
         "node_degree": ("node", degrees.astype(np.int32), "1 at an end, 3 or more at a junction"),
     }
     if bands is not None:

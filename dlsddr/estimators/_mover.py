@@ -1,28 +1,29 @@
 """What the two estimators that move points share."""
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 
-from dlsddr.core.field import Motion, gradient, move
-from dlsddr.core.jit import Array
-from dlsddr.core.status import Status, describe_flagged
-from dlsddr.engine.rows import RowMapper
-from dlsddr.estimators._base import Estimator, warn
+from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.status import Status, describe_flagged
+from dlsddr.engine.passes import RowMapper
+from dlsddr.errors import warn
+from dlsddr.estimators._base import Estimator
 
 
 class Mover(Estimator):
-    """Base of the estimators that move points; ``_state["model"]`` has a frame and a field."""
+    """Base of the estimators that move points; ``_state["model"]`` has a scaler and a field."""
 
     max_iter: int
     n_bootstrap: int
 
-    def _motion(self) -> Motion:
-        raise NotImplementedError
+    @abstractmethod
+    def _motion(self) -> Motion: ...
 
+    @abstractmethod
     def _row_mapper(self) -> RowMapper:
         """Return the function that a job applies to each block."""
-        raise NotImplementedError
 
     def status(self, X: Any) -> Any:
         """Say how the search ends for each point.
@@ -47,21 +48,6 @@ class Mover(Estimator):
         """
         table = self._read_more(X)
         return table.like_input(*table.apply(self._row_mapper(), "status", "status"), "status")
-
-    def _gradient(self, points: Array) -> Array:
-        """Return the gradient of the log density at ``points`` (n, D), in the input's units."""
-        frame, field = self._state["model"][:2]
-        slopes = np.zeros(points.shape)
-        slopes[:, frame.kept] = gradient(field, frame.enter(points)) / frame.scales[frame.kept]
-        return slopes
-
-    def _paths(self, points: Array, n_steps: int = 30) -> Array:
-        """Return the first steps from ``points`` (n, D) and the end, as (n, n_steps + 2, D)."""
-        frame, field = self._state["model"][:2]
-        motions = [
-            self._motion()._replace(max_iter=k) for k in (*range(n_steps + 1), self.max_iter)
-        ]
-        return np.stack([frame.leave(move(field, frame.enter(points), m).ends) for m in motions], 1)
 
 
 def warn_of_flagged(status: Any) -> None:

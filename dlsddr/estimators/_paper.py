@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.basis import DerivativeBasis, Rows
-from dlsddr.core.centers import median_distances
-from dlsddr.core.evidence import Evidence
+from dlsddr.core.fields.paper import PaperField, PaperRecipe
 from dlsddr.core.jit import Array
-from dlsddr.core.ratios import Ratios
-from dlsddr.core.refit import RatiosRecipe
-from dlsddr.core.selection import fold_slices
+from dlsddr.core.ratios.basis import DerivativeBasis, Rows
+from dlsddr.core.ratios.centers import median_distances
+from dlsddr.core.ratios.selection import fold_slices
+from dlsddr.core.sample.observations import Observations
 from dlsddr.engine.search import total_moments
 from dlsddr.estimators._search import Search, name_derivative
 
@@ -32,7 +31,7 @@ RIDGE_GRID = Grid(np.logspace(-0.3, 1, 10).tolist(), np.logspace(-4, 0, 10), 0)
 
 
 def fit_ratios(
-    evidence: Evidence,
+    observed: Observations,
     indices: list[tuple[int, ...]],
     grid: Grid,
     search: Search,
@@ -40,9 +39,9 @@ def fit_ratios(
     rng: np.random.Generator,
     *,
     for_climbing: bool,
-) -> tuple[Ratios, RatiosRecipe]:
+) -> tuple[PaperField, PaperRecipe]:
     """Fit the ratios ``indices``. ``for_climbing`` sets alpha to zero in the gradient."""
-    rows = Rows(evidence.points, evidence.weights, np.zeros(len(evidence)))
+    rows = Rows(observed.points, observed.weights, np.zeros(len(observed)))
     searched = rows.take(slice(_SEARCH_ROWS))
     count = len(searched.points)
     folds = np.empty(count, int)
@@ -50,9 +49,9 @@ def fit_ratios(
         folds[fold] = number
     # Rows without replacement, each as likely as its weight.
     picked = np.argsort(rng.exponential(size=count) / searched.weights)[: n_centers or _N_CENTERS]
-    medians = median_distances(evidence.points, evidence.weights, rng)
-    # A column far narrower than the frame's scale would overflow single precision.
-    medians = np.maximum(medians, np.sqrt(evidence.floor))
+    medians = median_distances(observed.points, observed.weights, rng)
+    # A column far narrower than the scaler's scale would overflow single precision.
+    medians = np.maximum(medians, np.sqrt(observed.floor))
 
     def make_basis(index: tuple[int, ...], factor: float) -> DerivativeBasis:
         width = factor * float(np.exp(np.average(np.log(medians), weights=index)))
@@ -64,5 +63,5 @@ def fit_ratios(
     best = search.over_widths(problems, grid.widths, grid.penalties).values()
     search.chosen += [choice for _, choice in best]
     bases = [make_basis(index, factor) for index, (factor, _) in zip(indices, best, strict=True)]
-    recipe = RatiosRecipe(bases, [choice.penalty for _, choice in best], search.nonnegative)
+    recipe = PaperRecipe(bases, [choice.penalty for _, choice in best], search.nonnegative)
     return recipe.from_moments(total_moments([(basis, rows) for basis in bases])), recipe

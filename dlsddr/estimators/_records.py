@@ -3,62 +3,52 @@
 Compiled code checks no bounds, so nothing read from a store reaches it unchecked.
 """
 
-from typing import Any, get_type_hints
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from dlsddr.core.ascent import Reach
-from dlsddr.core.clusters import Clusters
-from dlsddr.core.curves import Curves
-from dlsddr.core.field import Field
-from dlsddr.core.frame import Frame
+from dlsddr.core.ascent.mean_shift import Reach
+from dlsddr.core.fields.paper import PaperField
+from dlsddr.core.fields.smooth import SmoothField
+from dlsddr.core.filaments.curves import Curves
+from dlsddr.core.filaments.ridges import Ridges
 from dlsddr.core.jit import Array, plain
-from dlsddr.core.mixture import Mixture
-from dlsddr.core.peaks import Peaks
-from dlsddr.core.potential import Potential
-from dlsddr.core.ratios import Ratios
-from dlsddr.core.ridges import Ridges
+from dlsddr.core.mixture.student import Mixture
+from dlsddr.core.modes.clusters import Clusters
+from dlsddr.core.modes.peaks import Peaks
+from dlsddr.core.ratios.kernel_sums import Ratios
+from dlsddr.core.ratios.log_density import LogDensity
+from dlsddr.core.sample.scaling import Scaler
 from dlsddr.errors import StoreError
+from dlsddr.io.stored.names import FIELD_KINDS, Record, layout
 
-Record = tuple[dict[str, Any], dict[str, Array]]
-
-# Each array's axes, and its rule. An axis is a number, or a letter that must mean one length
-# throughout a model: D columns, R of them kept (S is one more), K base kernels, b centres seen
-# in M directions, P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes.
-# A rule "<X" means whole numbers below X from 0, and "-<X" from -1. By default, values are finite.
-_LAYOUTS: dict[type, dict[str, str]] = {
-    Frame: {"origin": "D", "scales": "D positive", "kept": "R <D", "expansion": "SD"},
-    Mixture: {"log_peaks": "K", "means": "KR", "whiteners": "KRR", "dof": " positive"},
-    Potential: {"lens": "MR", "centers": "bM", "widths": "b positive", "coefficients": "b"},
-    Ratios: {
-        "centers": "bR",
-        "indices": "PR <O",
-        "widths": "P positive",
-        "alpha": "Pb",
-        "beta": "Pb",
-    },
-    Reach: {"lowest_start": " any", "farthest_start": " any", "farthest_end": " any"},
-    Peaks: {"places": "ER", "metrics": "ERR"},
-    Clusters: {
-        "peak_labels": "E <C",
-        "core_limits": "K",
-        "core_labels": "K -<C",
-        "modes": "CR",
-        "depths": "C any",
-    },
-    Ridges: {},
-    Curves: {"vertices": "VR", "owners": "V <F", "radii": "V", "ends": "F2 -<N", "nodes": "NR"},
-}
+_PARTS = Clusters, Curves, LogDensity, Mixture, Peaks, Ratios, Reach, Ridges, Scaler
+_CLASSES = {kind.__name__: kind for kind in (*_PARTS, PaperField, SmoothField)}
 _HIGHEST_ORDER = 100
 
 
 def to_record(estimator: Any) -> Record:
     """Return the attributes and the arrays that `dlsddr.load` rebuilds ``estimator`` from."""
     check_is_fitted(estimator)
-    arrays: dict[str, Array] = {}
-    for name, value in estimator._state.items():
-        _flatten(name, value, arrays)
+    return complete_record(estimator, dict(_flatten(estimator._stored_name, estimator._state, "")))
+
+
+def _flatten(part: str, values: dict[str, Any], prefix: str) -> Iterator[tuple[str, Array]]:
+    for attribute, stored, _, _ in layout(part):
+        name, value = _join(prefix, stored), values.get(attribute)
+        if isinstance(value, tuple):
+            yield from _flatten(type(value).__name__, value._asdict(), name)  # type: ignore[attr-defined]
+        elif value is not None:
+            yield name, np.asarray(value)
+
+
+def _join(prefix: str, stored: str) -> str:
+    return f"{prefix}.{stored.strip('-?')}".strip(".")
+
+
+def complete_record(estimator: Any, arrays: dict[str, Array]) -> Record:
     table = dict(estimator.cv_results_)
     derivatives, table["derivative"] = np.unique(table["derivative"], return_inverse=True)
     arrays |= {f"cv_results.{name}": column for name, column in table.items()}
@@ -76,14 +66,6 @@ def to_record(estimator: Any) -> Record:
     return attrs, arrays
 
 
-def _flatten(name: str, value: Any, arrays: dict[str, Array]) -> None:
-    if isinstance(value, tuple):
-        for field, part in value._asdict().items():  # type: ignore[attr-defined]
-            _flatten(f"{name}.{field}", part, arrays)
-    else:
-        arrays[name] = np.asarray(value)
-
-
 def damaged(reason: str) -> StoreError:
     return StoreError(f"The stored model is damaged ({reason}); fit and save it again.")
 
@@ -96,11 +78,7 @@ class Decoder:
         self._bounded: list[tuple[str, Array, str]] = []
         self.sizes = {"2": 2, "O": _HIGHEST_ORDER}
 
-    def has(self, name: str) -> bool:
-        return name in self._arrays
-
-    def array(self, name: str, layout: str) -> Any:
-        axes, _, rule = layout.partition(" ")
+    def array(self, name: str, axes: str, rule: str) -> Any:
         if (values := self._arrays.get(name)) is None:
             raise damaged(f"{name} is missing")
         lengths = zip(axes, values.shape, strict=False)
@@ -115,23 +93,27 @@ class Decoder:
             raise damaged(f"{name} is not positive")
         return plain(values) if axes else float(values)
 
-    def part(self, name: str, kind: Any) -> Any:
-        if kind == Field:
-            kind = Ratios if self.has(f"{name}.beta") else Potential
-        layouts = _LAYOUTS[kind]
-        return kind(
-            *(
-                self.array(f"{name}.{field}", layouts[field])
-                if field in layouts
-                else self.part(f"{name}.{field}", hint)
-                for field, hint in get_type_hints(kind).items()
-            )
-        )
+    def values(self, part: str, prefix: str = "") -> dict[str, Any]:
+        """Return the attributes of a part, less the optional ones that it lacks."""
+        found = {}
+        for attribute, stored, content, rule in layout(part):
+            name = _join(prefix, stored)
+            if "?" in stored and not any(f"{key}.".startswith(f"{name}.") for key in self._arrays):
+                continue
+            if content == "Field":
+                kinds = (k for mark, k in FIELD_KINDS.items() if f"{name}.{mark}" in self._arrays)
+                if not (content := next(kinds, "")):
+                    raise damaged(f"{name} is missing")
+            if content in _CLASSES:
+                found[attribute] = _CLASSES[content](**self.values(content, name))
+            else:
+                found[attribute] = self.array(name, content.strip("-"), rule)
+        return found
 
     def cv_results(self, columns: list[str], derivatives: list[str]) -> dict[str, Array]:
         self.sizes["W"] = len(derivatives)
         for name in columns:
-            self.array(f"cv_results.{name}", "T <W" if name == "derivative" else "T any")
+            self.array(f"cv_results.{name}", "T", "<W" if name == "derivative" else "any")
         self.finish()
         table = {name: self._arrays[f"cv_results.{name}"] for name in columns}
         return table | {"derivative": np.array(derivatives)[table["derivative"]]}

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.basis import Basis, Rows
 from dlsddr.core.jit import Array
+from dlsddr.core.ratios.basis import Basis, Rows
 from dlsddr.engine.search import cross_validate
 
 _MAX_EXTENSIONS = 4

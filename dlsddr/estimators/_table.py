@@ -10,12 +10,13 @@ import xarray as xr
 from dask.base import is_dask_collection
 from sklearn.utils import check_array
 
-from dlsddr.engine.rows import RowMapper, map_rows
+from dlsddr.engine.passes import RowMapper, map_rows
 from dlsddr.engine.run import compute
+from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
-from dlsddr.io.grid import Grid, flatten
-from dlsddr.io.points import open_points
-from dlsddr.io.weights import open_weights, with_known_chunks
+from dlsddr.io.readers.points import open_points
+from dlsddr.io.table.grid import Grid, flatten
+from dlsddr.io.table.weights import open_weights, with_known_chunks
 
 # Rows in memory are cut into blocks of this many values, so that all threads have work.
 _BLOCK_VALUES = 2**18
@@ -30,10 +31,9 @@ class Table:
     names: list[str] | None
     grid: Grid | None
 
-    def weights(self, sample_weight: Any) -> da.Array | None:
-        return (
-            None if sample_weight is None else open_weights(sample_weight, self.points, self.grid)
-        )
+    def rows(self, weights: Any) -> LazyRows:
+        weights = None if weights is None else open_weights(weights, self.points, self.grid)
+        return LazyRows(self.points, weights)
 
     def apply(self, mapper: RowMapper, name: str, *keys: str) -> list[Any]:
         """Map the rows, and return the outputs ``keys``: computed, unless the input is lazy."""

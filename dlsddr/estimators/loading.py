@@ -2,16 +2,14 @@
 
 from typing import Any
 
-import numpy as np
-
 from dlsddr.core.jit import Array
 from dlsddr.errors import InputError
-from dlsddr.estimators._records import Decoder, damaged, to_record
+from dlsddr.estimators._records import damaged, to_record
 from dlsddr.estimators._settings import check_settings
 from dlsddr.estimators.lsddr import LSDDR
 from dlsddr.estimators.lsdrf import LSDRF
 from dlsddr.estimators.lsldgc import LSLDGC
-from dlsddr.io.model import read_model
+from dlsddr.io.stored.model import read_model
 
 __all__ = ["from_record", "load", "to_record"]
 
@@ -49,14 +47,9 @@ def from_record(attrs: dict[str, Any], arrays: dict[str, Array]) -> LSDDR | LSDR
     try:
         params = {k: tuple(v) if isinstance(v, list) else v for k, v in attrs["params"].items()}
         check_settings(params)
-        estimator, decoder = _KINDS[attrs["estimator"]](**params), Decoder(arrays)
-        state = estimator._decode(decoder) | {"extent": decoder.array("extent", "D2")}
-        cv_results = decoder.cv_results(attrs["cv_columns"], attrs["cv_derivatives"])
-        estimator._check_features(len(state["extent"]))
-        names = attrs["feature_names"]
-        if names is not None and np.shape(names) != (len(state["extent"]),):
-            raise damaged("its column names do not match its columns")
-        estimator._restore(state, names and [str(name) for name in names], cv_results)
+        estimator = _KINDS[attrs["estimator"]](**params)
+        estimator._load((attrs, arrays))
+        estimator._check_features(estimator.n_features_in_)
     except InputError as error:
         raise damaged(str(error).rstrip(".")) from None
     except (KeyError, TypeError, AttributeError) as error:

@@ -1,23 +1,23 @@
 """Least-squares density-derivative ratios."""
 
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from dlsddr.core.frame import Frame
 from dlsddr.core.jit import Array
-from dlsddr.core.mixture import Mixture
-from dlsddr.core.ratios import Ratios, derivative_indices, ratios_of_block
+from dlsddr.core.ratios.kernel_sums import derivative_indices, ratios_of_block
 from dlsddr.engine.run import stage
 from dlsddr.errors import InputError
 from dlsddr.estimators import _auto, _paper
 from dlsddr.estimators._base import Estimator
-from dlsddr.estimators._records import Decoder, damaged
+from dlsddr.estimators._records import damaged
 
 _MAX_HESSIAN_FEATURES = 32
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class LSDDR(Estimator):
     """Estimate the ratio of a derivative of the density to the density.
 
@@ -71,57 +71,29 @@ class LSDDR(Estimator):
 
     _stored_name = "LSDDR"
 
-    def __init__(
-        self,
-        *,
-        order: int = 1,
-        index: tuple[int, ...] | None = None,
-        preset: str = "auto",
-        n_centers: int | None = None,
-        standardize: bool = True,
-        sample_size: int = 100_000,
-        n_folds: int = 5,
-        fold_average: str = "mean",
-        random_state: Any = None,
-    ) -> None:
-        self.order = order
-        self.index = index
-        self.preset = preset
-        self.n_centers = n_centers
-        self.standardize = standardize
-        self.sample_size = sample_size
-        self.n_folds = n_folds
-        self.fold_average = fold_average
-        self.random_state = random_state
+    order: int = 1
+    index: tuple[int, ...] | None = None
+    preset: str = "auto"
+    n_centers: int | None = None
+    standardize: bool = True
+    sample_size: int = 100_000
+    n_folds: int = 5
+    fold_average: str = "mean"
+    random_state: Any = None
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the ratios.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, D)
-            NumPy, pandas, Dask or xarray. Rows with a missing value are left out.
-        y : ignored
-        sample_weight : array-like of shape (n,), optional
-            How many times each row counts.
-
-        Returns
-        -------
-        self
-        """
+    def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
             training = self._start_fit(X, sample_weight)
-            evidence, indices = training.evidence, self._indices(len(training.frame.origin))
+            observed, indices = training.observed, self._indices(len(training.scaler.origin))
             settings = training.search, self.n_centers, training.rng
             state: dict[str, Any] = {}
             if self.preset == "auto":
-                state["base"], state["ratios"] = _auto.fit_ratios(evidence, indices, *settings)
+                state["base"], state["ratios"] = _auto.fit_ratios(observed, indices, *settings)
             else:
-                state["ratios"], _ = _paper.fit_ratios(
-                    evidence, indices, _paper.RIDGE_GRID, *settings, for_climbing=False
+                (state["ratios"],), _ = _paper.fit_ratios(
+                    observed, indices, _paper.RIDGE_GRID, *settings, for_climbing=False
                 )
-        self._finish_fit(training, frame=training.frame, **state)
-        return self
+        self._finish_fit(training, scaler=training.scaler, **state)
 
     def predict(self, X: Any) -> Any:
         """Evaluate the ratios, in the input's units.
@@ -140,7 +112,7 @@ class LSDDR(Estimator):
         if not np.array_equal(indices, state["ratios"].indices):
             raise InputError("order or index has changed since the fit: fit again.")
         axes = () if self.index is not None else ("feature", "feature2")[: self.order]
-        parts = state["frame"], state["ratios"], state.get("base")
+        parts = state["scaler"], state["ratios"], state.get("base")
         (ratios,) = table.apply(partial(ratios_of_block, *parts, len(axes)), "ratio", "ratio")
         return table.like_input(ratios, "ratio", *axes)
 
@@ -162,11 +134,9 @@ class LSDDR(Estimator):
                 "fits every pair: choose columns, or ask for single entries with index."
             )
 
-    def _decode(self, decoder: Decoder) -> dict[str, Any]:
-        state = {"frame": decoder.part("frame", Frame), "ratios": decoder.part("ratios", Ratios)}
-        if decoder.sizes["R"] != decoder.sizes["D"]:
+    def _check_state(self, state: dict[str, Any]) -> None:
+        if len(state["scaler"].kept) != len(state["extent"]):
             raise damaged("it lacks columns")
-        return state | ({"base": decoder.part("base", Mixture)} if decoder.has("base.dof") else {})
 
     def _facts(self) -> dict[str, str]:
         table: dict[str, Array] = self.cv_results_

@@ -1,23 +1,23 @@
 """Least-squares density ridge finder."""
 
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
-from dlsddr.core.bootstrap import replicate_shifts
-from dlsddr.core.curves import Curves
-from dlsddr.core.evidence import distinct_rows, typical_count
-from dlsddr.core.field import Field, Motion, measure_reach
+from dlsddr.core.ascent.field import Field, Motion, Recipe
+from dlsddr.core.fields.bootstrap import replicate_shifts
+from dlsddr.core.filaments.curves import Curves
+from dlsddr.core.filaments.ridges import Ridges, find_curves, project_block
 from dlsddr.core.jit import Array
-from dlsddr.core.ratios import Ratios, derivative_indices
-from dlsddr.core.refit import Recipe
-from dlsddr.core.ridges import Ridges, find_curves, project_block
-from dlsddr.core.sampling import Sample
-from dlsddr.engine.rows import RowMapper, count_rows, draw_sample
+from dlsddr.core.ratios.kernel_sums import derivative_indices
+from dlsddr.core.sample.observations import distinct_rows, typical_count
+from dlsddr.core.sample.sampling import Sample
+from dlsddr.engine.passes import RowMapper, count_rows, draw_sample
 from dlsddr.engine.run import stage
 from dlsddr.engine.search import replicates
 from dlsddr.errors import InputError
@@ -25,12 +25,13 @@ from dlsddr.estimators import _auto, _paper
 from dlsddr.estimators._base import Training
 from dlsddr.estimators._filaments import filament_dataset
 from dlsddr.estimators._mover import Mover, warn_of_flagged
-from dlsddr.estimators._records import Decoder, damaged
+from dlsddr.estimators._records import damaged
 from dlsddr.estimators._settings import draw_seed
 
 _BAND_LEVEL = 0.9
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     """Move points onto the ridges of the density: its filaments, or its sheets.
 
@@ -51,12 +52,8 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         The most rows that the model is fitted to, drawn at random. All rows can be moved.
     max_iter : int, default=200
         The most steps for one point.
-    n_folds : int, default=5
-        Folds of the cross-validation (T).
-    fold_average : {"mean", "median"}, default="mean"
-        How the folds' losses are combined.
-    random_state : int or NumPy generator, optional
-        An integer makes the fit repeatable, whatever the chunks or the scheduler.
+    n_folds, fold_average, random_state
+        As in `LSDDR`.
 
     Attributes
     ----------
@@ -80,59 +77,30 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     _stored_name = "LSDRF"
     _max_features = 32
 
-    def __init__(
-        self,
-        *,
-        ridge_dim: int = 1,
-        preset: str = "auto",
-        n_centers: int | None = None,
-        standardize: bool = False,
-        n_bootstrap: int = 0,
-        sample_size: int = 100_000,
-        max_iter: int = 200,
-        n_folds: int = 5,
-        fold_average: str = "mean",
-        random_state: Any = None,
-    ) -> None:
-        self.ridge_dim = ridge_dim
-        self.preset = preset
-        self.n_centers = n_centers
-        self.standardize = standardize
-        self.n_bootstrap = n_bootstrap
-        self.sample_size = sample_size
-        self.max_iter = max_iter
-        self.n_folds = n_folds
-        self.fold_average = fold_average
-        self.random_state = random_state
+    ridge_dim: int = 1
+    preset: str = "auto"
+    n_centers: int | None = None
+    standardize: bool = False
+    n_bootstrap: int = 0
+    sample_size: int = 100_000
+    max_iter: int = 200
+    n_folds: int = 5
+    fold_average: str = "mean"
+    random_state: Any = None
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the first and second derivatives of the log density.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, D)
-            NumPy, pandas, Dask or xarray. Rows with a missing value are left out.
-        y : ignored
-        sample_weight : array-like of shape (n,), optional
-            How many times each row counts.
-
-        Returns
-        -------
-        self
-        """
+    def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
             training = self._start_fit(X, sample_weight)
             field, recipe = self._fit_field(training)
-            model = Ridges(training.frame, field, measure_reach(field, training.evidence))
+            model = Ridges(training.scaler, field, field.measure_reach(training.observed))
             curves, steps = self._trace(model, training.sample)
         state: dict[str, Any] = {"model": model, "curves": curves, "n_iter": float(steps)}
         if self.n_bootstrap:
-            problem = recipe, training.evidence, self._motion(), curves.vertices
+            problem = recipe, training.observed, self._motion(), curves.vertices
             shifts = replicates(partial(replicate_shifts, *problem), self.n_bootstrap, training.rng)
-            lengths = np.linalg.norm(np.array(shifts) * model.frame.scales, axis=2)
+            lengths = np.linalg.norm(np.array(shifts) * model.scaler.scales, axis=2)
             state["bands"] = np.quantile(lengths, _BAND_LEVEL, axis=0)
         self._finish_fit(training, **state)
-        return self
 
     def transform(self, X: Any) -> Any:
         """Move points onto the ridge.
@@ -178,36 +146,36 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         table, model = self._read_more(X), self._state["model"]
         if self.ridge_dim != 1:
             raise InputError(f"Filaments are curves: they need ridge_dim=1, not {self.ridge_dim}.")
-        weights = table.weights(sample_weight)
+        rows = table.rows(sample_weight)
         with stage("filaments"):
             seed = draw_seed(self.random_state)
-            sample = draw_sample(table.points, weights, self.sample_size, seed)
+            sample = draw_sample(rows, self.sample_size, seed)
             if not sample.n_usable:
                 raise InputError("Every row has a missing value or zero weight: check the columns.")
             curves, _ = self._trace(model, sample)
             mapper = partial(project_block, model, self._motion(), curves)
-            sizes = count_rows(mapper, "filament", len(curves.ends), table.points, weights)
+            sizes = count_rows(mapper, "filament", len(curves.ends), rows)
         return self._describe(curves).assign(filament_size=("filament", sizes))
 
     def _fit_field(self, training: Training) -> tuple[Field, Recipe]:
         settings = training.search, self.n_centers, training.rng
         if self.preset == "auto":
-            return _auto.fit_for_ridges(training.evidence, *settings)
-        size = len(training.frame.kept)
+            return _auto.fit_for_ridges(training.observed, *settings)
+        size = len(training.scaler.kept)
         indices = derivative_indices(size, 1) + derivative_indices(size, 2)
         grid = _paper.RIDGE_GRID
-        return _paper.fit_ratios(training.evidence, indices, grid, *settings, for_climbing=True)
+        return _paper.fit_ratios(training.observed, indices, grid, *settings, for_climbing=True)
 
     def _trace(self, model: Ridges, sample: Sample) -> tuple[Curves, int]:
         points, counts = distinct_rows(sample.points, sample.counts)
         weights = counts / min(typical_count(counts), 1.0)
-        return find_curves(model, self._motion(), model.frame.enter(points), weights)
+        return find_curves(model, self._motion(), model.scaler.enter(points), weights)
 
     def _describe(self, curves: Curves) -> xr.Dataset:
         bands, fitted = self._state.get("bands"), self._state["curves"]
         if bands is not None:  # measured along the fit's own curves
             bands = np.r_[bands, np.nan][KDTree(fitted.vertices).query(curves.vertices)[1]]
-        return filament_dataset(curves, self._state["model"].frame, self._feature_labels(), bands)
+        return filament_dataset(curves, self._state["model"].scaler, self._feature_labels(), bands)
 
     def _check_features(self, n_features: int) -> None:
         super()._check_features(n_features)
@@ -232,21 +200,17 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         super()._restore(state, names, cv_results)
         self.n_iter_ = int(state["n_iter"])
 
-    def _decode(self, decoder: Decoder) -> dict[str, Any]:
-        model, curves = decoder.part("model", Ridges), decoder.part("curves", Curves)
-        size = decoder.sizes["D"]
-        needed = size * (size + 3) // 2 if isinstance(model.field, Ratios) else None
-        if decoder.sizes["R"] != size or decoder.sizes.get("P") != needed:
+    def _check_state(self, state: dict[str, Any]) -> None:
+        scaler, field, _ = state["model"]
+        if len(scaler.kept) != len(state["extent"]) or not field.has_order(2):
             raise damaged("its derivatives are not whole")
-        state = {"model": model, "curves": curves, "n_iter": decoder.array("n_iter", "")}
-        return state | ({"bands": decoder.array("bands", "V any")} if decoder.has("bands") else {})
 
     def _summary(self) -> xr.Dataset:
         """Return the tables that a job stores beside the rows."""
         return self._describe(self._state["curves"]) if self.ridge_dim == 1 else xr.Dataset()
 
     def _facts(self) -> dict[str, str]:
-        facts = super()._facts() | {"Centres": str(len(self._state["model"].field.centers))}
+        facts = super()._facts() | {"Centres": str(self._state["model"].field.n_centers)}
         if self.ridge_dim == 1:
             summary = self._summary()
             facts["Filaments"] = f"{summary.sizes['filament']}, {summary['length'].sum():.4g} long"

@@ -1,25 +1,26 @@
 """Least-squares log-density gradient clustering."""
 
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from sklearn.base import ClusterMixin
 
-from dlsddr.core.bootstrap import replicate_modes, summarize_modes
-from dlsddr.core.clusters import Clusters, find_clusters, label_block, renumbering, with_cores
-from dlsddr.core.field import Field, Motion
+from dlsddr.core.ascent.field import Field, Motion, Recipe
+from dlsddr.core.fields.bootstrap import replicate_modes, summarize_modes
 from dlsddr.core.jit import Array
-from dlsddr.core.ratios import Ratios, derivative_indices
-from dlsddr.core.refit import Recipe
-from dlsddr.engine.rows import RowMapper, count_members, count_rows
+from dlsddr.core.modes.clusters import find_clusters, label_block, renumbering, with_cores
+from dlsddr.core.ratios.kernel_sums import derivative_indices
+from dlsddr.engine.passes import RowMapper, count_members, count_rows
 from dlsddr.engine.run import compute, stage
 from dlsddr.engine.search import replicates
+from dlsddr.errors import warn
 from dlsddr.estimators import _auto, _paper
-from dlsddr.estimators._base import Training, warn
+from dlsddr.estimators._base import Training
 from dlsddr.estimators._mover import Mover, warn_of_flagged
-from dlsddr.estimators._records import Decoder, damaged
+from dlsddr.estimators._records import damaged
 
 # A joined peak with this share of the rows is worth telling of.
 _NOTABLE_SHARE = 0.1
@@ -27,6 +28,7 @@ _NOTABLE_SHARE = 0.1
 _CERTAIN = 6.0
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class LSLDGC(ClusterMixin, Mover):
     """Cluster points by the mode of the density that they climb to.
 
@@ -53,12 +55,8 @@ class LSLDGC(ClusterMixin, Mover):
         The most rows that the model is fitted to, drawn at random. All rows are labelled.
     max_iter : int, default=500
         The most steps for one point.
-    n_folds : int, default=5
-        Folds of the cross-validation (T).
-    fold_average : {"mean", "median"}, default="mean"
-        How the folds' losses are combined.
-    random_state : int or NumPy generator, optional
-        An integer makes the fit repeatable, whatever the chunks or the scheduler.
+    n_folds, fold_average, random_state
+        As in `LSDDR`.
 
     Attributes
     ----------
@@ -96,75 +94,44 @@ class LSLDGC(ClusterMixin, Mover):
 
     _stored_name = "LSLDGC"
 
-    def __init__(
-        self,
-        *,
-        min_cluster_size: float | None = None,
-        update: str = "simultaneous",
-        preset: str = "auto",
-        n_centers: int | None = None,
-        standardize: bool = True,
-        nonnegative: bool = False,
-        n_bootstrap: int = 0,
-        sample_size: int = 100_000,
-        max_iter: int = 500,
-        n_folds: int = 5,
-        fold_average: str = "mean",
-        random_state: Any = None,
-    ) -> None:
-        self.min_cluster_size = min_cluster_size
-        self.update = update
-        self.preset = preset
-        self.n_centers = n_centers
-        self.standardize = standardize
-        self.nonnegative = nonnegative
-        self.n_bootstrap = n_bootstrap
-        self.sample_size = sample_size
-        self.max_iter = max_iter
-        self.n_folds = n_folds
-        self.fold_average = fold_average
-        self.random_state = random_state
+    min_cluster_size: float | None = None
+    update: str = "simultaneous"
+    preset: str = "auto"
+    n_centers: int | None = None
+    standardize: bool = True
+    nonnegative: bool = False
+    n_bootstrap: int = 0
+    sample_size: int = 100_000
+    max_iter: int = 500
+    n_folds: int = 5
+    fold_average: str = "mean"
+    random_state: Any = None
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Find the modes, and label the rows.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, D)
-            NumPy, pandas, Dask or xarray; an xarray object may be a grid with a feature
-            dimension. Rows with a missing value are left out of the fit and labelled -1.
-        y : ignored
-        sample_weight : array-like of shape (n,), optional
-            How many times each row counts.
-
-        Returns
-        -------
-        self
-        """
+    def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
             training = self._start_fit(X, sample_weight, drop_redundant=True)
             field, recipe = self._fit_field(training)
             table, rows, motion = training.table, training.rows, self._motion()
             min_size = self._min_size(training)
-            found = find_clusters(training.frame, field, rows, training.evidence, motion, min_size)
+            found = find_clusters(training.scaler, field, rows, training.observed, motion, min_size)
             model = with_cores(found, rows, motion, training.rng)
         mapper, n_clusters = partial(label_block, model, motion), len(model.modes)
         labels, status = table.apply(mapper, "climb", "label", "status")
         sizes = count_members(found.labels, rows.weights, n_clusters)
         if _order_is_in_doubt(training, sizes):
             if table.is_lazy:
-                sizes = count_rows(mapper, "label", n_clusters, table.points, training.weights)
+                sizes = count_rows(mapper, "label", n_clusters, training.source)
             else:
-                (weights,) = compute(training.weights, stage="count")
+                (weights,) = compute(training.source.weights, stage="count")
                 sizes = count_members(labels, weights, n_clusters)
         order = np.lexsort([*model.modes.T[::-1], -(sizes / sizes.max(initial=1e-300)).round(12)])
         state: dict[str, Any] = {"model": model.relabel(order), "n_iter": float(found.steps)}
         if self.n_bootstrap:
             replicate = partial(
-                replicate_modes, state["model"], recipe, training.evidence, motion, min_size
+                replicate_modes, state["model"], recipe, training.observed, motion, min_size
             )
             places = np.array(replicates(replicate, self.n_bootstrap, training.rng))
-            state["frequencies"], state["covariances"] = summarize_modes(model.frame.leave(places))
+            state["frequencies"], state["covariances"] = summarize_modes(model.scaler.leave(places))
         self._finish_fit(training, **state)
         if table.is_lazy:
             labels, status = table.apply(self._row_mapper(), "climb", "label", "status")
@@ -175,7 +142,6 @@ class LSLDGC(ClusterMixin, Mover):
         warn_of_flagged(status)
         if found.doubtful > _NOTABLE_SHARE * rows.weights.sum():
             warn("A shallow mode was joined to its neighbour: there is too little evidence for it.")
-        return self
 
     def predict(self, X: Any) -> Any:
         """Climb from new points, and return the cluster of the mode that each reaches.
@@ -197,13 +163,13 @@ class LSLDGC(ClusterMixin, Mover):
     def _fit_field(self, training: Training) -> tuple[Field, Recipe]:
         settings = training.search, self.n_centers, training.rng
         if self.preset == "auto":
-            return _auto.fit_for_modes(training.evidence, *settings)
-        indices = derivative_indices(len(training.frame.kept), 1)
+            return _auto.fit_for_modes(training.observed, *settings)
+        indices = derivative_indices(len(training.scaler.kept), 1)
         grid = _paper.CLUSTER_GRID
-        return _paper.fit_ratios(training.evidence, indices, grid, *settings, for_climbing=True)
+        return _paper.fit_ratios(training.observed, indices, grid, *settings, for_climbing=True)
 
     def _min_size(self, training: Training) -> float:
-        """Return the least size of a cluster, on the evidence's scale."""
+        """Return the least size of a cluster, on the observations' scale."""
         size = self.min_cluster_size
         if size is None:
             # The chance clumps in a long tail grow with the logarithm of the rows.
@@ -223,21 +189,18 @@ class LSLDGC(ClusterMixin, Mover):
     ) -> None:
         super()._restore(state, names, cv_results)
         model = state["model"]
-        self.cluster_centers_, self.mode_depths_ = model.frame.leave(model.modes), model.depths
+        self.cluster_centers_, self.mode_depths_ = model.scaler.leave(model.modes), model.depths
         self.n_clusters_, self.n_iter_ = len(model.modes), int(state["n_iter"])
         if "frequencies" in state:
             self.mode_frequencies_ = state["frequencies"]
             self.mode_covariances_ = state["covariances"]
             self.mode_errors_ = np.sqrt(np.einsum("caa->ca", state["covariances"]))
 
-    def _decode(self, decoder: Decoder) -> dict[str, Any]:
-        state = {"model": decoder.part("model", Clusters), "n_iter": decoder.array("n_iter", "")}
-        if isinstance(state["model"].field, Ratios) and decoder.sizes["P"] != decoder.sizes["R"]:
+    def _check_state(self, state: dict[str, Any]) -> None:
+        if not state["model"].field.has_order(1):
             raise damaged("its gradient is not whole")
-        if decoder.has("frequencies"):
-            state["frequencies"] = decoder.array("frequencies", "C")
-            state["covariances"] = decoder.array("covariances", "CDD any")
-        return state
+        if ("frequencies" in state) != ("covariances" in state):
+            raise damaged("its bootstrap is not whole")
 
     def _summary(self) -> xr.Dataset:
         """Return the tables that a job stores beside the rows."""

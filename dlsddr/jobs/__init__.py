@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
     from dlsddr.estimators.lsdrf import LSDRF
     from dlsddr.estimators.lsldgc import LSLDGC
-    from dlsddr.io.stores import Options, Target
+    from dlsddr.io.storage.stores import Options, Target
 
 __all__ = ["cluster", "ridge"]
 
@@ -82,20 +82,7 @@ def cluster(
     >>> result["label"].values[[0, -1]].tolist()
     [1, 0]
     """
-    from dlsddr.estimators.lsldgc import LSLDGC
-    from dlsddr.jobs.runner import run_job
-
-    options |= {"columns": columns, "variable": variable, "storage_options": storage_options}
-    return run_job(
-        "cluster",
-        LSLDGC,
-        source,
-        store,
-        weights=weights,
-        model=model,
-        overwrite=overwrite,
-        options=options,
-    )
+    return _run("cluster", **locals())
 
 
 def ridge(
@@ -146,19 +133,12 @@ def ridge(
     >>> round(float(np.nanmedian(np.hypot(*result["ridge"].values.T))), 1)
     1.0
     """
-    from dlsddr.estimators.lsdrf import LSDRF
+    return _run("ridge", **locals())
+
+
+def _run(job: str, options: dict[str, Any], **named: Any) -> xr.Dataset:
     from dlsddr.jobs.runner import run_job
 
-    options |= {"columns": columns, "variable": variable, "storage_options": storage_options}
-    if ridge_dim is not None:
-        options["ridge_dim"] = ridge_dim
-    return run_job(
-        "ridge",
-        LSDRF,
-        source,
-        store,
-        weights=weights,
-        model=model,
-        overwrite=overwrite,
-        options=options,
-    )
+    if named.get("ridge_dim", 1) is None:
+        del named["ridge_dim"]
+    return run_job(job, named | options)

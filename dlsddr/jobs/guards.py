@@ -11,7 +11,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore
 
 from dlsddr.errors import InputError
-from dlsddr.io.stores import Options, RetryingStore, filesystem, local_folder
+from dlsddr.io.storage.stores import Options, RetryingStore, filesystem, local_folder
 from dlsddr.jobs.inputs import Inputs
 
 
@@ -22,16 +22,20 @@ def refuse_to_resume(store: Store, reason: str) -> InputError:
     )
 
 
-def require_same_settings(
-    store: Store, header: dict[str, Any], job: str, settings: dict[str, Any]
+def require_same_job(
+    store: Store, header: dict[str, Any], job: str, *, applies_model: bool
 ) -> None:
     if header["job"] != job:
         raise refuse_to_resume(store, f"by the {header['job']} job")
-    stored = header["settings"]
-    if stored.get("model") != settings.get("model"):
+    if ("model" in header["settings"]) != applies_model:
         raise refuse_to_resume(store, "with another model")
-    # A setting that only one version of dlsddr knows is no reason to start again.
-    changed = [name for name in settings if name in stored and stored[name] != settings[name]]
+
+
+def require_same_settings(
+    store: Store, stored: dict[str, Any], settings: dict[str, Any], defaults: dict[str, Any]
+) -> None:
+    stored = defaults | stored  # a version without a parameter did what its default does
+    changed = [name for name in settings if stored[name] != settings[name]]
     if changed:
         changes = ", ".join(f"{n}={stored[n]!r} and not {settings[n]!r}" for n in changed)
         raise refuse_to_resume(store, f"with other settings ({changes})")

@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 from zarr.abc.store import Store
 
+from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
-from dlsddr.io.columns import as_list, listing
-from dlsddr.io.grid import Grid
-from dlsddr.io.points import open_gridded
-from dlsddr.io.stores import redact
-from dlsddr.io.weights import open_weights
+from dlsddr.io.readers.points import open_gridded
+from dlsddr.io.storage.stores import redact
+from dlsddr.io.table.columns import as_list, listing
+from dlsddr.io.table.grid import Grid
+from dlsddr.io.table.weights import open_weights
 
 READER_OPTIONS = (
     *("columns", "variable", "feature_dim", "storage_options"),
@@ -38,6 +39,9 @@ class Inputs:
     @property
     def features(self) -> list[str]:
         return [str(name) for name in self.points["feature"].values]
+
+    def rows(self, block_rows: int) -> LazyRows:
+        return LazyRows(self.points.data, self.weights).in_blocks(block_rows)
 
     def outline(self) -> dict[str, Any]:
         """What is known of the input without reading it, as a result's header keeps it."""

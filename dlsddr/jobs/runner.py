@@ -5,7 +5,6 @@ import logging
 import math
 import numbers
 import os
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,39 +14,33 @@ from sklearn.utils.validation import check_is_fitted
 from zarr.abc.store import Store
 
 from dlsddr import __version__
-from dlsddr.core.status import describe_flagged
-from dlsddr.engine.run import compute
+from dlsddr.core.ascent.status import describe_flagged
+from dlsddr.engine.passes import add_up
 from dlsddr.engine.sweep import choose_block_rows
-from dlsddr.errors import DlsddrWarning, InputError, StoreError
+from dlsddr.errors import InputError, StoreError, warn
+from dlsddr.estimators.fitted import Fitted
 from dlsddr.estimators.loading import from_record, to_record
-from dlsddr.io import groups, output
-from dlsddr.io.model import digest_record, read_model
-from dlsddr.io.result import open_result
-from dlsddr.io.rows import RowWriter, count_finished, forget_finished
-from dlsddr.io.stores import Options, Target, explained, open_store
+from dlsddr.estimators.lsdrf import LSDRF
+from dlsddr.estimators.lsldgc import LSLDGC
+from dlsddr.io.storage.stores import Options, explained, open_store
+from dlsddr.io.stored import groups, output
+from dlsddr.io.stored.chunks import RowWriter, count_finished, forget_finished
+from dlsddr.io.stored.model import digest_record, read_model
+from dlsddr.io.stored.names import SIZE_NAMES
+from dlsddr.io.stored.result import open_result
 from dlsddr.jobs import guards
 from dlsddr.jobs.inputs import READER_OPTIONS, Inputs, match_features, open_inputs
-from dlsddr.jobs.steps import MapStep, check_graph, map_graph, stored_rows
-from dlsddr.jobs.tally import Counter, Tally, format_checksum
+from dlsddr.jobs.mapping import MapStep, stored_rows
+from dlsddr.jobs.tally import Counter, checksum_block, format_checksum, merge_tallies
 
 logger = logging.getLogger("dlsddr")
 
-# The per-row array that names a row's group, and the variable and dimension of the groups' sizes.
-_SIZES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_size", "filament")}
 
-
-def run_job(
-    job: str,
-    kind: type,
-    source: Any,
-    target: Target,
-    *,
-    weights: Any,
-    model: Any,
-    overwrite: bool,
-    options: dict[str, Any],
-) -> xr.Dataset:
-    """Run ``job`` with an estimator of class ``kind``, which shares ``options`` with the reader."""
+def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
+    """Run ``job`` with its function's arguments; the reader and the estimator share the rest."""
+    own = ("source", "store", "weights", "model", "overwrite")
+    source, target, weights, model, overwrite = map(options.pop, own)
+    kind = {"cluster": LSLDGC, "ridge": LSDRF}[job]
     reading = {name: options[name] for name in options if name in READER_OPTIONS}
     params = {name: options[name] for name in options if name not in READER_OPTIONS}
     storage_options = reading["storage_options"]
@@ -59,7 +52,12 @@ def run_job(
         header = groups.inspect_target(store, "result")
     earlier = header if header is not None and "plan_id" in header else None
     if earlier is not None and not overwrite:
-        guards.require_same_settings(store, earlier, job, settings)
+        guards.require_same_job(store, earlier, job, applies_model=model is not None)
+        if model is None:
+            guards.require_same_settings(store, earlier["settings"], settings, kind().get_params())
+        elif _name_model(from_record(*read_model(store))) != settings:
+            # Not the header's hash: a version with more parameters hashes the model otherwise.
+            raise guards.refuse_to_resume(store, "with another model")
 
     inputs = open_inputs(source, weights, reading)
     if model is not None:
@@ -83,7 +81,7 @@ def run_job(
 
     header = _map_and_finish(store, header, inputs)
     if flagged := describe_flagged(header["status_counts"]):
-        warnings.warn(flagged, DlsddrWarning, stacklevel=3)
+        warn(flagged)
     return open_result(store)
 
 
@@ -116,14 +114,17 @@ def _choose_estimator(
                 f"The model was fitted with {name}={own[name]!r}, so {value!r} cannot apply; "
                 "leave out the setting or the model."
             )
-    return model, {"model": digest_record(to_record(model))[:16]}
+    return model, _name_model(model)
+
+
+def _name_model(model: Any) -> dict[str, str]:
+    return {"model": digest_record(to_record(model))[:16]}
 
 
 def _checksum(inputs: Inputs, block_rows: int) -> str:
     """Read the whole input once. Neither its size nor its date would show every change."""
     with explained(inputs.name):
-        (total,) = compute(check_graph(inputs, block_rows), stage="check")
-    return format_checksum(total.item())
+        return format_checksum(inputs.rows(block_rows).sweep("check", checksum_block, add_up))
 
 
 def _resume(store: Store, header: dict[str, Any], inputs: Inputs) -> None:
@@ -147,9 +148,9 @@ def _prepare(store: Store, plan: dict[str, Any], estimator: Any, inputs: Inputs)
     plan = plan | inputs.outline()
     plan["source"], plan["dlsddr_version"] = inputs.name, __version__
     plan["plan_id"] = hashlib.sha256(identity.encode()).hexdigest()[:16]
-    like = stored_rows(estimator._row_mapper(), np.empty((0, len(inputs.features))))
-    tables = [str(name) for name in estimator._summary().variables]
-    tables += ["feature", *(_SIZES[name][0] for name in like if name in _SIZES)]
+    like = stored_rows(Fitted(estimator).mapper, np.empty((0, len(inputs.features))))
+    tables = [str(name) for name in Fitted(estimator).summary.variables]
+    tables += ["feature", *(SIZE_NAMES[name][0] for name in like if name in SIZE_NAMES)]
     coords = None
     if (grid := inputs.grid) is not None:
         coords = grid.coords.drop_dims([grid.feature_dim], errors="ignore")
@@ -160,12 +161,12 @@ def _prepare(store: Store, plan: dict[str, Any], estimator: Any, inputs: Inputs)
 def map_step(store: Store, header: dict[str, Any]) -> tuple[MapStep, xr.Dataset]:
     """The task for one block of a prepared result, and the model's small tables."""
     # A first run maps with the stored model too, so that a resumed one cannot differ from it.
-    estimator: Any = from_record(*read_model(store))
-    mapper, summary = estimator._row_mapper(), estimator._summary()
+    fitted = Fitted(from_record(*read_model(store)))
+    mapper, summary = fitted.mapper, fitted.summary
     names = list(stored_rows(mapper, np.empty((0, len(header["features"])))))
-    member = next((name for name in names if name in _SIZES), None)
-    n_groups = 0 if member is None else summary.sizes.get(_SIZES[member][1], 0)
-    counter = Counter(header["rows"], member, n_groups, Counter.plane(estimator._extent()))
+    member = next((name for name in names if name in SIZE_NAMES), None)
+    n_groups = 0 if member is None else summary.sizes.get(SIZE_NAMES[member][1], 0)
+    counter = Counter(header["rows"], member, n_groups, Counter.plane(fitted.extent))
     with explained(store):
         return MapStep(mapper, RowWriter(store, names, header["plan_id"]), counter), summary
 
@@ -174,7 +175,7 @@ def _map_and_finish(store: Store, header: dict[str, Any], inputs: Inputs) -> dic
     step, summary = map_step(store, header)
     counter, member = step.counter, step.counter.member
     with explained(inputs.name):
-        tally: Tally = compute(map_graph(step, inputs, header["block_rows"]), stage="map")[0].item()
+        tally = inputs.rows(header["block_rows"]).sweep("map", step, merge_tallies)
 
     if format_checksum(tally.checksum) != header["checksum"]:
         # Nothing tells the good blocks from the others, so none may pass as finished.
@@ -189,7 +190,7 @@ def _map_and_finish(store: Store, header: dict[str, Any], inputs: Inputs) -> dic
         return header
     summary = summary.assign_coords(feature=np.array(inputs.features, dtype=object))
     if member is not None:
-        size, dim = _SIZES[member]
+        size, dim = SIZE_NAMES[member]
         summary[size] = (dim, tally.sizes, summary[size].attrs if size in summary else {})
     header = header | {"complete": True, "status_counts": tally.statuses.tolist()}
     with explained(store):

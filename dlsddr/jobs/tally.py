@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from dlsddr.core.status import Status
+from dlsddr.core.ascent.status import Status
+from dlsddr.core.sample.sampling import Block
 from dlsddr.errors import InputError
 
 OVERVIEW_BINS = 512
@@ -16,14 +17,15 @@ OVERVIEW_BINS = 512
 OVERVIEW_ROWS = 2**21
 
 
-def checksum_block(index: int, block: np.ndarray, weights: np.ndarray | None) -> int:
+def checksum_block(block: Block) -> int:
     """A number for the content and the place of one block. An input's is the sum of its blocks'."""
-    check = zlib.crc32(np.ascontiguousarray(block).data)
-    if weights is not None:
-        if (weights < 0).any():
+    check = zlib.crc32(np.ascontiguousarray(block.points).data)
+    if block.weights is not None:
+        if (block.weights < 0).any():
             raise InputError("Weights cannot be negative.")
-        check = zlib.crc32(np.ascontiguousarray(weights).data, check)
-    return int.from_bytes(hashlib.blake2b(f"{index}:{check}".encode(), digest_size=8).digest())
+        check = zlib.crc32(np.ascontiguousarray(block.weights).data, check)
+    digest = hashlib.blake2b(f"{block.number}:{check}".encode(), digest_size=8).digest()
+    return int.from_bytes(digest)
 
 
 def format_checksum(total: int) -> str:
@@ -41,7 +43,7 @@ class Tally:
     mass: np.ndarray
 
 
-def merge_tallies(tallies: list[Tally]) -> Tally:
+def merge_tallies(*tallies: Tally) -> Tally:
     return Tally(
         sum(tally.checksum for tally in tallies),
         np.sum([tally.statuses for tally in tallies], axis=0),
@@ -80,29 +82,20 @@ class Counter:
     def _labels_per_bin(self) -> int:
         return self.n_groups + 1 if self.member == "label" else 1
 
-    def count(
-        self,
-        index: int,
-        block: np.ndarray,
-        weights: np.ndarray | None,
-        values: dict[str, np.ndarray],
-    ) -> Tally:
-        checksum = checksum_block(index, block, weights)
+    def count(self, block: Block, values: dict[str, np.ndarray]) -> Tally:
+        """Tally a block, given the ``values`` that its rows were mapped to."""
+        weights = block.weights
         if weights is not None:
             weights = np.where(np.isfinite(weights), weights, 0).astype(np.float64)
         sizes = np.zeros(0, np.int64)
         if self.member is not None:
             sizes = np.bincount(values[self.member] + 1, weights, self.n_groups + 1)[1:]
         statuses = np.bincount(values["status"], minlength=len(Status))
-        return Tally(checksum, statuses, sizes, *self._draw(index, block, weights, values))
+        picture = self._draw(block._replace(weights=weights), values)
+        return Tally(checksum_block(block), statuses, sizes, *picture)
 
-    def _draw(
-        self,
-        index: int,
-        block: np.ndarray,
-        weights: np.ndarray | None,
-        values: dict[str, np.ndarray],
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _draw(self, given: Block, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        index, _, block, weights = given
         picked = np.arange(len(block))
         if self.rows > OVERVIEW_ROWS:
             # At random, because every n-th row of an image would make stripes.

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import dask.array as da
 import xarray as xr
 
-from dlsddr.engine.binning import BinStep
-from dlsddr.engine.rows import RowMapper
-from dlsddr.engine.run import compute
-from dlsddr.engine.sweep import choose_block_rows, sweep
+from dlsddr.engine.passes import RowMapper
+from dlsddr.engine.sweep import LazyRows, choose_block_rows
+from dlsddr.jobs.mapping import BinStep
 from dlsddr.jobs.tally import OVERVIEW_ROWS, Counter, merge_tallies
 from dlsddr.plot._plane import Plane
 
@@ -21,18 +19,16 @@ class Layer(NamedTuple):
     most_rows: int = OVERVIEW_ROWS
 
 
-def bin_rows(
-    points: da.Array, weights: da.Array | None, plane: Plane, *layers: Layer
-) -> list[xr.Dataset]:
-    """Read ``points`` (n, D) once, and return an overview for each layer."""
-    counters, graphs, block_rows = [], [], choose_block_rows(points)
+def bin_rows(rows: LazyRows, plane: Plane, *layers: Layer) -> list[xr.Dataset]:
+    """Read the rows once, and return an overview for each layer."""
+    steps, count = [], len(rows.points)
     for mapper, n_clusters, most_rows in layers:
-        share = most_rows / max(len(points), 1)
         member = "label" if n_clusters else None
-        counters.append(Counter(min(most_rows, len(points)), member, n_clusters, plane.extent))
-        step = BinStep(mapper, share, plane.columns, counters[-1].count)
-        graphs.append(
-            sweep(step, merge_tallies, points, weights, block_rows=block_rows, name="dlsddr-bin")
-        )
-    tallies = compute(*graphs, stage="plot")
-    return [c.overview(t.item(), []) for c, t in zip(counters, tallies, strict=True)]
+        counter = Counter(min(most_rows, count), member, n_clusters, plane.extent)
+        steps.append(BinStep(mapper, most_rows / max(count, 1), plane.columns, counter))
+    tallies = rows.in_blocks(choose_block_rows(rows.points)).sweep(
+        "plot",
+        lambda block: [step(block) for step in steps],
+        lambda *parts: list(map(merge_tallies, *parts)),
+    )
+    return [step.counter.overview(tally, []) for step, tally in zip(steps, tallies, strict=True)]

@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from scipy.ndimage import binary_dilation
 
-from dlsddr.core.sampling import Sample
-from dlsddr.engine.rows import draw_sample
+from dlsddr.core.sample.sampling import Sample
+from dlsddr.engine.passes import draw_sample
 from dlsddr.engine.run import stage
 from dlsddr.errors import InputError
+from dlsddr.estimators.fitted import Fitted
 from dlsddr.estimators.lsddr import LSDDR
 from dlsddr.estimators.lsdrf import LSDRF
 from dlsddr.estimators.lsldgc import LSLDGC
@@ -63,13 +64,13 @@ def gradient(
     require_fitted(model, "gradient", LSLDGC, LSDRF, LSDDR)
     if isinstance(model, LSDDR) and (model.order != 1 or model.index is not None):
         raise InputError("This LSDDR does not estimate the gradient: fit one with order=1.")
-    slopes = model.predict if isinstance(model, LSDDR) else model._gradient
-    points, weights, plane = read_rows(model, X, sample_weight, features)
+    slopes = model.predict if isinstance(model, LSDDR) else Fitted(model).gradient
+    rows, plane = read_rows(model, X, sample_weight, features)
     with stage("plot"):
-        sample = draw_sample(points, weights, _SAMPLE_ROWS, 0)
+        sample = draw_sample(rows, _SAMPLE_ROWS, 0)
         if not sample.n_usable:
             raise InputError("Every row has a missing value or zero weight: check the columns.")
-        (overview,) = bin_rows(points, weights, plane, Layer())
+        (overview,) = bin_rows(rows, plane, Layer())
     ax = ax or new_axes(plane.inches)
     draw_density(ax, overview, plane, "#8fa9c4")
     if plane.is_line:
@@ -79,9 +80,9 @@ def gradient(
         if not isinstance(model, LSDDR):
             _draw_paths(ax, model, sample, plane)
     if isinstance(model, LSLDGC):
-        draw_modes(ax, model._summary(), plane)
+        draw_modes(ax, Fitted(model).summary, plane)
     elif isinstance(model, LSDRF):
-        draw_filaments(ax, model._summary(), plane)
+        draw_filaments(ax, Fitted(model).summary, plane)
     frame(ax, plane, "Gradient of the log density")
     return ax
 
@@ -140,6 +141,6 @@ def _draw_paths(ax: Axes, model: LSLDGC | LSDRF, sample: Sample, plane: Plane) -
     if not len(rows):
         return
     starts = sample.points[rows[np.unique(cells, return_index=True)[1]]]
-    paths = model._paths(starts)[..., plane.columns]
+    paths = Fitted(model).paths(starts)[..., plane.columns]
     ax.add_collection(LineCollection(list(paths), colors=_PATH_COLOR, lw=1.1, label="paths"))
     ax.scatter(paths[:, 0, 0], paths[:, 0, 1], s=9, c=_PATH_COLOR, linewidths=0, zorder=3)

@@ -2,10 +2,11 @@
 
 from typing import Any
 
-import dask.array as da
 from matplotlib.axes import Axes
 
+from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
+from dlsddr.estimators.fitted import Fitted
 from dlsddr.estimators.lsdrf import LSDRF
 from dlsddr.estimators.lsldgc import LSLDGC
 from dlsddr.plot._bins import Layer, bin_rows
@@ -24,13 +25,11 @@ def require_fitted(model: Any, picture: str, *kinds: type) -> None:
         raise InputError("The model is not fitted: call its fit method first.")
 
 
-def read_rows(
-    model: Any, X: Any, sample_weight: Any, features: Features
-) -> tuple[da.Array, da.Array | None, Plane]:
-    plane, table = choose_plane(model, features), model._read_more(X)
-    if not len(table.points):
+def read_rows(model: Any, X: Any, sample_weight: Any, features: Features) -> tuple[LazyRows, Plane]:
+    plane, rows = choose_plane(Fitted(model), features), Fitted(model).read(X, sample_weight)
+    if not len(rows.points):
         raise InputError("X has no rows: give the points to draw.")
-    return table.points, table.weights(sample_weight), plane
+    return rows, plane
 
 
 def clusters(
@@ -68,10 +67,10 @@ def clusters(
     '3 clusters'
     """
     require_fitted(model, "clusters", LSLDGC)
-    points, weights, plane = read_rows(model, X, sample_weight, features)
-    (overview,) = bin_rows(points, weights, plane, Layer(model._row_mapper(), model.n_clusters_))
+    rows, plane = read_rows(model, X, sample_weight, features)
+    (overview,) = bin_rows(rows, plane, Layer(Fitted(model).mapper, model.n_clusters_))
     ax = ax or new_axes(plane.inches)
-    draw_clusters(ax, overview, model._summary(), plane)
+    draw_clusters(ax, overview, Fitted(model).summary, plane)
     return ax
 
 
@@ -105,9 +104,9 @@ def ridges(
     '1 filament'
     """
     require_fitted(model, "ridges", LSDRF)
-    points, weights, plane = read_rows(model, X, sample_weight, features)
-    projected = Layer(model._row_mapper(), most_rows=_PROJECTED_ROWS)
-    overview, landed = bin_rows(points, weights, plane, Layer(), projected)
+    rows, plane = read_rows(model, X, sample_weight, features)
+    projected = Layer(Fitted(model).mapper, most_rows=_PROJECTED_ROWS)
+    overview, landed = bin_rows(rows, plane, Layer(), projected)
     ax = ax or new_axes(plane.inches)
-    draw_ridges(ax, overview, landed, model._summary(), plane)
+    draw_ridges(ax, overview, landed, Fitted(model).summary, plane)
     return ax

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from dlsddr.errors import InputError
-from dlsddr.io.columns import find
+from dlsddr.estimators.fitted import Fitted
+from dlsddr.io.table.columns import find
 from dlsddr.jobs.tally import Counter
 
 Features = Sequence[str | int] | None
@@ -51,8 +52,8 @@ class Plane(NamedTuple):
         return max(width + 0.9, 4.5), height + 1.0
 
 
-def choose_plane(model: Any, features: Features) -> Plane:
-    names = list(model._feature_labels())
+def choose_plane(model: Fitted, features: Features) -> Plane:
+    names = list(model.features)
     columns = [0, 1][: len(names)]
     if features is not None:
         try:
@@ -61,7 +62,7 @@ def choose_plane(model: Any, features: Features) -> Plane:
             raise InputError(str(error).replace("`columns`", "`features`")) from None
         if len(columns) != min(2, len(names)):
             raise InputError(f"A picture has two axes: give two `features`, not {len(columns)}.")
-    return Plane(columns, names, Counter.plane(model._extent()[columns]))
+    return Plane(columns, names, Counter.plane(model.extent[columns]))
 
 
 def new_figure(inches: tuple[float, float]) -> Figure:

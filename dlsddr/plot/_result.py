@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dlsddr.engine.run import compute
+from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
-from dlsddr.io.result import STORE_KEY, open_result, read_overview
-from dlsddr.io.stores import Options, Target
+from dlsddr.io.storage.stores import Options, Target
+from dlsddr.io.stored.result import STORE_KEY, open_result, read_overview
 from dlsddr.plot._bins import Layer, bin_rows
 from dlsddr.plot._density import cluster_colors
 from dlsddr.plot._marks import draw_clusters, draw_ridges
@@ -54,7 +55,7 @@ def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = 
     tables = rows.drop_dims("point").compute()
 
     if header["job"] == "ridge":
-        (landed,) = bin_rows(rows["ridge"].data, None, plane, Layer())
+        (landed,) = bin_rows(LazyRows(rows["ridge"].data), plane, Layer())
         ax = new_axes(plane.inches)
         draw_ridges(ax, overview, landed, tables, plane)
     elif sum(size > 1 for size in (header["grid"] or {}).get("shape", ())) < 2:

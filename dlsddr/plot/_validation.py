@@ -9,7 +9,7 @@ from dlsddr.errors import InputError
 from dlsddr.estimators.lsddr import LSDDR
 from dlsddr.estimators.lsdrf import LSDRF
 from dlsddr.estimators.lsldgc import LSLDGC
-from dlsddr.io.columns import listing
+from dlsddr.io.table.columns import listing
 from dlsddr.plot._marks import RED
 from dlsddr.plot._models import require_fitted
 from dlsddr.plot._plane import new_axes, set_title

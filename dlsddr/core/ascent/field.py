@@ -1,0 +1,57 @@
+"""What every kind of fitted gradient field can do. The kinds are in `core.fields`."""
+
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach
+from dlsddr.core.jit import Array
+from dlsddr.core.mixture.student import Mixture
+from dlsddr.core.sample.observations import Observations
+
+if TYPE_CHECKING:
+    from dlsddr.core.modes.peaks import Basins, Grouping
+
+
+class Motion(NamedTuple):
+    """The settings of an ascent."""
+
+    max_iter: int
+    ridge_dim: int = 0
+    by_coordinate: bool = False
+
+
+class Field(Protocol):
+    """All points are finite, (n, D), and in working coordinates."""
+
+    @property
+    def seeds(self) -> Array:
+        """Places from which climbs reach every peak: the means of `lumps`, if there are any."""
+
+    @property
+    def lumps(self) -> Mixture | None:
+        """Kernels near whose means a point need not climb."""
+
+    @property
+    def n_centers(self) -> int: ...
+
+    def has_order(self, order: int) -> bool:
+        """Tell whether the derivatives are those that modes (1) or ridges (2) need."""
+
+    def gradient(self, points: Array) -> Array:
+        """Return the gradient of the log density."""
+
+    def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
+        """Move points to the modes, or onto the ridges."""
+
+    def measure_reach(self, observed: Observations) -> Reach:
+        """Find out from the rows how far the field can be trusted."""
+
+    def peak_metric(self, place: Array) -> Array:
+        """Return the lower-triangular (D, D) metric of `Peaks` for a peak at ``place``."""
+
+    def group(self, basins: "Basins", observed: Observations, min_size: float) -> "Grouping":
+        """Decide which peaks are one cluster."""
+
+
+class Recipe(Protocol):
+    def refit(self, observed: Observations) -> Field:
+        """Fit the field to reweighted rows, with everything that was selected held fixed."""

@@ -1,0 +1,59 @@
+"""A fitted ridge, and the projection of a block of rows onto it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.ascent.field import Field, Motion
+from dlsddr.core.ascent.mean_shift import Reach
+from dlsddr.core.ascent.status import Status
+from dlsddr.core.filaments.curves import Curves, attach, no_curves, trace_curves
+from dlsddr.core.jit import Array
+from dlsddr.core.sample.sampling import finite_rows
+from dlsddr.core.sample.scaling import Scaler
+
+_TRACED_ROWS = 50_000
+# Rows projected together; their temporaries stay small beside the block.
+_PIECE = 65_536
+
+
+class Ridges(NamedTuple):
+    scaler: Scaler
+    field: Field
+    reach: Reach
+
+
+def project_block(
+    model: Ridges, motion: Motion, curves: Curves | None, block: Array
+) -> dict[str, Array]:
+    """Return each row's ``ridge`` point and ``status``; with ``curves``, where it is on those."""
+    out = {
+        "ridge": np.full(block.shape, np.nan),
+        "status": np.full(len(block), Status.MISSING_INPUT, np.int8),
+    }
+    if curves is not None:
+        out["filament"] = np.full(len(block), -1, np.int32)
+        out["distance"] = np.full(len(block), np.nan)
+    usable = np.flatnonzero(finite_rows(block))
+    for start in range(0, len(usable), _PIECE):
+        rows = usable[start : start + _PIECE]
+        points = model.scaler.enter(block.take(rows, axis=0))
+        ascent = model.field.move(points, motion, model.reach)
+        out["status"][rows] = ascent.status
+        arrived = np.flatnonzero(ascent.status == Status.CONVERGED)
+        rows, ends = rows[arrived], ascent.ends.take(arrived, axis=0)
+        out["ridge"][rows] = model.scaler.leave(ends)
+        if curves is not None:
+            found = attach(curves, points.take(arrived, axis=0), ends, model.scaler.scales)
+            out["filament"][rows], out["distance"][rows] = found
+    return out
+
+
+def find_curves(model: Ridges, motion: Motion, points: Array, weights: Array) -> tuple[Curves, int]:
+    """Trace the curves on which working ``points`` land; also give the longest way, in steps."""
+    some = slice(None, None, -(-len(points) // _TRACED_ROWS))
+    ascent = model.field.move(points[some], motion, model.reach)
+    if motion.ridge_dim != 1:
+        return no_curves(points.shape[1]), int(ascent.steps.max())
+    curves = trace_curves(points[some], weights[some], ascent, model.scaler.scales)
+    return curves, int(ascent.steps.max())

@@ -1,0 +1,51 @@
+"""Find the directions in which the data is not Gaussian; the kernels look only along those."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.jit import Array
+from dlsddr.core.mixture.em import Kernels
+from dlsddr.core.mixture.student import Mixture
+from dlsddr.core.ratios.basis import Rows
+from dlsddr.core.ratios.log_density import bare, derivatives
+from dlsddr.core.sample.observations import Observations
+
+_ROWS = 5000
+_IGNORED_STRETCH = np.log(2)
+
+
+class Subspace(NamedTuple):
+    """Coordinates in which the pilot's kernels are roughly round."""
+
+    forward: Array  # (M, D) takes points there
+    gradients: Array  # (M, D) takes gradients there
+    resolution: float  # the finest rounding step there; narrower kernels would trace its cells
+
+    def rows(self, observed: Observations, base: Mixture) -> Rows:
+        """Return the rows as the kernels see them, with the gradient that ``base`` explains."""
+        (gradient,) = derivatives(bare(base), observed.points, "gradient")
+        return Rows(observed.points @ self.forward.T, observed.weights, gradient @ self.gradients.T)
+
+
+def choose_subspace(observed: Observations, pilot: Kernels, single: Kernels) -> Subspace:
+    """Keep the directions in which the ``pilot``'s gradient departs from a ``single`` kernel's."""
+    rows, size = observed.take(slice(_ROWS)), len(pilot.shape)
+    fine, coarse = (
+        derivatives(bare(k.mixture), rows.points, "gradient")[0] for k in (pilot, single)
+    )
+    whitener = single.mixture.whiteners[0]
+    departure = (fine - coarse) @ np.linalg.inv(whitener)
+    strengths, axes = np.linalg.eigh((departure.T * rows.weights) @ departure / rows.weights.sum())
+    # Fitting noise alone gives about one part in the rows for each parameter along a direction.
+    telling = strengths > 0.05 + 5 * len(pilot) * size / observed.weights.sum()
+    directions = axes[:, telling if telling.any() else slice(None)].T @ whitener
+    seen = np.linalg.qr(directions.T)[0].T
+    variances, turn = np.linalg.eigh(seen @ pilot.shape @ seen.T)
+    # Stretched kernels favour ridges along their axis, so a mild stretch is not followed.
+    logs = np.log(np.maximum(variances, 1e-14 * variances.max())) / 2
+    logs -= logs.mean()
+    spreads = np.exp(logs - logs.clip(-_IGNORED_STRETCH, _IGNORED_STRETCH))[:, None]
+    seen, spreads = turn.T @ seen, spreads / spreads.max()
+    step = np.linalg.svd(seen / spreads * np.sqrt(12 * observed.floor), compute_uv=False).min()
+    return Subspace(seen / spreads, seen * spreads, float(step))

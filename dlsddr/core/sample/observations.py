@@ -1,0 +1,134 @@
+"""Turn a sample with repeats, weights and rounding into rows that a density can be fitted to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from dlsddr.core.jit import Array
+
+# Nothing finer than this variance, in the scaler's units, counts as structure.
+_LEAST_VARIANCE = 1e-8
+# Wilder values than this would overflow when squared and summed.
+_WILDEST = 1e9
+_HEAVIEST_ROW = 4.0
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Rows in random order, so that any leading part is a sample too."""
+
+    points: Array  # (n, D) in the working coordinates
+    weights: Array  # (n,) how many independent observations each is worth
+    floor: Array  # (D,) variance below which the data cannot tell anything apart
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def take(self, rows: Array | slice) -> "Observations":
+        return Observations(self.points[rows], self.weights[rows], self.floor)
+
+    def resample(self, rng: np.random.Generator) -> "Observations":
+        """Draw the weights of one Bayesian bootstrap replicate."""
+        return Observations(self.points, self.weights * rng.exponential(size=len(self)), self.floor)
+
+
+def distinct_rows(points: Array, weights: Array) -> tuple[Array, Array]:
+    """Sort the rows and add up the weights of equal ones.
+
+    All later steps see only this, so neither row order nor repeats versus weights can matter.
+    """
+    order = np.argsort(points[:, 0])
+    if np.diff(points[order, 0]).all():
+        return points[order], weights[order]
+    order = np.lexsort(points.T[::-1])
+    points = points[order]
+    starts = np.flatnonzero(np.r_[True, (points[1:] != points[:-1]).any(axis=1)])
+    return points[starts], np.add.reduceat(weights[order], starts)
+
+
+def plain_observations(points: Array, counts: Array, rng: np.random.Generator) -> Observations:
+    """Take distinct rows as they are."""
+    order = rng.permutation(len(points))
+    points = np.clip(points[order], -_WILDEST, _WILDEST)
+    floor = np.full(points.shape[1], _LEAST_VARIANCE)
+    return Observations(points, counts[order] / min(typical_count(counts), 1.0), floor)
+
+
+def dequantized_observations(
+    points: Array, counts: Array, rng: np.random.Generator, max_rows: int
+) -> Observations:
+    """Take distinct rows, and spread out what rounding or repeating has piled up."""
+    points = np.clip(points, -_WILDEST, _WILDEST)
+    typical = typical_count(counts)
+    if typical > 1.5 and _fills_lattice(points, counts, rng):
+        # A histogram: a cell's count is so many separate observations.
+        weights = counts / max(1.0, counts.sum() / max_rows)
+        copies = np.ceil(weights).astype(int)
+        blur = np.zeros(len(points))
+    else:
+        # Scattered rows: writing each a thousand times tells nothing new.
+        weights = counts / typical
+        weights /= max(1.0, weights.sum() / (_HEAVIEST_ROW * max_rows))
+        copies = np.ceil(weights / _HEAVIEST_ROW).astype(int)
+        blur = _blur(points, copies > 1)
+    source = rng.permutation(np.repeat(np.arange(len(points)), copies))
+    points, blur = points[source], blur[source]
+    floor = np.array([_undo_rounding(column, rng) for column in points.T])
+    blurred = np.flatnonzero(blur)
+    points[blurred] += blur[blurred, None] * rng.normal(size=(len(blurred), points.shape[1]))
+    return Observations(points, weights[source] / copies[source], floor + _LEAST_VARIANCE)
+
+
+def typical_count(counts: Array) -> float:
+    """Return the count that makes the total equal Kish's effective size, the heaviest 1% aside."""
+    shares = counts / counts.max()
+    cap = np.quantile(shares, 0.99, method="lower")
+    # Where a few rows hold nearly all the weight, they are the data and not exceptions to it.
+    if np.minimum(shares, cap).sum() > 0.05 * shares.sum():
+        shares = np.minimum(shares, cap)
+    return float(counts.max() * (shares @ shares) / shares.sum())
+
+
+def _fills_lattice(points: Array, counts: Array, rng: np.random.Generator) -> bool:
+    """Tell whether most of the weight has another row one recorded value away in every column."""
+    if len(points) < 2:
+        return False
+    probes = rng.choice(len(points), 64, p=counts / counts.sum())
+    gaps = [np.diff(np.unique(column.round(9))) for column in points.T]
+    steps = np.array([np.median(gap) if len(gap) else 1.0 for gap in gaps])
+    distances = cdist(points[probes] / steps, points / steps, "chebyshev")
+    nearest = np.partition(distances, 1, axis=1)[:, 1]
+    if points.shape[1] == 1:  # any sorted column has near neighbours; a lattice has regular ones
+        return bool(np.mean(np.abs(nearest - 1) < 0.05) > 0.5)
+    return bool(np.mean(nearest < 1.5) > 0.5)
+
+
+def _blur(points: Array, heavy: Array) -> Array:
+    """Give heavy rows a spread that stays well short of the next distinct row."""
+    blur = np.zeros(len(points))
+    if heavy.any() and len(points) > 1:
+        blur[heavy] = KDTree(points).query(points[heavy], k=2)[0][:, 1]
+    return blur / (4 * np.sqrt(points.shape[1]))
+
+
+def _undo_rounding(column: Array, rng: np.random.Generator) -> float:
+    """Spread tied values over the interval that rounds to them, in place; return its variance."""
+    rounded = column.round(9)
+    if np.count_nonzero(np.diff(np.sort(rounded))) > 0.99 * len(column) - 2:
+        return 0.0
+    values, which, ties = np.unique(rounded, return_inverse=True, return_counts=True)
+    if len(values) < 2:
+        return 0.0
+    gaps = np.diff(values)
+    # A gap much wider than those around it is a gap in the data, not the recording step.
+    usual = median_filter(gaps, 5, mode="reflect") if len(gaps) > 4 else gaps.min()
+    gaps = np.minimum(gaps, 2 * usual)
+    below, above = (
+        (np.r_[gaps[0], gaps] * (ties > 1))[which],
+        (np.r_[gaps, gaps[-1]] * (ties > 1))[which],
+    )
+    column += rng.uniform(-below / 2, above / 2)
+    return float(np.median(below + above) ** 2 / 48)

@@ -1,0 +1,95 @@
+"""A bounded sample that depends on the seed and the row numbers alone, never on the blocks.
+
+This is priority sampling: each row gets the key ``uniform / weight``, and the smallest keys win.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.jit import Array
+
+
+class Block(NamedTuple):
+    """Some consecutive rows of the input."""
+
+    number: int
+    start: int  # the first row's number
+    points: Array  # (n, D)
+    weights: Array | None = None  # (n,)
+
+
+class Draw(NamedTuple):
+    """The winners among some rows. Draws from different blocks can be merged."""
+
+    points: Array  # (m, D)
+    weights: Array  # (m,)
+    keys: Array  # (m,)
+    n_usable: int  # rows that are finite and have a positive weight
+    n_bad_weights: int
+
+
+class Sample(NamedTuple):
+    points: Array  # (m, D)
+    counts: Array  # (m,)
+    unit: float  # the input's weight that one count stands for
+    n_usable: int  # rows in the input that could have been drawn
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.points) == self.n_usable
+
+
+def row_uniforms(seed: int, start: int, count: int) -> Array:
+    """Hash ``count`` row numbers from ``start`` to numbers in (0, 1), with SplitMix64's mixer."""
+    state = np.arange(start, start + count, dtype=np.uint64)
+    state *= np.uint64(0x9E3779B97F4A7C15)
+    state += np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state ^= state >> np.uint64(shift)
+        state *= np.uint64(factor)
+    state ^= state >> np.uint64(31)
+    return ((state >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+
+
+def finite_rows(block: Array) -> Array:
+    """Mark the rows of ``block`` (n, D) that have no missing or infinite value."""
+    finite = np.isfinite(block)
+    return np.ones(len(block), bool) if finite.all() else np.asarray(finite.all(axis=1))
+
+
+def draw_block(seed: int, size: int, max_key: float, given: Block) -> Draw:
+    """Draw from one block. Keys above ``max_key`` are known to lose."""
+    _, start, block, weights = given
+    usable, keys, n_bad = finite_rows(block), row_uniforms(seed, start, len(block)), 0
+    if weights is not None:
+        n_bad = int(np.count_nonzero((weights < 0) | np.isinf(weights)))
+        usable &= (weights > 0) & np.isfinite(weights)
+        with np.errstate(over="ignore"):
+            keys = keys / np.where(usable, weights, 1)
+    rows = np.flatnonzero(usable & (keys <= max_key))
+    rows = rows[_smallest(keys[rows], size + 1)]
+    chosen = np.ones(len(rows)) if weights is None else weights[rows].astype(np.float64)
+    return Draw(block[rows].astype(np.float64), chosen, keys[rows], int(usable.sum()), n_bad)
+
+
+def merge_draws(size: int, *draws: Draw) -> Draw:
+    """Keep the winners of several draws, and the first loser, whose key sets the weights."""
+    points, weights, keys, n_usable, n_bad = zip(*draws, strict=True)
+    keep = _smallest(np.concatenate(keys), size + 1)
+    winners = [np.concatenate(part)[keep] for part in (points, weights, keys)]
+    return Draw._make([*winners, sum(n_usable), sum(n_bad)])
+
+
+def finish_draw(draw: Draw, size: int) -> Sample:
+    """Give the winners the counts that make sums over them unbiased."""
+    order = np.argsort(draw.keys)
+    points, weights = draw.points[order[:size]], draw.weights[order[:size]]
+    if len(order) <= size:
+        return Sample(points, weights, 1.0, draw.n_usable)
+    unit = float(1 / draw.keys[order[size]])
+    return Sample(points, np.maximum(weights / unit, 1.0), unit, draw.n_usable)
+
+
+def _smallest(keys: Array, count: int) -> Array | slice:
+    return np.argpartition(keys, count)[:count] if len(keys) > count else slice(None)

@@ -1,0 +1,92 @@
+"""The coordinates in which a model works."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dlsddr.core.jit import Array
+
+Scaling = Literal["columns", "common"]
+
+
+class Scaler(NamedTuple):
+    """A shift and a scale for each column. Columns that others determine may be left out."""
+
+    origin: Array  # (D,)
+    scales: Array  # (D,)
+    kept: Array  # (R,) the columns that the model sees
+    expansion: Array  # (R + 1, D) all scaled columns from the kept ones and a constant
+
+    def enter(self, points: Array) -> Array:
+        """Turn points (n, D) in the input's units into working points (n, R)."""
+        if len(self.kept) < len(self.origin):
+            points = points[:, self.kept]
+        working = np.subtract(points, self.origin[self.kept], dtype=np.float64, order="C")
+        working /= self.scales[self.kept]
+        return working
+
+    def leave(self, working: Array) -> Array:
+        """Turn working points (n, R) into points (n, D) in the input's units."""
+        if len(self.kept) < len(self.origin):
+            working = working @ self.expansion[:-1] + self.expansion[-1]
+        return working * self.scales + self.origin
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
+    """Return quantiles of ``values`` (n,) with ``weights`` as counts."""
+    if weights.min() == weights.max():  # sorting alone is several times faster
+        return np.sort(values)[
+            np.minimum(np.multiply(levels, len(values)), len(values) - 1).astype(int)
+        ]
+    order = np.argsort(values)
+    passed = np.cumsum(weights[order])
+    places = np.searchsorted(passed, np.multiply(levels, passed[-1]), side="right")
+    return values[order[np.minimum(places, len(values) - 1)]]
+
+
+def fit_scaler(
+    points: Array, weights: Array, scaling: Scaling, *, robust: bool, drop_redundant: bool = False
+) -> Scaler:
+    """Centre the rows, and scale each column by its own spread or all by a common one.
+
+    If ``robust``, the outer 1% at each end of a column has no say in its spread.
+    """
+    n_features = points.shape[1]
+    origin, scales = np.empty(n_features), np.empty(n_features)
+    for j, column in enumerate(np.ascontiguousarray(points.T)):
+        low, middle, high = weighted_quantiles(column, weights, [0.01, 0.5, 0.99])
+        centered = (np.clip(column, low, high) if robust and low < high else column) - middle
+        mean = np.average(centered, weights=weights)
+        origin[j] = middle if robust else middle + mean
+        # Dividing first keeps the squares of very large or very small units in range.
+        size = np.abs(centered).max() or 1.0
+        scales[j] = size * np.sqrt(np.average(((centered - mean) / size) ** 2, weights=weights))
+    varying = scales > 4 * np.spacing(np.abs(origin))
+    if scaling == "common" and varying.any():
+        scales[:] = scales.max() * np.sqrt(np.mean((scales[varying] / scales.max()) ** 2))
+    else:
+        scales[~varying] = 1.0
+    scaler = Scaler(origin, scales, np.arange(n_features), np.eye(n_features + 1, n_features))
+    return (
+        _without_redundant(scaler, points, varying) if drop_redundant and varying.any() else scaler
+    )
+
+
+def _without_redundant(scaler: Scaler, points: Array, varying: Array) -> Scaler:
+    """Leave out constant columns, and those that are a linear function of earlier ones."""
+    rows = np.hstack([scaler.enter(points), np.ones((len(points), 1))])
+    # Equal norms stop one wild row from making the columns look alike.
+    rows /= np.sqrt(np.einsum("na,na->n", rows, rows))[:, None]
+    gram = rows.T @ rows
+    # With few rows, columns depend on each other by chance.
+    decidable = len(points) > 2 * len(gram)
+    kept = [len(gram) - 1]
+    for j in np.flatnonzero(varying):
+        explained = gram[j, kept] @ np.linalg.lstsq(gram[np.ix_(kept, kept)], gram[kept, j])[0]
+        if not decidable or gram[j, j] - explained > 1e-10 * gram[j, j]:
+            kept.insert(-1, int(j))
+    if len(kept) in (1, len(gram)):
+        return scaler
+    expansion = np.linalg.lstsq(gram[np.ix_(kept, kept)], gram[kept, :-1])[0]
+    expansion[:, kept[:-1]] = np.eye(len(kept), len(kept) - 1)
+    return scaler._replace(kept=np.array(kept[:-1]), expansion=expansion)

@@ -1,0 +1,55 @@
+"""All that jobs and pictures may ask of a fitted estimator, besides its public attributes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dlsddr.core.jit import Array
+from dlsddr.engine.passes import RowMapper
+from dlsddr.engine.sweep import LazyRows
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """An `LSDDR` has only ``features``, ``extent`` and ``read``. Units are the input's."""
+
+    estimator: Any
+
+    @property
+    def features(self) -> Array:
+        return self.estimator._feature_labels()
+
+    @property
+    def extent(self) -> Array:
+        """The range (D, 2) in which to draw the data."""
+        return self.estimator._state["extent"]
+
+    @property
+    def mapper(self) -> RowMapper:
+        """The function from a block of rows to its per-row answers."""
+        return self.estimator._row_mapper()
+
+    @property
+    def summary(self) -> xr.Dataset:
+        """The tables of modes or of curves."""
+        return self.estimator._summary()
+
+    def read(self, X: Any, sample_weight: Any) -> LazyRows:
+        return self.estimator._read_more(X).rows(sample_weight)
+
+    def gradient(self, points: Array) -> Array:
+        """Return the gradient of the log density at ``points`` (n, D)."""
+        scaler, field = self.estimator._state["model"][:2]
+        slopes = np.zeros(points.shape)
+        slopes[:, scaler.kept] = field.gradient(scaler.enter(points)) / scaler.scales[scaler.kept]
+        return slopes
+
+    def paths(self, points: Array, n_steps: int = 30) -> Array:
+        """Return the first steps from ``points`` (n, D) and the end, as (n, n_steps + 2, D)."""
+        (scaler, field), motion = self.estimator._state["model"][:2], self.estimator._motion()
+        motions = [*(motion._replace(max_iter=k) for k in range(n_steps + 1)), motion]
+        return np.stack(
+            [scaler.leave(field.move(scaler.enter(points), m).ends) for m in motions], 1
+        )

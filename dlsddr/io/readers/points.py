@@ -1,0 +1,128 @@
+"""Open any supported source as a lazy table of points."""
+
+import logging
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dlsddr.io.readers.formats import read_source
+from dlsddr.io.readers.request import Missing, Request, missing_codes
+from dlsddr.io.readers.text.options import TextOptions
+from dlsddr.io.storage.stores import Options
+from dlsddr.io.table.blocks import as_points, block_rows, even_out
+from dlsddr.io.table.columns import Columns, as_list, listing
+from dlsddr.io.table.grid import Grid
+
+logger = logging.getLogger("dlsddr")
+
+
+def open_points(
+    source: Any,
+    *,
+    columns: Columns = None,
+    variable: str | None = None,
+    feature_dim: Hashable | None = None,
+    storage_options: Options = None,
+    missing: Missing = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    skip_rows: int | None = None,
+) -> xr.DataArray:
+    """Open a file, a store or an array as a lazy table of points.
+
+    Text is read through once, to count and check its rows. Of other files only the metadata is
+    read. A missing or infinite value becomes NaN, and its row keeps its place.
+
+    Parameters
+    ----------
+    source : path, URL, Zarr store, array or table
+        Zarr, NetCDF, Parquet, ``.npy`` or delimited text; for Parquet and text also a folder or a
+        pattern. In memory: a NumPy, pandas, Dask, xarray or Zarr object.
+    columns : sequence of str or int, optional
+        The features, by name or by position from 0. By default every column of numbers except an
+        index.
+    variable : str, optional
+        The array that holds the points, in a Zarr group, a NetCDF file or a Dataset.
+    feature_dim : str, optional
+        The dimension that holds the features. By default one with a usual name, such as "band",
+        or else the last. The other dimensions are flattened in C order.
+    storage_options : dict, optional
+        Passed to the URL's fsspec file system.
+    missing : float, str or a sequence of them, optional
+        Codes that stand for a missing value, such as -999.
+    separator : str, optional
+        Of text: one character, "tab" or "whitespace". Detected by default.
+    decimal : {".", ","}, optional
+        Of text: the decimal mark. Detected by default.
+    encoding : str, optional
+        Of text. By default that of a byte-order mark, else UTF-8, else cp1252.
+    header : bool, optional
+        Of text: whether a row names the columns. Detected by default.
+    skip_rows : int, optional
+        Of text: the number of lines to skip at the top, before anything is detected.
+
+    Returns
+    -------
+    xarray.DataArray of shape (point, feature)
+        Dask-backed, in blocks of whole rows of up to 32 MiB. The values are float64, or float32
+        if the source's are. The ``feature`` coordinate names the columns used.
+
+    Raises
+    ------
+    InputError
+        If the source is absent, ambiguous, or holds text in a chosen column.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"site": ["a", "b"], "x": [0.5, -999], "y": [2, 3]})
+    >>> points = open_points(table, missing=-999)
+    >>> points.feature.values.tolist()
+    ['x', 'y']
+    >>> points.values
+    array([[0.5, 2. ],
+           [nan, 3. ]])
+    """
+    return open_gridded(**locals())[0]
+
+
+def open_gridded(
+    source: Any,
+    *,
+    columns: Columns = None,
+    variable: str | None = None,
+    feature_dim: Hashable | None = None,
+    storage_options: Options = None,
+    missing: Missing = None,
+    **dialect: Any,
+) -> tuple[xr.DataArray, Grid | None]:
+    """Do as `open_points`, and also return the source's grid, or None if it is a plain table."""
+    codes, words = missing_codes(missing)
+    request = Request(as_list(columns), variable, feature_dim, TextOptions(**dialect), words)
+    points, grid, own_codes = read_source(source, request, storage_options)
+    names = points["feature"].values.tolist()
+    logger.info("Using %s rows of the columns %s.", f"{len(points):,}", listing(names))
+    return as_points(_tidy(points.data, [*codes, *own_codes]), names), grid
+
+
+def _tidy(values: da.Array, codes: Sequence[float]) -> da.Array:
+    """Give every source the same block size, type and mark for what is missing."""
+    values = values.rechunk((even_out(values.chunks[0], block_rows(values.shape[1])), -1))
+    dtype = np.dtype("f4" if values.dtype.kind == "f" and values.dtype.itemsize == 4 else "f8")
+    meta = np.empty((0, 0), dtype)
+    return da.map_blocks(_blank_out, values, tuple(codes), dtype, meta=meta, token="dlsddr-read")
+
+
+def _blank_out(block: np.ndarray, codes: Sequence[float], dtype: np.dtype) -> np.ndarray:
+    values = np.array(np.ma.getdata(block), dtype=dtype, order="C")
+    absent = np.isinf(values) | np.ma.getmask(block)
+    with np.errstate(over="ignore"):
+        for code in codes:
+            absent |= values == dtype.type(code)
+    values[absent] = np.nan
+    return values

@@ -1,0 +1,176 @@
+"""Check text files in one pass, and join their pieces into a lazy table."""
+
+import functools
+import hashlib
+import itertools
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dlsddr.errors import InputError
+from dlsddr.io.readers.request import Opened, Request
+from dlsddr.io.readers.text.cells import Piece
+from dlsddr.io.readers.text.dialect import Dialect
+from dlsddr.io.readers.text.layout import Layout, detect_layout
+from dlsddr.io.readers.text.numbers import (
+    Kind,
+    Notation,
+    detect_notation,
+    is_plain_number,
+    kind_of,
+    to_floats,
+)
+from dlsddr.io.readers.text.pieces import cut_pieces
+from dlsddr.io.readers.text.spool import read_range
+from dlsddr.io.readers.text.stream import Stream, open_stream
+from dlsddr.io.storage.files import File
+from dlsddr.io.table.blocks import as_points, block_rows, from_readers, gather, read_name
+from dlsddr.io.table.columns import Columns, feature_names, find, listing, settle
+
+
+@dataclass(frozen=True)
+class _Span:
+    """Where a piece lies, and what it held when the file was opened."""
+
+    start: int
+    stop: int
+    line: int
+    rows: int
+    checksum: int
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """All that a task needs in order to read any span of one file."""
+
+    stream: Stream
+    dialect: Dialect
+    notation: Notation
+    chosen: tuple[int, ...]
+    key: str
+
+    def read(self, span: _Span) -> np.ndarray:
+        file = self.stream.file
+        data = file.patiently(lambda: read_range(self.stream, self.key, span.start, span.stop))
+        if zlib.crc32(data) != span.checksum:
+            raise InputError(f"{file.name} has changed since it was opened.")
+        columns = Piece(self.stream, self.dialect, data, span.line).columns(self.chosen)
+        return np.column_stack(
+            [to_floats(c, self.notation, self.dialect.words)[0] for c in columns]
+        )
+
+
+@dataclass
+class _Scan:
+    """What one pass over a file found."""
+
+    stream: Stream
+    layout: Layout
+    notation: Notation | None
+    spans: list[_Span] = field(default_factory=list)
+    with_numbers: set[int] = field(default_factory=set)
+    with_text: set[int] = field(default_factory=set)
+    digest: "hashlib._Hash" = field(default_factory=hashlib.sha256)
+
+    def run(self, columns: Columns) -> None:
+        layout = self.layout
+        if columns is not None:
+            wanted = find(columns, layout.names)
+        else:  # A column that begins empty may yet turn out to hold numbers.
+            self.with_text = set(layout.dialect.textual)
+            unwanted = self.with_text | ({0} if layout.has_index else set())
+            wanted = [i for i in range(layout.dialect.width) if i not in unwanted]
+        for start, piece in cut_pieces(self.stream, layout):
+            wanted = [i for i in wanted if i not in self.with_text]
+            if not wanted:
+                return
+            rows = self._check(piece, wanted, by_choice=columns is not None)
+            self.digest.update(piece.data)
+            if rows:
+                stop = start + len(piece.data)
+                self.spans.append(_Span(start, stop, piece.line, rows, zlib.crc32(piece.data)))
+
+    def _check(self, piece: Piece, wanted: Sequence[int], by_choice: bool) -> int:
+        """Parse a piece, only to find its faults and return its number of rows."""
+        dialect, cells = piece.dialect, piece.columns(wanted)
+        if self.notation is None:
+            self.notation = detect_notation(cells, dialect.separator, self.stream.file.name)
+        for i, column in zip(wanted, cells, strict=True):
+            values, text_row = to_floats(column, self.notation or Notation(), dialect.words)
+            if not np.isnan(values).all():
+                self.with_numbers.add(i)
+            if text_row is not None:
+                if by_choice or i in self.with_numbers or i in dialect.numeric:
+                    raise self._text_error(piece, i, text_row)
+                self.with_text.add(i)
+        return len(cells[0])
+
+    def _text_error(self, piece: Piece, column: int, row: int) -> InputError:
+        line, cells = next(itertools.islice(piece.rows(), row, None))
+        cell, name = cells[column].strip(), self.layout.names[column] or str(column)
+        cure = "leave the column out of `columns`, or name that word as `missing`"
+        if is_plain_number(cell):
+            mark = (self.notation or Notation()).decimal
+            cure = f"mend it, or give {mark!r} as the `decimal` mark if this one groups thousands"
+        elif kind_of(cell, piece.dialect.words) is Kind.NUMBER:
+            cure = "write it as a plain number, or leave the column out of `columns`"
+        return InputError(
+            f"Column {name!r} holds the text {cell[:60]!r} on line {line} of "
+            f"{self.stream.file.name}: {cure}."
+        )
+
+    def reader(self, chosen: Sequence[int]) -> _Reader:
+        place = f"{self.stream.encoding} {self.layout.offset} {self.digest.hexdigest()}"
+        notation = self.notation or Notation()
+        return _Reader(self.stream, self.layout.dialect, notation, tuple(chosen), place)
+
+
+def read(files: Sequence[File], request: Request) -> Opened:
+    """Open text files as one table."""
+    columns, options, missing = request.columns, request.text, request.missing_words
+    scans: list[_Scan] = []
+    for file in files:
+        stream = open_stream(file, options.encoding)
+        notation = Notation(options.decimal, groups=True) if options.decimal else None
+        scan = _Scan(stream, detect_layout(stream, options, missing), notation)
+        if columns is None and scans and scan.layout.names != scans[0].layout.names:
+            raise InputError(
+                f"{file.name} has the columns {listing(scan.layout.names)}, unlike "
+                f"{files[0].name}: choose `columns` that all the files have."
+            )
+        scan.run(columns)
+        scans.append(scan)
+
+    names = scans[0].layout.names
+    if columns is None:
+        chosen = [settle(_common_columns(scans), names)] * len(scans)
+    else:
+        chosen = [find(columns, scan.layout.names) for scan in scans]
+    readers = [scan.reader(own) for scan, own in zip(scans, chosen, strict=True)]
+    spans = [(r, span) for r, scan in zip(readers, scans, strict=True) for span in scan.spans]
+    if not spans:
+        raise InputError(f"{files[0].name} holds no rows.")
+    blocks, sizes = gather(spans, [span.rows for _, span in spans], block_rows(len(chosen[0])))
+    settings = [(r.key, r.chosen, r.notation, r.dialect.separator) for r in readers]
+    token = hashlib.sha256(repr((settings, sizes, sorted(missing))).encode()).hexdigest()[:32]
+    tasks = [functools.partial(_read_spans, block) for block in blocks]
+    values = from_readers(tasks, sizes, len(chosen[0]), read_name(token))
+    return Opened(as_points(values, feature_names(chosen[0], names)))
+
+
+def _common_columns(scans: Sequence[_Scan]) -> list[int]:
+    chosen = set().union(*(scan.with_numbers for scan in scans))
+    chosen -= {0} if any(scan.layout.has_index for scan in scans) else set()
+    for scan in scans:
+        for i in chosen & scan.with_text:
+            raise InputError(
+                f"Column {scan.layout.names[i]!r} holds text in {scan.stream.file.name} and "
+                "numbers in another file: leave it out of `columns`."
+            )
+    return sorted(chosen)
+
+
+def _read_spans(spans: Sequence[tuple[_Reader, _Span]]) -> np.ndarray:
+    return np.concatenate([reader.read(span) for reader, span in spans])

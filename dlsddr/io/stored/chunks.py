@@ -1,0 +1,125 @@
+"""The per-row arrays of a result, which workers fill one whole chunk at a time."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import zarr
+from zarr.abc.store import Store
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.core.sync import sync
+
+from dlsddr.core.ascent.status import Status
+from dlsddr.errors import StoreError
+from dlsddr.io.storage.stores import explained
+from dlsddr.io.stored import groups
+from dlsddr.io.stored.names import PROGRESS_PATH
+
+_DONE_PATH = f"{PROGRESS_PATH}/done"
+# Without this a chunk of fill values is left out, and looks like one that was never written.
+_WRITE_EVERY_CHUNK: Any = {"write_empty_chunks": True}
+
+
+class RowVariable(NamedTuple):
+    unwritten: float
+    attrs: dict[str, Any]
+
+
+ROW_VARIABLES = {
+    "label": RowVariable(-2, {"long_name": "cluster: 0 is the largest, -1 none, -2 unwritten"}),
+    "ridge": RowVariable(math.nan, {"long_name": "the point moved onto the ridge"}),
+    "filament_id": RowVariable(-2, {"long_name": "filament: -1 none, -2 unwritten"}),
+    "distance": RowVariable(math.nan, {"long_name": "distance to the point's filament"}),
+    "status": RowVariable(
+        -1,
+        {
+            "long_name": "how the search ended: -1 unwritten",
+            "flag_values": [int(flag) for flag in Status],
+            "flag_meanings": " ".join(flag.name.lower() for flag in Status),
+        },
+    ),
+}
+
+
+def compressors(dtype: np.dtype) -> tuple[BloscCodec, Crc32cCodec]:
+    """Fast codecs and a checksum. Floats hardly shrink, so they get the fastest."""
+    name: Any = "lz4" if dtype.kind == "f" else "zstd"
+    return BloscCodec(cname=name, clevel=1, shuffle="shuffle"), Crc32cCodec()  # type: ignore[arg-type]
+
+
+def create_rows(store: Store, like: dict[str, np.ndarray], rows: int, block_rows: int) -> None:
+    """Create the empty arrays, with the dtypes and trailing shapes of ``like``."""
+    for name, values in like.items():
+        zarr.create_array(
+            store,
+            name=name,
+            shape=(rows, *values.shape[1:]),
+            chunks=(block_rows, *values.shape[1:]),
+            dtype=values.dtype,
+            fill_value=ROW_VARIABLES[name].unwritten,
+            compressors=compressors(values.dtype),
+            dimension_names=("point", "feature")[: values.ndim],
+            attributes=ROW_VARIABLES[name].attrs,
+        )
+    zarr.create_array(
+        store,
+        name=_DONE_PATH,
+        shape=(math.ceil(rows / block_rows),),
+        chunks=(1,),
+        dtype=bool,
+        compressors=Crc32cCodec(),
+        dimension_names=("block",),
+    )
+
+
+def count_finished(store: Store) -> int:
+    """How many blocks are marked as finished."""
+    return sum(name.isdigit() for name in groups.list_names(store, f"{_DONE_PATH}/c"))
+
+
+def forget_finished(store: Store) -> None:
+    groups.delete_members(store, ["c"], _DONE_PATH)
+
+
+class RowWriter:
+    """Reads and writes blocks of the result that was planned as ``plan_id``. It can be pickled."""
+
+    def __init__(self, store: Store, names: list[str], plan_id: str) -> None:
+        self._store = store
+        self._plan_id = plan_id
+        self._arrays = {name: self._open(name) for name in names}
+        self._done = self._open(_DONE_PATH)
+
+    def _open(self, path: str) -> Any:
+        array = zarr.open_array(self._store, path=path, mode="r+", zarr_format=3)
+        return array.with_config(_WRITE_EVERY_CHUNK)
+
+    def _exists(self, array: Any, index: int) -> bool:
+        chunk = array.metadata.encode_chunk_key((index, 0)[: array.ndim])
+        return sync(self._store.exists(groups.join(array.path, chunk)))
+
+    def read(self, index: int) -> dict[str, np.ndarray] | None:
+        """The rows of a finished block, with their checksums verified; None if it is unfinished."""
+        with explained(self._store):
+            if not self._done[index]:
+                return None
+            if not all(self._exists(array, index) for array in self._arrays.values()):
+                return None
+            return {name: array.blocks[index] for name, array in self._arrays.items()}
+
+    def write(self, index: int, values: dict[str, np.ndarray]) -> None:
+        """Write a block, and then mark it as finished."""
+        with explained(self._store):
+            # A task can outlive its job, and a local path can mean another disk on a worker.
+            header = groups.read_header(self._store)
+            if header is None:
+                raise StoreError(
+                    f"A worker does not find {self._store}; "
+                    "the output must be on storage that all workers share."
+                )
+            if header.get("plan_id") != self._plan_id:
+                raise StoreError(f"{self._store} was replaced by another job while this one ran.")
+            for name, array in self._arrays.items():
+                # Indexing by chunk makes a misaligned write, which would lose rows, impossible.
+                array.blocks[index] = values[name]
+            self._done[index] = True

@@ -1,0 +1,115 @@
+"""Write filaments as GeoJSON."""
+
+import json
+import math
+import os
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dlsddr.errors import InputError
+from dlsddr.io.storage.stores import Options, explained, filesystem
+
+_CURVES = ("vertices", "vertex_filament", "length", "closed", "nodes", "node_degree")
+
+
+def write_geojson(
+    dataset: xr.Dataset, path: str | os.PathLike[str], *, storage_options: Options = None
+) -> None:
+    """Write filaments as a GeoJSON feature collection, replacing any file at ``path``.
+
+    Each filament is a LineString with the properties ``filament`` (its number), ``length``,
+    ``size`` and ``closed``, and after a bootstrap ``band``, a radius for each vertex. Each
+    junction is a Point with ``node`` and ``degree``. Coordinates are the features as they are,
+    named in the collection's ``columns``; maps expect longitude and then latitude.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        From `dlsddr.ridge` or `LSDRF.filaments`, with two or three features.
+    path : path or URL
+    storage_options : dict, optional
+        For the file system of a URL.
+
+    Raises
+    ------
+    InputError
+        If there are no curves, or more than three features.
+
+    Examples
+    --------
+    >>> import json, pathlib, tempfile
+    >>> import dlsddr
+    >>> X = dlsddr.datasets.noisy_curve("circle", 2000, random_state=0)
+    >>> filaments = dlsddr.LSDRF(random_state=0).fit(X).filaments(X)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "ring.geojson")
+    ...     dlsddr.write_geojson(filaments, path)
+    ...     json.loads(path.read_text())["features"][0]["geometry"]["type"]
+    'LineString'
+    """
+    _require_curves(dataset)
+    collection = {
+        "type": "FeatureCollection",
+        "columns": [str(name) for name in dataset["feature"].values],
+        "features": [*_filaments(dataset), *_junctions(dataset)],
+    }
+    text = json.dumps(collection, allow_nan=False, ensure_ascii=False) + "\n"
+    fs, place = filesystem(path, storage_options)
+    with explained(path):
+        fs.pipe_file(place, text.encode())
+
+
+def _require_curves(dataset: xr.Dataset) -> None:
+    if not isinstance(dataset, xr.Dataset) or any(name not in dataset for name in _CURVES):
+        raise InputError(
+            "There are no curves to export: GeoJSON needs a finished ridge result with "
+            "ridge_dim=1 (--dim 1), or the Dataset from LSDRF.filaments."
+        )
+    if (count := dataset.sizes["feature"]) > 3:
+        raise InputError(
+            f"GeoJSON holds at most 3 coordinates, and these curves have {count}: "
+            "use fewer columns, or choose some with dataset.isel(feature=[0, 1])."
+        )
+    if count < 2:
+        raise InputError("A GeoJSON position needs at least 2 coordinates: keep two features.")
+    if not dataset.sizes["filament"]:
+        raise InputError("There are no curves to export, as no filament was found in these points.")
+    if not all(np.isfinite(dataset[name].values).all() for name in ("vertices", "nodes")):
+        raise InputError("The curves have missing coordinates: export them as they were found.")
+
+
+def _filaments(dataset: xr.Dataset) -> list[dict[str, Any]]:
+    vertices, owners = dataset["vertices"].values, dataset["vertex_filament"].values
+    bands = dataset["band"].values if "band" in dataset else None
+    names = {"length": "length", "size": "filament_size", "closed": "closed"}
+    columns = {key: dataset[name].values.tolist() for key, name in names.items() if name in dataset}
+    if owners.max() + 1 != dataset.sizes["filament"]:
+        raise InputError("Some filaments were taken out of this Dataset: export the whole of it.")
+    features = []
+    for number in range(dataset.sizes["filament"]):
+        own = owners == number
+        properties = {"filament": number} | {k: _finite(v[number]) for k, v in columns.items()}
+        if bands is not None:
+            properties["band"] = [_finite(radius) for radius in bands[own].tolist()]
+        features.append(_feature("LineString", vertices[own], properties))
+    return features
+
+
+def _junctions(dataset: xr.Dataset) -> list[dict[str, Any]]:
+    nodes, degrees = dataset["nodes"].values, dataset["node_degree"].values.tolist()
+    return [
+        _feature("Point", nodes[node], {"node": node, "degree": degree})
+        for node, degree in enumerate(degrees)
+        if degree > 2
+    ]
+
+
+def _feature(kind: str, coordinates: np.ndarray, properties: dict[str, Any]) -> dict[str, Any]:
+    geometry = {"type": kind, "coordinates": coordinates.tolist()}
+    return {"type": "Feature", "geometry": geometry, "properties": properties}
+
+
+def _finite(value: Any) -> Any:
+    return value if math.isfinite(value) else None

@@ -1,0 +1,68 @@
+"""Every name under which an array is stored, and the way from each format version to the next.
+
+The stored names are promises. The names of the code, to their left, may change.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Record = tuple[dict[str, Any], dict[str, np.ndarray]]
+
+FORMAT_VERSION = 1
+#: For each older version, the function that turns its record of a model into the next version's.
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {}
+
+# A result: its groups, its per-row arrays, and the variable and dimension of their counts.
+MODEL_PATH, PROGRESS_PATH, OVERVIEW_PATH, GRID_PATH = "model", "progress", "overview", "grid"
+ROW_NAMES = {name: name for name in ("label", "status", "ridge", "distance")}
+ROW_NAMES["filament"] = "filament_id"
+SIZE_NAMES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_size", "filament")}
+
+# A model: for each part, "attribute: stored name [content [rule]]". The content is another part,
+# or an array's axes. An axis is a number, or a letter that means one length throughout a model:
+# D columns, R of them kept (S is one more), K base kernels, b centres seen in M directions,
+# P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes; "-" is no axis.
+# A rule "<X" means whole numbers below X from 0, and "-<X" from -1. By default values are finite.
+# A stored name that ends in "?" may be absent, and "-" adds nothing to the names below it.
+PARTS = {
+    "LSDDR": "extent: extent D2, scaler: frame Scaler, ratios: ratios Ratios, base: base? Mixture",
+    "LSLDGC": """extent: extent D2, model: model Clusters, n_iter: n_iter -,
+        frequencies: frequencies? C, covariances: covariances? CDD any""",
+    "LSDRF": """extent: extent D2, model: model Ridges, n_iter: n_iter -, curves: curves Curves,
+        bands: bands? V any""",
+    "Clusters": """scaler: frame Scaler, field: field Field, reach: reach Reach, peaks: peaks Peaks,
+        peak_labels: peak_labels E <C, core_limits: core_limits K, core_labels: core_labels K -<C,
+        modes: modes CR, depths: depths C any""",
+    "Ridges": "scaler: frame Scaler, field: field Field, reach: reach Reach",
+    "Scaler": """origin: origin D, scales: scales D positive, kept: kept R <D,
+        expansion: expansion SD""",
+    "SmoothField": "density: - LogDensity",
+    "PaperField": "ratios: - Ratios",
+    "LogDensity": """base: base Mixture, projection: lens MR, centers: centers bM,
+        widths: widths b positive, coefficients: coefficients b""",
+    "Mixture": """log_peaks: log_peaks K, means: means KR, whiteners: whiteners KRR,
+        dof: dof - positive""",
+    "Ratios": """centers: centers bR, indices: indices PR <O, widths: widths P positive,
+        alpha: alpha Pb, beta: beta Pb""",
+    "Reach": """lowest_start: lowest_start - any, farthest_start: farthest_start - any,
+        farthest_end: farthest_end - any""",
+    "Peaks": "places: places ER, metrics: metrics ERR",
+    "Curves": """vertices: vertices VR, owners: owners V <F, radii: radii V, ends: ends F2 -<N,
+        nodes: nodes NR""",
+}
+#: Each kind of "Field", by an array that it alone has.
+FIELD_KINDS = {"coefficients": "SmoothField", "beta": "PaperField"}
+
+
+def layout(part: str) -> list[list[str]]:
+    """Return the attribute, the stored name, the content and the rule of each entry of a part."""
+    return [[*entry.replace(":", "").split(), ""][:4] for entry in PARTS[part].split(",")]
+
+
+def migrate(record: Record, version: int) -> Record:
+    """Bring the record of a model from ``version`` to today's."""
+    for step in range(version, FORMAT_VERSION):
+        record = MIGRATIONS[step](record)
+    return record

@@ -1,0 +1,151 @@
+"""Make a result in steps, after any of which a killed job leaves something it can go on from.
+
+claim: a header alone. prepare: the model and empty arrays, and then ``plan_id`` in the header.
+Workers then fill the rows. finish: the small tables, and then ``complete`` in the header.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.abc.store import Store
+from zarr.core.sync import sync
+
+from dlsddr.io.storage.stores import local_folder
+from dlsddr.io.stored import chunks, groups
+from dlsddr.io.stored.model import write_record
+from dlsddr.io.stored.names import GRID_PATH, MODEL_PATH, OVERVIEW_PATH, PROGRESS_PATH, Record
+
+_GRID_CHUNK_VALUES = 2**20
+
+
+@contextmanager
+def claim(store: Store, job: str, existing: dict[str, Any] | None) -> Iterator[None]:
+    """Prove that ``store`` can be written before long work. If that work fails, leave no trace."""
+    if existing is not None:
+        unchanged = groups.read_bytes(store, "zarr.json", limit=groups.MAX_METADATA_BYTES)
+        if unchanged is not None:
+            groups.write_bytes(store, "zarr.json", unchanged)
+        yield
+        return
+    new_folders = _missing_folders(store)
+    groups.write_header(store, {"kind": "result", "job": job, "complete": False, "members": []})
+    try:
+        yield
+    except BaseException:
+        with suppress(OSError):
+            sync(store.delete("zarr.json"))
+            for folder in new_folders:
+                folder.rmdir()
+        raise
+
+
+def _missing_folders(store: Store) -> list[Path]:
+    root = local_folder(store)
+    return [] if root is None else [path for path in (root, *root.parents) if not path.exists()]
+
+
+def prepare(
+    store: Store,
+    plan: dict[str, Any],
+    *,
+    model: Record,
+    like: dict[str, np.ndarray],
+    tables: list[str],
+    grid: xr.Dataset | None,
+) -> dict[str, Any]:
+    """Replace what result is in ``store`` by an empty one, and return its header."""
+    stale = (groups.read_header(store) or {}).get("members", [])
+    members = {*like, *tables, MODEL_PATH, OVERVIEW_PATH, PROGRESS_PATH}
+    if grid is not None:
+        members.add(GRID_PATH)
+    header = {"kind": "result", "job": plan["job"], "complete": False}
+    groups.write_header(store, header | {"members": sorted({*members, *stale})})
+    groups.delete_members(store, stale)
+    write_record(store, MODEL_PATH, model)
+    chunks.create_rows(store, like, plan["rows"], plan["block_rows"])
+    if grid is not None:
+        _write_grid(store, grid)
+    header |= {"members": sorted(members), **plan}
+    groups.write_header(store, header)
+    return header
+
+
+def finish(
+    store: Store, header: dict[str, Any], *, summary: xr.Dataset, overview: xr.Dataset
+) -> None:
+    """Store the small tables, and then the ``header`` that marks the result as whole."""
+    if (folder := local_folder(store)) is not None:
+        for name in header["members"]:
+            for leftover in (folder / name).rglob("*.partial"):  # Of writes that were killed.
+                leftover.unlink(missing_ok=True)
+    _write_table(store, "", summary)
+    zarr.create_group(store, path=OVERVIEW_PATH, attributes=overview.attrs, overwrite=True)
+    _write_table(store, OVERVIEW_PATH, overview)
+    with warnings.catch_warnings():
+        # Consolidation is outside the format 3 specification, but xarray warns without it.
+        warnings.filterwarnings("ignore", message="Consolidated metadata")
+        warnings.filterwarnings("ignore", message="Object at .* is not recognized")
+        zarr.consolidate_metadata(store, zarr_format=3)
+    groups.update_attributes(store, _plain(summary.attrs), header)
+
+
+def _write_table(store: Store, path: str, table: xr.Dataset) -> None:
+    labels = " ".join(str(name) for name in table.coords if name not in table.dims)
+    for name, variable in table.variables.items():
+        values, attrs = variable.values, _plain(variable.attrs)
+        is_text = values.dtype.kind in "OUT"
+        if labels and name in table.data_vars:
+            attrs["coordinates"] = labels
+        stored = zarr.create_array(
+            store,
+            name=groups.join(path, str(name)),
+            shape=values.shape,
+            chunks=tuple(max(size, 1) for size in values.shape),
+            dtype=str if is_text else values.dtype,
+            fill_value=np.nan if values.dtype.kind == "f" else None,
+            compressors=chunks.compressors(values.dtype),
+            dimension_names=[str(dim) for dim in variable.dims],
+            attributes=attrs,
+            config={"write_empty_chunks": True},
+            overwrite=True,
+        )
+        if values.size:
+            stored[...] = values.astype(np.dtypes.StringDType()) if is_text else values
+
+
+def _write_grid(store: Store, grid: xr.Dataset) -> None:
+    """Coordinates go through xarray, which encodes times. Lazy ones are written by the workers."""
+    coords, encoding = {}, {}
+    for name, coord in grid.coords.items():
+        variable = coord.variable.to_base_variable()
+        if variable.dtype.kind not in "biufcmM" and variable.chunks is None:
+            values = np.asarray(variable.values, dtype=object)
+            if not (values.size and hasattr(values.flat[0], "calendar")):  # Not a cftime date.
+                values = np.vectorize(str, otypes=[object])(values)
+            variable = xr.Variable(variable.dims, values)
+        if variable.chunks is not None:
+            variable = variable.copy(data=variable.data.rechunk(_even_chunks(variable.shape)))
+        variable.attrs, variable.encoding = _plain(coord.attrs), {}
+        coords[name] = variable
+        encoding[name] = {"compressors": chunks.compressors(variable.dtype)}
+    xr.Dataset(coords).to_zarr(
+        store, group=GRID_PATH, mode="w-", encoding=encoding, consolidated=False, zarr_format=3
+    )
+
+
+def _even_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+    chunks, room = [], _GRID_CHUNK_VALUES
+    for size in reversed(shape):
+        chunks.append(max(min(size, room), 1))
+        room //= chunks[-1]
+    return tuple(reversed(chunks))
+
+
+def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:
+    return groups.as_json({str(name): value for name, value in attrs.items()})

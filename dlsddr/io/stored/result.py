@@ -1,0 +1,119 @@
+"""Open a result, and tell how far it has come."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+from zarr.abc.store import Store
+
+from dlsddr.errors import InputError, StoreError
+from dlsddr.io.storage.stores import Options, Target, explained, open_store
+from dlsddr.io.stored import groups
+from dlsddr.io.stored.names import GRID_PATH, OVERVIEW_PATH
+from dlsddr.io.table.grid import Grid
+
+# Under this key a result's encoding keeps its store, whose subgroups a Dataset does not carry.
+STORE_KEY = "dlsddr_store"
+
+
+def read_result_header(store: Store) -> dict[str, Any]:
+    """The header of the result in ``store``, whole or not."""
+    with explained(store):
+        header = groups.read_header(store)
+    if header is None or header["kind"] != "result":
+        raise InputError(f"There is no dlsddr result at {store}.")
+    return header
+
+
+def open_result(
+    store: Target, *, storage_options: Options = None, on_grid: bool = True
+) -> xr.Dataset:
+    """Open the finished result of a job, lazily. A partial one is refused.
+
+    Parameters
+    ----------
+    store : path, URL or Zarr store
+    storage_options : dict, optional
+        For the file system of a URL.
+    on_grid : bool, default=True
+        Put the rows of gridded input back on their grid, with its coordinates. A dimension or
+        coordinate whose name the result uses too gets the prefix ``grid_``.
+
+    Returns
+    -------
+    xarray.Dataset
+        What the job returned. ``attrs["dlsddr"]`` is the store's header.
+
+    Examples
+    --------
+    >>> import dlsddr, zarr
+    >>> store = zarr.storage.MemoryStore()
+    >>> _ = dlsddr.cluster(dlsddr.datasets.three_blobs(600, random_state=0)[0], store)
+    >>> dlsddr.open_result(store)["label"].shape
+    (600,)
+    """
+    opened, header = _open_whole(store, storage_options)
+    result = _open_group(opened, "")
+    result.encoding[STORE_KEY] = opened
+    if header.get("grid") is None or not on_grid:
+        return result
+    try:
+        coords = _open_group(opened, GRID_PATH)
+    except ValueError:  # The input's times had units that xarray cannot decode.
+        coords = _open_group(opened, GRID_PATH, decode_times=False)
+    return _put_on_grid(result, header["grid"], coords)
+
+
+def _put_on_grid(result: xr.Dataset, outline: dict[str, Any], coords: xr.Dataset) -> xr.Dataset:
+    tables = result.drop_dims("point")
+    taken = {*result.variables, *tables.dims}
+
+    def free(name: Hashable) -> Hashable:
+        return f"grid_{name}" if name in taken else name
+
+    grid = Grid(tuple(map(free, outline["dims"])), tuple(outline["shape"]))
+    rows = {
+        name: grid.restore(values.data, values.dims[1:]).assign_attrs(values.attrs)  # type: ignore[arg-type]
+        for name, values in result.data_vars.items()
+        if "point" in values.dims
+    }
+    renamed = {
+        free(name): (tuple(map(free, coord.dims)), coord.data, coord.attrs)
+        for name, coord in coords.variables.items()
+    }
+    return tables.assign(rows).assign_coords(renamed)
+
+
+def read_overview(store: Target, storage_options: Options = None) -> xr.Dataset:
+    """Load the picture of the input's first two features that a whole result keeps.
+
+    It holds ``density(y, x)``, the rows or the weight in each of 512 x 512 bins, with the first
+    feature along x and both rising with the index; ``extent``, [[x low, x high], [y low, y high]];
+    and for clusters ``label(y, x)``, the commonest label in each bin, -1 in an empty one.
+    """
+    opened, _ = _open_whole(store, storage_options)
+    with explained(opened):
+        return _open_group(opened, OVERVIEW_PATH, chunks=None).load()
+
+
+def _open_whole(target: Target, storage_options: Options) -> tuple[Store, dict[str, Any]]:
+    store = open_store(target, storage_options, read_only=True)
+    header = read_result_header(store)
+    if header.get("complete") is not True:
+        raise InputError(f"The result at {store} is partial; run its job again to finish it.")
+    return store, header
+
+
+def _open_group(store: Store, path: str, **options: Any) -> xr.Dataset:
+    with explained(store):
+        try:
+            return xr.open_dataset(
+                store,  # type: ignore[arg-type]
+                engine="zarr",
+                group=path or None,
+                consolidated=False,
+                zarr_format=3,
+                **{"chunks": {}, **options},
+            )
+        except (KeyError, TypeError) as error:
+            raise StoreError(f"{store} is damaged: its metadata is not valid ({error}).") from None

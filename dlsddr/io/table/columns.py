@@ -1,0 +1,110 @@
+"""Decide which columns of a table are the features."""
+
+import difflib
+import logging
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from dlsddr.errors import InputError
+
+Columns = str | int | Iterable[str | int] | None
+
+MAX_COLUMNS = 10_000
+_INDEX_NAME = re.compile(
+    r"|unnamed: 0|#|index|idx|id|row|row[ _.]?(id|names?|number)|no\.?|nr\.?", re.IGNORECASE
+)
+
+logger = logging.getLogger("dlsddr")
+
+
+def listing(names: Iterable[object], most: int = 30) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [repr(str(name)[:60]) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def as_list(columns: Columns) -> list[str | int] | None:
+    """Return the ``columns`` option as a list, or None where the choice is ours."""
+    if columns is None:
+        return None
+    wanted = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else []
+    if isinstance(columns, str | int | np.integer):
+        wanted = [columns]
+    if not wanted or any(isinstance(column, bool | np.bool_) for column in wanted):
+        raise InputError("Give `columns` as one or more names or positions.")
+    return wanted
+
+
+def find(columns: Columns, names: Sequence[str]) -> list[int]:
+    """Return the positions of the columns that were asked for, by name or else by position."""
+    positions = [_position(column, names) for column in as_list(columns) or ()]
+    for position, count in Counter(positions).items():
+        if count > 1:
+            raise InputError(f"Column {names[position]!r} is given twice in `columns`.")
+    return positions
+
+
+def _position(column: str | int, names: Sequence[str]) -> int:
+    name = str(column)
+    matches = [i for i, known in enumerate(names) if known == name]
+    loose = name.strip().lower()
+    matches = matches or [i for i, known in enumerate(names) if known.strip().lower() == loose]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise InputError(
+            f"Several columns are named {name!r}: give one of the positions {matches} in `columns`."
+        )
+    if name.isdecimal() and int(name) < len(names):
+        return int(name)
+    folded = {known.lower(): known for known in names}
+    close = difflib.get_close_matches(name.lower(), folded, n=1)
+    hint = f" (did you mean {folded[close[0]]!r}?)" if close else ""
+    raise InputError(f"There is no column {name!r}{hint}: choose `columns` from {listing(names)}.")
+
+
+def has_index_name(name: str) -> bool:
+    """Whether a first column of whole numbers with this name only numbers the rows."""
+    return _INDEX_NAME.fullmatch(name.strip()) is not None
+
+
+def check_width(width: int, what: str = "The table") -> None:
+    """Refuse a table too wide to be a table of points."""
+    if width > MAX_COLUMNS:
+        raise InputError(
+            f"{what} has {width:,} columns, over the limit of {MAX_COLUMNS:,}: "
+            "points go in rows and features in columns."
+        )
+
+
+def settle(chosen: Sequence[int], names: Sequence[str]) -> list[int]:
+    """Accept columns that were chosen for the user, and log those left out."""
+    if not names:
+        raise InputError("The source has no columns or variables.")
+    if not chosen:
+        raise InputError(f"None of the columns {listing(names)} holds numbers to use as features.")
+    kept = set(chosen)
+    if left_out := [name or str(i) for i, name in enumerate(names) if i not in kept]:
+        logger.info("Leaving out the text, empty or index columns %s.", listing(left_out))
+    return list(chosen)
+
+
+def feature_names(chosen: Sequence[int], names: Sequence[str]) -> list[str]:
+    """Name each chosen column once: by position if it has no name, with a suffix if repeated."""
+    unique: dict[str, None] = {}
+    for position in chosen:
+        name = stem = names[position] or str(position)
+        repeat = 0
+        while name in unique:
+            repeat += 1
+            name = f"{stem}.{repeat}"
+        unique[name] = None
+    return list(unique)
+
+
+def not_numbers(name: str, kind: object) -> InputError:
+    return InputError(f"Column {name!r} holds {kind}, not numbers: leave it out of `columns`.")

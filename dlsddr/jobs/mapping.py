@@ -1,0 +1,53 @@
+"""What a worker does with one block. Imports neither scikit-learn nor Matplotlib."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlsddr.core.sample.sampling import Block
+from dlsddr.engine.passes import RowMapper
+from dlsddr.io.stored.chunks import RowWriter
+from dlsddr.io.stored.names import ROW_NAMES
+from dlsddr.jobs.tally import Counter, Tally
+
+
+def stored_rows(mapper: RowMapper, block: np.ndarray) -> dict[str, np.ndarray]:
+    """The per-row arrays under their stored names."""
+    return {ROW_NAMES[name]: values for name, values in mapper(block).items()}
+
+
+@dataclass(frozen=True, repr=False)
+class MapStep:
+    """Finish one block. A finished block is only counted, so any task may run again."""
+
+    mapper: RowMapper
+    writer: RowWriter
+    counter: Counter
+
+    def __call__(self, block: Block) -> Tally:
+        values = self.writer.read(block.number)
+        if values is None:
+            values = stored_rows(self.mapper, block.points)
+            self.writer.write(block.number, values)
+        return self.counter.count(block, values)
+
+
+@dataclass(frozen=True, repr=False)
+class BinStep:
+    """Map a random ``share`` of the rows, and bin their ``columns`` for a picture."""
+
+    mapper: RowMapper | None
+    share: float
+    columns: list[int]
+    counter: Counter
+
+    def __call__(self, block: Block) -> Tally:
+        number, start, points, weights = block
+        if self.share < 1:  # before the mapper, which is most of the cost
+            size = math.ceil(self.share * len(points))
+            picked = np.random.default_rng(number).choice(len(points), size, replace=False)
+            points, weights = points[picked], None if weights is None else weights[picked]
+        values = self.mapper(points) if self.mapper else {"status": np.zeros(len(points), np.int8)}
+        places = values.get("ridge", points)[:, self.columns]
+        return self.counter.count(Block(number, start, places, weights), values)

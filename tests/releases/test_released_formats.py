@@ -1,0 +1,45 @@
+"""Models and results of every released format open whole, and give the answers they gave."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from processes import ROOT
+
+import dlsddr
+from dlsddr.cli import main
+from dlsddr.io.stored.names import FORMAT_VERSION
+
+
+@pytest.fixture(scope="module", params=range(1, FORMAT_VERSION + 1))
+def released(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    shutil.unpack_archive(ROOT / f"tests/fixtures/format-{request.param}.zip", folder)
+    return folder, json.loads((folder / "answers.json").read_text())
+
+
+@pytest.mark.parametrize("preset", ["auto", "paper"])
+@pytest.mark.parametrize("kind", ["LSDDR", "LSLDGC", "LSDRF"])
+def test_models(kind, preset, released):
+    folder, answers = released
+    model, then = dlsddr.load(folder / f"{kind}-{preset}"), answers["models"][f"{kind}-{preset}"]
+    assert then["params"].items() <= model.get_params().items()
+    assert_allclose(getattr(model, then["method"])(then["points"]), then["answer"], atol=1e-3)
+    assert model.feature_names_in_.tolist() == then["learnt"].pop("feature_names_in_")
+    for name, value in then["learnt"].items():
+        assert_allclose(getattr(model, name), value, err_msg=name)
+    assert np.isfinite(model.cv_results_["loss"]).all()
+
+
+@pytest.mark.parametrize("job", ["cluster", "ridge"])
+def test_results(job, released):
+    folder, answers = released
+    for result in (dlsddr.open_result(folder / job), xr.open_zarr(folder / job)):
+        for name, values in answers["results"][job].items():
+            assert_array_equal(result[name].values.tolist(), values, name)
+    assert dlsddr.load(folder / job).n_features_in_ == 2
+    assert main(["info", str(folder / job)]) == 0
+    assert main(["plot", str(folder / job), str(folder / f"{job}.png")]) == 0
