@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import multiprocessing
 import threading
 import time
 import warnings
@@ -75,3 +76,25 @@ class PeakMemory:
     def __exit__(self, *_: object) -> None:
         self._stop.set()
         self._watcher.join()
+
+
+def measure(work: Callable[..., None], arguments: tuple[Any, ...], limit: float) -> dict[str, Any]:
+    """Call ``work(*arguments, pipe)`` in a new process. It reports when warm, and when done."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=work, args=(*arguments, theirs))
+    process.start()
+    theirs.close()
+    row: dict[str, Any] = {}
+    with PeakMemory(process.pid) as memory:
+        try:
+            for patience in (limit + 120, limit):  # the first answer waits for compiling too
+                if not ours.poll(patience):
+                    row["note"] = f"over {limit:.0f} s"
+                    break
+                row |= ours.recv()
+        except EOFError:
+            row["note"] = "failed"
+        memory.kill_all()
+    process.join()
+    return row | {"peak MiB": memory.peak / 2**20}

@@ -7,7 +7,6 @@ and ``spatial/lidar_lone_star.csv.gz``. The peers come with the ``bench`` extra.
 import argparse
 import contextlib
 import io
-import multiprocessing
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -18,14 +17,15 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
-from benchmarks.common import OUTPUT, PeakMemory, quiet, report
+from benchmarks.common import OUTPUT, measure, quiet, report
 from dlsddr import datasets, metrics
 
 # SCMS costs rows x starts, so it starts from this many rows and its time is scaled up to all.
 SCMS_STARTS = 100
 # Far looser than their defaults, and one process for crispy-learn: their fastest settings here.
 SCMS_TOLERANCE = 1e-2
-WARM_UP_ROWS = 1000
+# We have other kernels for large input, which must be loaded too.
+WARM_UP_ROWS = 1000, 110_000
 
 
 def our_clusters(X: np.ndarray) -> np.ndarray:
@@ -120,7 +120,8 @@ def work(task: str, method: str, case: tuple[Any, ...], pipe: Any) -> None:
     run, (X, truth) = METHODS[task][method], load(case)
     with contextlib.redirect_stdout(io.StringIO()):
         start = time.perf_counter()
-        run(X[:: len(X) // WARM_UP_ROWS].copy())
+        for rows in WARM_UP_ROWS if method == "dlsddr" else WARM_UP_ROWS[:1]:
+            run(X[:: max(len(X) // rows, 1)].copy())
         pipe.send({"start-up s": time.perf_counter() - start})
         start = time.perf_counter()
         answer = run(X)
@@ -131,27 +132,6 @@ def work(task: str, method: str, case: tuple[Any, ...], pipe: Any) -> None:
     if task == "clusters":
         row["found"] = len(np.unique(answer[answer >= 0]))
     pipe.send(row)
-
-
-def measure(task: str, method: str, case: tuple[Any, ...], limit: float) -> dict[str, Any]:
-    context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe()
-    process = context.Process(target=work, args=(task, method, case, theirs))
-    process.start()
-    theirs.close()
-    row: dict[str, Any] = {}
-    with PeakMemory(process.pid) as memory:
-        try:
-            for patience in (limit + 120, limit):  # the first answer waits for compiling too
-                if not ours.poll(patience):
-                    row["note"] = f"over {limit:.0f} s"
-                    break
-                row |= ours.recv()
-        except EOFError:
-            row["note"] = "failed"
-        memory.kill_all()
-    process.join()
-    return row | {"peak MiB": memory.peak / 2**20}
 
 
 def draw(tables: dict[str, pd.DataFrame]) -> None:
@@ -191,7 +171,7 @@ def main() -> None:
     tables = {}
     for task, named in cases.items():
         rows = {
-            (name, method): measure(task, method, case, options.limit)
+            (name, method): measure(work, (task, method, case), options.limit)
             for name, case in named.items()
             if name.startswith(tuple(options.only or [""]))
             for method in METHODS[task]

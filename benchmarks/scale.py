@@ -49,15 +49,15 @@ def write_points(job: str, n_rows: int, path: Path, chunk_rows: int = CHUNK_ROWS
     return path
 
 
-def run_command(job: str, source: Path, output: Path) -> dict[str, float]:
+def run_command(job: str, source: Path, output: Path, memory: str = "1GiB") -> dict[str, float]:
     shutil.rmtree(output, ignore_errors=True)
-    flags = ["--workers", "2", "--memory-limit", "1GiB", "--dashboard-address", "0", "--quiet"]
+    flags = ["--workers", "2", "--memory-limit", memory, "--dashboard-address", "0", "--quiet"]
     start = time.perf_counter()
     process = subprocess.Popen([sys.executable, "-m", "dlsddr", job, source, output, *flags])
-    with PeakMemory(process.pid) as memory:
+    with PeakMemory(process.pid) as watcher:
         if process.wait():
             raise RuntimeError(f"The {job} job failed.")
-    return {"seconds": time.perf_counter() - start, "peak MiB": memory.peak / 2**20}
+    return {"seconds": time.perf_counter() - start, "peak MiB": watcher.peak / 2**20}
 
 
 def by_rows(folder: Path, n_rows: int) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Point clouds with known answers."""
 
 import numpy as np
+from scipy.spatial import KDTree, Voronoi
 
 BLOB_MEANS = np.array([[0.0, 1.0], [-1.0, -1.0], [1.0, -1.0]])
 
@@ -77,3 +78,84 @@ def segment(start, end, n, rng):
 
 def noisy(points, noise, rng):
     return points + noise * rng.normal(size=points.shape)
+
+
+def scattered_blobs(count, size, rng):
+    """Return the centres, widths and relative sizes of blobs in distinct cells of a unit grid."""
+    side = int(np.ceil((1.6 * count) ** (1 / size)))
+    cells = np.column_stack(np.unravel_index(rng.permutation(side**size)[:count], [side] * size))
+    centres = cells + rng.uniform(0.35, 0.65, cells.shape)
+    return centres, rng.uniform(0.03, 0.08, count), rng.uniform(0.3, 1.7, count)
+
+
+def draw_blobs(blobs, n, rng, background=0.0):
+    """Rows of the even ``background``, a share of all, have the label -1."""
+    centres, widths, sizes = blobs
+    labels = rng.choice(len(sizes), n, p=sizes / sizes.sum())
+    X = centres[labels] + widths[labels, None] * rng.normal(size=(n, centres.shape[1]))
+    stray = rng.random(n) < background
+    X[stray], labels[stray] = np.ceil(centres.max()) * rng.random(X[stray].shape), -1
+    return X, labels
+
+
+def many_blobs(count, rows_each, size, rng, background=0.0):
+    n = round(count * rows_each / (1 - background))
+    return draw_blobs(scattered_blobs(count, size, rng), n, rng, background)
+
+
+def two_scales(count, rows_each, rng):
+    (large, first), (small, second) = (many_blobs(count, rows_each, 2, rng) for _ in range(2))
+    return np.vstack([large, small / 1000 - 5]), np.r_[first, second + count]
+
+
+def speck(n, size, rng):
+    """One Gaussian, and far from it a tight cluster of 200 rows."""
+    X, labels = rng.normal(size=(n, size)), np.zeros(n, int)
+    few = rng.choice(n, 200, replace=False)
+    X[few], labels[few] = 30 + 0.01 * X[few], 1
+    return X, labels
+
+
+def web(cells, n, size, rng, bend=0.0):
+    """Return rows near the edges of a Voronoi foam, 30% of them background, and points along those.
+
+    The noise is 0.03 of a cell. With ``bend``, space is warped by that much, so the edges curve.
+    """
+    side = cells ** (1 / size)
+    foam = Voronoi(rng.uniform(-1.5, side + 1.5, (round((side + 3) ** size), size)))
+    pairs = np.vstack([np.c_[face, np.roll(face, 1)] for face in foam.ridge_vertices])
+    edges = foam.vertices[np.unique(np.sort(pairs[pairs.min(axis=1) >= 0], axis=1), axis=0)]
+    edges = edges[(np.abs(edges - side / 2) < side / 2).all(axis=(1, 2))]
+    shares = np.linalg.norm(edges[:, 1] - edges[:, 0], axis=1) * rng.uniform(0.4, 1.6, len(edges))
+    starts, ends = edges[rng.choice(len(edges), round(0.7 * n), p=shares / shares.sum())].swapaxes(
+        0, 1
+    )
+    on, truth = starts + rng.random((len(starts), 1)) * (ends - starts), along(edges, 0.01)
+    on, truth = (points + bend * np.sin(4 * np.roll(points, 1, axis=1)) for points in (on, truth))
+    X = np.vstack([noisy(on, 0.03, rng), rng.uniform(0, side, (n - len(on), size))])
+    return rng.permutation(X), truth
+
+
+def along(segments, step):
+    """Return points about ``step`` apart on straight ``segments`` (m, 2, D)."""
+    ways = segments[:, 1] - segments[:, 0]
+    counts = np.rint(np.linalg.norm(ways, axis=1) / step).clip(1).astype(int)
+    shares = np.concatenate([[], *((np.arange(count) + 0.5) / count for count in counts)])
+    return np.repeat(segments[:, 0], counts, axis=0) + shares[:, None] * np.repeat(
+        ways, counts, axis=0
+    )
+
+
+def curve_segments(curves):
+    vertices, inside = curves["vertices"].values, np.diff(curves["vertex_filament"].values) == 0
+    return np.stack([vertices[:-1][inside], vertices[1:][inside]], axis=1)
+
+
+def match_curves(curves, truth, tolerance, needed=None):
+    """Return precision, recall and F1 of filaments, of which only ``needed`` must be found."""
+    found = along(curve_segments(curves), tolerance / 3)
+    if not len(found):
+        return 0.0, 0.0, 0.0
+    precision = np.mean(KDTree(truth).query(found)[0] <= tolerance)
+    recall = np.mean(KDTree(found).query(truth if needed is None else needed)[0] <= tolerance)
+    return precision, recall, 2 * precision * recall / (precision + recall + 1e-300)

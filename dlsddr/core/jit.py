@@ -1,7 +1,7 @@
 """Compile options, and an ``exp`` and a ``log`` that the compiler can vectorise."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -30,9 +30,14 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(**_OPTIONS, **options)(function)
 
 
+def lean(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a kernel that makes no array, and so need not count references to any."""
+    return kernel(function, _nrt=False, **options)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a kernel so short that a call would cost as much as its work."""
-    return kernel(function, forceinline=True)
+    """Compile a lean kernel so short that a call would cost as much as its work."""
+    return lean(function, forceinline=True)
 
 
 def plain(values: Any, dtype: Any = np.float64) -> Array:
@@ -45,6 +50,20 @@ def plain_parts(model: Any) -> Any:
     if isinstance(model, tuple):
         return type(model)(*map(plain_parts, model))
     return plain(model, model.dtype) if isinstance(model, np.ndarray) else float(model)
+
+
+def take(parts: Any, which: Any) -> Any:
+    """Index every array of a named tuple along its first axis."""
+    return (
+        type(parts)(*(take(p, which) for p in parts)) if isinstance(parts, tuple) else parts[which]
+    )
+
+
+def concatenate(parts: Sequence[Any]) -> Any:
+    """Join named tuples of arrays, part by part."""
+    if isinstance(parts[0], tuple):
+        return type(parts[0])(*map(concatenate, zip(*parts, strict=True)))
+    return np.concatenate(parts)
 
 
 def _bit_cast(result: Any) -> Any:
@@ -71,7 +90,7 @@ _TO_ONE_BITS = np.float64(1).view(np.uint64) - _ROOT_HALF_BITS
 _MANTISSA_MASK = np.uint64(2**52 - 1)
 
 
-@kernel
+@inlined
 def exp(x: float) -> float:
     """Return e to the ``x``, within 1e-11 relative, for ``x`` below 700."""
     x = x if x > -700.0 else -700.0
@@ -95,6 +114,12 @@ def log(x: float) -> float:
     t = s * s
     series = 2 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7 + t * (2 / 9 + t * (2 / 11 + t * (2 / 13))))))
     return power * _LN2 + s * series
+
+
+@inlined
+def highest_bit(x: int) -> int:
+    """Return the place of the highest set bit of ``x``, from 1 to 2 ** 53."""
+    return np.int64(_bits(np.float64(x)) >> _MANTISSA) - 1023  # type: ignore[return-value]
 
 
 F32 = np.float32

@@ -10,8 +10,6 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dlsddr.engine.run import compute
 
-_FAN_IN = 8
-
 
 def _collect(*values: Any) -> tuple[Any, ...]:
     return values
@@ -39,12 +37,21 @@ class Graph:
         self.tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
-    def reduce(self, name: str, combine: Callable[..., Any], parts: list[TaskRef]) -> TaskRef:
+    def reduce(
+        self, name: str, combine: Callable[..., Any], parts: list[TaskRef], fan_in: int = 8
+    ) -> TaskRef:
         """Combine ``parts`` in a tree."""
         while len(parts) > 1:
-            groups = (parts[at : at + _FAN_IN] for at in range(0, len(parts), _FAN_IN))
+            groups = (parts[at : at + fan_in] for at in range(0, len(parts), fan_in))
             parts = [self.call(name, combine, *group) for group in groups]
         return parts[0]
+
+    def spread(
+        self, name: str, function: Callable[..., Any], count: int, most: int, *arguments: Any
+    ) -> list[TaskRef]:
+        """Cut ``count`` items into slices of at most ``most``, and call ``function`` on each."""
+        runs = (slice(at, at + most) for at in range(0, max(count, 1), most))
+        return [self.call(name, function, *arguments, run) for run in runs]
 
     def run(self, results: list[TaskRef], stage: str) -> tuple[Any, ...]:
         last = self.call("collect", _collect, *results)

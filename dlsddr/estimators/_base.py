@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.jit import Array
+from dlsddr.core.local.stream import weight_of_one
 from dlsddr.core.sample.observations import (
     Observations,
     dequantized_observations,
@@ -32,6 +33,8 @@ from dlsddr.io.stored.model import write_model
 from dlsddr.io.stored.names import FORMAT_VERSION, Record, migrate
 
 _LEAST_ROWS = 5
+#: Rows from which the scales are found, and a model that is not local.
+SAMPLE_ROWS = 100_000
 offer_released_classes()
 
 
@@ -42,16 +45,15 @@ class Training(NamedTuple):
     source: LazyRows
     sample: Sample
     scaler: Scaler
-    rows: (
-        Observations  # the sample's distinct rows as they are, weighted on the observations' scale
-    )
+    rows: Observations  # the sample's distinct rows as they are, weighted like `observed`
     observed: Observations
     search: Search
     rng: np.random.Generator
+    weight_of_one: float  # the input's weight of one observation, if every row is used
 
     @property
     def unit(self) -> float:
-        """The input's weight that one unit of evidence stands for."""
+        """The input's weight that one observation of the sample stands for."""
         return self.sample.unit * self.sample.counts.sum() / self.observed.weights.sum()
 
 
@@ -63,7 +65,7 @@ class Estimator(BaseEstimator, ABC):
     preset: str
     n_centers: int | None
     standardize: bool
-    sample_size: int
+    sample_size: int | None
     n_folds: int
     fold_average: str
     random_state: Any
@@ -106,7 +108,8 @@ class Estimator(BaseEstimator, ABC):
         _require_rows(len(table.points), "")
         self._check_features(table.points.shape[1])
         source, seed = table.rows(sample_weight), draw_seed(self.random_state)
-        sample = draw_sample(source, self.sample_size, seed)
+        size = self.sample_size or SAMPLE_ROWS
+        sample = draw_sample(source, size, seed)
         unusable = "missing values" if source.weights is None else "missing values or zero weight"
         _require_rows(sample.n_usable, f" without {unusable}", sample.counts.sum())
         points, counts = distinct_rows(sample.points, sample.counts)
@@ -118,24 +121,31 @@ class Estimator(BaseEstimator, ABC):
             points, counts, scaling, robust=auto, drop_redundant=auto and drop_redundant
         )
         working = scaler.enter(points)
-        prepare = (
-            partial(dequantized_observations, max_rows=self.sample_size)
-            if auto
-            else plain_observations
-        )
+        prepare = partial(dequantized_observations, max_rows=size) if auto else plain_observations
         observed = prepare(working, counts, rng)
         rows = Observations(
             working, counts * (observed.weights.sum() / counts.sum()), observed.floor
         )
         search = Search(self.n_folds, self.fold_average, getattr(self, "nonnegative", False))
-        return Training(table, source, sample, scaler, rows, observed, search, rng)
+        return Training(
+            table,
+            source,
+            sample,
+            scaler,
+            rows,
+            observed,
+            search,
+            rng,
+            weight_of_one(sample, counts, observed),
+        )
 
-    def _finish_fit(self, training: Training, **state: Any) -> None:
+    def _finish_fit(self, training: Training, widths: Array | None = None, **state: Any) -> None:
         """Replace what an earlier fit has learnt."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         state["extent"] = _extent(training.sample)
-        self._restore(state, training.table.names, training.search.results())
+        tried = training.search.results() if widths is None else training.search.levels(widths)
+        self._restore(state, training.table.names, tried)
         needed = max(30, 5 * len(training.scaler.kept))
         if (worth := training.observed.weights.sum()) < needed:
             warn(

@@ -9,7 +9,8 @@ from dlsddr.core.ascent.field import Motion
 from dlsddr.core.ascent.status import Status, describe_flagged
 from dlsddr.engine.passes import RowMapper
 from dlsddr.errors import warn
-from dlsddr.estimators._base import Estimator
+from dlsddr.estimators._base import Estimator, Training
+from dlsddr.estimators._local import LocalFit, plan_local_fit
 
 
 class Mover(Estimator):
@@ -24,6 +25,11 @@ class Mover(Estimator):
     @abstractmethod
     def _row_mapper(self) -> RowMapper:
         """Return the function that a job applies to each block."""
+
+    def _plan_local_fit(self, training: Training, *, beyond_sample: bool) -> LocalFit | None:
+        if self.preset != "auto" or self.n_centers is not None:
+            return None
+        return plan_local_fit(training, self.sample_size is not None, beyond_sample)
 
     def status(self, X: Any) -> Any:
         """Say how the search ends for each point.

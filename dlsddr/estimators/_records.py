@@ -10,11 +10,15 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.ascent.mean_shift import Reach
+from dlsddr.core.fields.local import LocalField
+from dlsddr.core.fields.local_clusters import LocalClusters
 from dlsddr.core.fields.paper import PaperField
 from dlsddr.core.fields.smooth import SmoothField
 from dlsddr.core.filaments.curves import Curves
 from dlsddr.core.filaments.ridges import Ridges
 from dlsddr.core.jit import Array, plain
+from dlsddr.core.local.pieces import Pieces
+from dlsddr.core.local.tree import LEAF
 from dlsddr.core.mixture.student import Mixture
 from dlsddr.core.modes.clusters import Clusters
 from dlsddr.core.modes.peaks import Peaks
@@ -22,10 +26,11 @@ from dlsddr.core.ratios.kernel_sums import Ratios
 from dlsddr.core.ratios.log_density import LogDensity
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.errors import StoreError
-from dlsddr.io.stored.names import FIELD_KINDS, Record, layout
+from dlsddr.io.stored.names import KINDS, Record, layout
 
 _PARTS = Clusters, Curves, LogDensity, Mixture, Peaks, Ratios, Reach, Ridges, Scaler
-_CLASSES = {kind.__name__: kind for kind in (*_PARTS, PaperField, SmoothField)}
+_LOCAL_PARTS = LocalClusters, LocalField, Pieces
+_CLASSES = {kind.__name__: kind for kind in (*_PARTS, *_LOCAL_PARTS, PaperField, SmoothField)}
 _HIGHEST_ORDER = 100
 
 
@@ -86,7 +91,7 @@ class Decoder:
             raise damaged(f"{name} has the wrong shape")
         if "<" in rule:
             self._bounded.append((name, values, rule))
-            return plain(np.nan_to_num(values), np.int64)
+            return plain(np.nan_to_num(values), np.int32 if values.dtype == np.int32 else np.int64)
         if rule != "any" and not np.isfinite(values).all():
             raise damaged(f"{name} is not finite")
         if rule == "positive" and not (values > 0).all():
@@ -100,8 +105,10 @@ class Decoder:
             name = _join(prefix, stored)
             if "?" in stored and not any(f"{key}.".startswith(f"{name}.") for key in self._arrays):
                 continue
-            if content == "Field":
-                kinds = (k for mark, k in FIELD_KINDS.items() if f"{name}.{mark}" in self._arrays)
+            if content in KINDS:
+                kinds = (
+                    k for mark, k in KINDS[content].items() if f"{name}.{mark}" in self._arrays
+                )
                 if not (content := next(kinds, "")):
                     raise damaged(f"{name} is missing")
             if content in _CLASSES:
@@ -128,8 +135,11 @@ class Decoder:
         kept = sizes["R"]
         if not sizes.get("M", 0) <= kept <= sizes["D"] or sizes["S"] != kept + 1 or not kept:
             raise damaged("its numbers of columns disagree")
-        # The default model needs a base kernel, and the paper's a centre.
-        if not sizes["K" if "M" in sizes else "b"] or (
+        if "Q" in sizes:
+            if (sizes["U"], sizes["B"]) != (kept * (kept + 1) // 2, 2 * -(-sizes["Q"] // LEAF) - 1):
+                raise damaged("its pieces do not match their index")
+        # The smooth model needs a base kernel, and the paper's a centre.
+        elif not sizes["K" if "M" in sizes else "b"] or (
             "M" in sizes and sizes["b"] and not sizes["M"]
         ):
             raise damaged("it has no kernels")

@@ -140,6 +140,21 @@ class Search:
             "chosen": np.array(chosen),
         }
 
+    def levels(self, widths: Array) -> dict[str, Array]:
+        """Return the same columns for a local model, with a row for each octave of widths."""
+        octaves, counts = np.unique(np.log2(widths).round(), return_counts=True)
+        unknown = ["penalty", "loss", *(f"fold{fold}_loss" for fold in range(self.n_folds))]
+        table = {
+            "derivative": np.full(len(counts), "local"),
+            "n_centers": counts,
+            "width": 2**octaves,
+        }
+        return (
+            table
+            | {name: np.full(len(counts), np.nan) for name in unknown}
+            | {"chosen": counts > 0}
+        )
+
 
 def name_derivative(index: tuple[int, ...]) -> str:
     return ",".join(map(str, index))

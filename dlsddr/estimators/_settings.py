@@ -58,7 +58,7 @@ _RULES: dict[str, Rule] = {
     "preset": _one_of("auto", "paper"),
     "random_state": _or_none((_is_seed, "a whole number from 0, or a NumPy generator")),
     "ridge_dim": _whole(1),
-    "sample_size": _whole(10),
+    "sample_size": _or_none(_whole(10)),
     "standardize": _FLAG,
     "update": _one_of("simultaneous", "coordinate"),
 }

@@ -1,34 +1,48 @@
 """Least-squares density ridge finder."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
-from dlsddr.core.ascent.field import Field, Motion, Recipe
+from dlsddr.core.ascent.field import Motion, Recipe, SampleField
 from dlsddr.core.fields.bootstrap import replicate_shifts
-from dlsddr.core.filaments.curves import Curves
+from dlsddr.core.fields.local import COVERED, LocalField
+from dlsddr.core.filaments.curves import Curves, no_curves
 from dlsddr.core.filaments.ridges import Ridges, find_curves, project_block
 from dlsddr.core.jit import Array
 from dlsddr.core.ratios.kernel_sums import derivative_indices
 from dlsddr.core.sample.observations import distinct_rows, typical_count
 from dlsddr.core.sample.sampling import Sample
+from dlsddr.engine.features import find_network
 from dlsddr.engine.passes import RowMapper, count_rows, draw_sample
 from dlsddr.engine.run import stage
 from dlsddr.engine.search import replicates
 from dlsddr.errors import InputError
 from dlsddr.estimators import _auto, _paper
-from dlsddr.estimators._base import Training
+from dlsddr.estimators._base import SAMPLE_ROWS, Training
 from dlsddr.estimators._filaments import filament_dataset
+from dlsddr.estimators._local import LocalFit
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
 from dlsddr.estimators._settings import draw_seed
 
 _BAND_LEVEL = 0.9
+_LEAST_SIGNIFICANCE = 3.0
+_PROBED_ROWS = 2000
+
+
+class _Traced(NamedTuple):
+    model: Ridges
+    curves: Curves
+    steps: int
+    bootstrap: Callable[[], Sequence[Array]]  # the way from each vertex to each replicate's ridge
+    widths: Array | None = None
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -82,7 +96,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     n_centers: int | None = None
     standardize: bool = False
     n_bootstrap: int = 0
-    sample_size: int = 100_000
+    sample_size: int | None = None
     max_iter: int = 200
     n_folds: int = 5
     fold_average: str = "mean"
@@ -91,16 +105,41 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
             training = self._start_fit(X, sample_weight)
-            field, recipe = self._fit_field(training)
-            model = Ridges(training.scaler, field, field.measure_reach(training.observed))
-            curves, steps = self._trace(model, training.sample)
+            fit = self._plan_local_fit(training, beyond_sample=False)
+            found = self._fit_locally(training, fit) if fit else self._fit_sample(training)
+        model, curves, steps, bootstrap, widths = found
         state: dict[str, Any] = {"model": model, "curves": curves, "n_iter": float(steps)}
         if self.n_bootstrap:
-            problem = recipe, training.observed, self._motion(), curves.vertices
-            shifts = replicates(partial(replicate_shifts, *problem), self.n_bootstrap, training.rng)
-            lengths = np.linalg.norm(np.array(shifts) * model.scaler.scales, axis=2)
+            lengths = np.linalg.norm(np.array(bootstrap()) * model.scaler.scales, axis=2)
             state["bands"] = np.quantile(lengths, _BAND_LEVEL, axis=0)
-        self._finish_fit(training, **state)
+        self._finish_fit(training, widths, **state)
+
+    def _fit_sample(self, training: Training) -> _Traced:
+        field, recipe = self._fit_field(training)
+        model = Ridges(training.scaler, field, field.measure_reach(training.observed))
+        curves, steps = self._trace(model, training.sample)
+        shifts = partial(
+            replicate_shifts, recipe, training.observed, self._motion(), curves.vertices
+        )
+        return _Traced(
+            model, curves, steps, partial(replicates, shifts, self.n_bootstrap, training.rng)
+        )
+
+    def _fit_locally(self, training: Training, fit: LocalFit) -> _Traced:
+        pieces, motion = fit.run(), self._motion()
+        model = Ridges(training.scaler, LocalField(pieces), COVERED)
+        curves = no_curves(len(pieces.means))
+        if self.ridge_dim == 1:
+            curves = find_network(pieces, self.max_iter, model.scaler.scales, _LEAST_SIGNIFICANCE)
+        steps = model.field.move(
+            training.observed.points[:_PROBED_ROWS], motion, COVERED
+        ).steps.max()
+
+        def bootstrap() -> Sequence[Array]:
+            twins = (LocalField(fit.run(k + 1)) for k in range(self.n_bootstrap))
+            return [twin.move(curves.vertices, motion).ends - curves.vertices for twin in twins]
+
+        return _Traced(model, curves, int(steps), bootstrap, pieces.widths)
 
     def transform(self, X: Any) -> Any:
         """Move points onto the ridge.
@@ -148,16 +187,19 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
             raise InputError(f"Filaments are curves: they need ridge_dim=1, not {self.ridge_dim}.")
         rows = table.rows(sample_weight)
         with stage("filaments"):
-            seed = draw_seed(self.random_state)
-            sample = draw_sample(rows, self.sample_size, seed)
-            if not sample.n_usable:
-                raise InputError("Every row has a missing value or zero weight: check the columns.")
-            curves, _ = self._trace(model, sample)
+            curves = self._state["curves"]
+            if model.field.needs_rows:
+                size, seed = self.sample_size or SAMPLE_ROWS, draw_seed(self.random_state)
+                if not (sample := draw_sample(rows, size, seed)).n_usable:
+                    raise InputError(
+                        "Every row has a missing value or zero weight: check the columns."
+                    )
+                curves, _ = self._trace(model, sample)
             mapper = partial(project_block, model, self._motion(), curves)
             sizes = count_rows(mapper, "filament", len(curves.ends), rows)
         return self._describe(curves).assign(filament_size=("filament", sizes))
 
-    def _fit_field(self, training: Training) -> tuple[Field, Recipe]:
+    def _fit_field(self, training: Training) -> tuple[SampleField, Recipe]:
         settings = training.search, self.n_centers, training.rng
         if self.preset == "auto":
             return _auto.fit_for_ridges(training.observed, *settings)

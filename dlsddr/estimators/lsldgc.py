@@ -1,24 +1,35 @@
 """Least-squares log-density gradient clustering."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from sklearn.base import ClusterMixin
 
-from dlsddr.core.ascent.field import Field, Motion, Recipe
-from dlsddr.core.fields.bootstrap import replicate_modes, summarize_modes
+from dlsddr.core.ascent.field import Motion, Recipe, SampleField
+from dlsddr.core.fields.bootstrap import match_modes, replicate_modes, summarize_modes
+from dlsddr.core.fields.local_clusters import LocalClusters, local_clusters
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.clusters import find_clusters, label_block, renumbering, with_cores
+from dlsddr.core.local.pieces import Pieces
+from dlsddr.core.modes.clusters import (
+    Clustering,
+    find_clusters,
+    label_block,
+    renumbering,
+    with_cores,
+)
 from dlsddr.core.ratios.kernel_sums import derivative_indices
+from dlsddr.engine.features import find_modes
 from dlsddr.engine.passes import RowMapper, count_members, count_rows
 from dlsddr.engine.run import compute, stage
 from dlsddr.engine.search import replicates
 from dlsddr.errors import warn
 from dlsddr.estimators import _auto, _paper
 from dlsddr.estimators._base import Training
+from dlsddr.estimators._local import LocalFit
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
 
@@ -26,6 +37,15 @@ from dlsddr.estimators._records import damaged
 _NOTABLE_SHARE = 0.1
 # Sampled sizes this many standard errors apart are in the same order as the true ones.
 _CERTAIN = 6.0
+_SURELY_LARGER = 0.5
+
+
+class _Clustered(NamedTuple):
+    model: Clustering
+    sizes: Array | None  # None if it takes a count of all rows to put the clusters in order
+    steps: int
+    bootstrap: Callable[[Clustering], Sequence[Array]]  # where each replicate has a model's modes
+    widths: Array | None = None
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -101,7 +121,7 @@ class LSLDGC(ClusterMixin, Mover):
     standardize: bool = True
     nonnegative: bool = False
     n_bootstrap: int = 0
-    sample_size: int = 100_000
+    sample_size: int | None = None
     max_iter: int = 500
     n_folds: int = 5
     fold_average: str = "mean"
@@ -110,29 +130,23 @@ class LSLDGC(ClusterMixin, Mover):
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
             training = self._start_fit(X, sample_weight, drop_redundant=True)
-            field, recipe = self._fit_field(training)
-            table, rows, motion = training.table, training.rows, self._motion()
-            min_size = self._min_size(training)
-            found = find_clusters(training.scaler, field, rows, training.observed, motion, min_size)
-            model = with_cores(found, rows, motion, training.rng)
-        mapper, n_clusters = partial(label_block, model, motion), len(model.modes)
+            fit = self._plan_local_fit(training, beyond_sample=True)
+            found = self._fit_locally(training, fit) if fit else self._fit_sample(training)
+        table, model = training.table, found.model
+        mapper, n_clusters = partial(label_block, model, self._motion()), len(model.modes)
         labels, status = table.apply(mapper, "climb", "label", "status")
-        sizes = count_members(found.labels, rows.weights, n_clusters)
-        if _order_is_in_doubt(training, sizes):
-            if table.is_lazy:
-                sizes = count_rows(mapper, "label", n_clusters, training.source)
-            else:
-                (weights,) = compute(training.source.weights, stage="count")
-                sizes = count_members(labels, weights, n_clusters)
+        sizes = found.sizes
+        if sizes is None and table.is_lazy:
+            sizes = count_rows(mapper, "label", n_clusters, training.source)
+        elif sizes is None:
+            (weights,) = compute(training.source.weights, stage="count")
+            sizes = count_members(labels, weights, n_clusters)
         order = np.lexsort([*model.modes.T[::-1], -(sizes / sizes.max(initial=1e-300)).round(12)])
         state: dict[str, Any] = {"model": model.relabel(order), "n_iter": float(found.steps)}
         if self.n_bootstrap:
-            replicate = partial(
-                replicate_modes, state["model"], recipe, training.observed, motion, min_size
-            )
-            places = np.array(replicates(replicate, self.n_bootstrap, training.rng))
-            state["frequencies"], state["covariances"] = summarize_modes(model.scaler.leave(places))
-        self._finish_fit(training, **state)
+            places = model.scaler.leave(np.array(found.bootstrap(state["model"])))
+            state["frequencies"], state["covariances"] = summarize_modes(places)
+        self._finish_fit(training, found.widths, **state)
         if table.is_lazy:
             labels, status = table.apply(self._row_mapper(), "climb", "label", "status")
         else:
@@ -140,8 +154,6 @@ class LSLDGC(ClusterMixin, Mover):
         self.labels_ = table.like_input(labels, "label")
         self.status_ = table.like_input(status, "status")
         warn_of_flagged(status)
-        if found.doubtful > _NOTABLE_SHARE * rows.weights.sum():
-            warn("A shallow mode was joined to its neighbour: there is too little evidence for it.")
 
     def predict(self, X: Any) -> Any:
         """Climb from new points, and return the cluster of the mode that each reaches.
@@ -160,7 +172,44 @@ class LSLDGC(ClusterMixin, Mover):
         warn_of_flagged(status)
         return table.like_input(labels, "label")
 
-    def _fit_field(self, training: Training) -> tuple[Field, Recipe]:
+    def _fit_sample(self, training: Training) -> _Clustered:
+        field, recipe = self._fit_field(training)
+        rows, motion = training.rows, self._motion()
+        min_size = self._min_size(training.rows.weights.sum(), training.unit)
+        found = find_clusters(training.scaler, field, rows, training.observed, motion, min_size)
+        if found.doubtful > _NOTABLE_SHARE * rows.weights.sum():
+            warn("A shallow mode was joined to its neighbour: there is too little evidence for it.")
+
+        def bootstrap(model: Clustering) -> Sequence[Array]:
+            replicate = partial(replicate_modes, model, recipe, training.observed, motion, min_size)
+            return replicates(replicate, self.n_bootstrap, training.rng)
+
+        sizes = count_members(found.labels, rows.weights, len(found.model.modes))
+        in_order = training.sample.is_whole or _are_in_order(
+            sizes * training.unit / training.sample.unit
+        )
+        model = with_cores(found, rows, motion, training.rng)
+        return _Clustered(model, sizes if in_order else None, found.steps, bootstrap)
+
+    def _fit_locally(self, training: Training, fit: LocalFit) -> _Clustered:
+        def cluster(pieces: Pieces) -> tuple[LocalClusters, int]:
+            min_size = self._min_size(pieces.weights.sum(), fit.stream.unit)
+            found = find_modes(pieces, self.max_iter, min_size)
+            model = local_clusters(training.scaler, pieces, found, self._motion(), training.rng)
+            return model, found.longest_climb
+
+        def bootstrap(model: Clustering) -> Sequence[Array]:
+            twins = (cluster(fit.run(k + 1))[0] for k in range(self.n_bootstrap))
+            return [match_modes(model, twin, self._motion()) for twin in twins]
+
+        pieces = fit.run()
+        model, steps = cluster(pieces)
+        sizes = count_members(model.piece_labels, pieces.weights, len(model.modes))
+        # Pieces on a border are given whole to one side, so their sums are rough.
+        in_order = (np.diff(np.log(np.sort(sizes))) > _SURELY_LARGER).all() and _are_in_order(sizes)
+        return _Clustered(model, sizes if in_order else None, steps, bootstrap, pieces.widths)
+
+    def _fit_field(self, training: Training) -> tuple[SampleField, Recipe]:
         settings = training.search, self.n_centers, training.rng
         if self.preset == "auto":
             return _auto.fit_for_modes(training.observed, *settings)
@@ -168,14 +217,14 @@ class LSLDGC(ClusterMixin, Mover):
         grid = _paper.CLUSTER_GRID
         return _paper.fit_ratios(training.observed, indices, grid, *settings, for_climbing=True)
 
-    def _min_size(self, training: Training) -> float:
-        """Return the least size of a cluster, on the observations' scale."""
+    def _min_size(self, total: float, unit: float) -> float:
+        """Return the least size of a cluster, in observations, each of the weight ``unit``."""
         size = self.min_cluster_size
         if size is None:
             # The chance clumps in a long tail grow with the logarithm of the rows.
-            by_chance = max(5.0, 1.5 * np.log(training.rows.weights.sum()))
+            by_chance = max(5.0, 1.5 * np.log(total))
             return by_chance if self.preset == "auto" else 0.0
-        size = size * training.rows.weights.sum() if size < 1 else size / training.unit
+        size = size * total if size < 1 else size / unit
         return size * (1 - 1e-9)  # a cluster of exactly that size stays, whatever the rounding
 
     def _motion(self) -> Motion:
@@ -197,7 +246,8 @@ class LSLDGC(ClusterMixin, Mover):
             self.mode_errors_ = np.sqrt(np.einsum("caa->ca", state["covariances"]))
 
     def _check_state(self, state: dict[str, Any]) -> None:
-        if not state["model"].field.has_order(1):
+        model = state["model"]
+        if not model.field.has_order(1) or model.field.needs_rows == hasattr(model, "piece_labels"):
             raise damaged("its gradient is not whole")
         if ("frequencies" in state) != ("covariances" in state):
             raise damaged("its bootstrap is not whole")
@@ -222,9 +272,7 @@ class LSLDGC(ClusterMixin, Mover):
         return super()._facts() | {"Clusters": str(self.n_clusters_), "Modes": modes}
 
 
-def _order_is_in_doubt(training: Training, sizes: Array) -> bool:
-    """Tell whether it takes a count of all rows to put the clusters in order of size."""
-    if training.sample.is_whole:
-        return False
-    counts = np.sort(sizes) * training.unit / training.sample.unit
-    return bool((np.diff(counts) < _CERTAIN * np.sqrt(counts[1:] + counts[:-1] + 1)).any())
+def _are_in_order(counts: Array) -> bool:
+    """Tell whether chance leaves the order of these counts of rows alone."""
+    counts = np.sort(counts)
+    return bool((np.diff(counts) >= _CERTAIN * np.sqrt(counts[1:] + counts[:-1] + 1)).all())

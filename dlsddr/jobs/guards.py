@@ -14,6 +14,9 @@ from dlsddr.errors import InputError
 from dlsddr.io.storage.stores import Options, RetryingStore, filesystem, local_folder
 from dlsddr.jobs.inputs import Inputs
 
+# The first release stored this where none was given, and the same command must resume its jobs.
+_FIRST_SAMPLE_SIZE = 100_000
+
 
 def refuse_to_resume(store: Store, reason: str) -> InputError:
     return InputError(
@@ -35,6 +38,8 @@ def require_same_settings(
     store: Store, stored: dict[str, Any], settings: dict[str, Any], defaults: dict[str, Any]
 ) -> None:
     stored = defaults | stored  # a version without a parameter did what its default does
+    if stored["sample_size"] == _FIRST_SAMPLE_SIZE and settings["sample_size"] is None:
+        stored["sample_size"] = None
     changed = [name for name in settings if stored[name] != settings[name]]
     if changed:
         changes = ", ".join(f"{n}={stored[n]!r} and not {settings[n]!r}" for n in changed)

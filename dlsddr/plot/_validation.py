@@ -10,6 +10,7 @@ from dlsddr.estimators.lsddr import LSDDR
 from dlsddr.estimators.lsdrf import LSDRF
 from dlsddr.estimators.lsldgc import LSLDGC
 from dlsddr.io.table.columns import listing
+from dlsddr.plot._density import SLATE
 from dlsddr.plot._marks import RED
 from dlsddr.plot._models import require_fitted
 from dlsddr.plot._plane import new_axes, set_title
@@ -21,6 +22,7 @@ def cross_validation(
     """Draw the held-out loss for each kernel width and penalty, with a star on the choice.
 
     If no kernels were chosen, because the pilot mixture alone predicts best, the title says so.
+    A local model chooses a width in each place; the picture then counts its pieces by width.
 
     Parameters
     ----------
@@ -51,6 +53,8 @@ def cross_validation(
     names, used = everything["derivative"], everything["chosen"].to_numpy(bool)
     if derivative is None:
         derivative = names[used].iloc[0] if used.any() else names.iloc[-1]
+    if derivative == "local" and (names == derivative).all():
+        return _draw_widths(ax or new_axes((6.8, 4.6)), everything)
     trials = everything[names == derivative]
     if trials.empty:
         raise InputError(f"No {derivative=} was searched: choose from {listing(names.unique())}.")
@@ -68,6 +72,13 @@ def cross_validation(
     elif chosen.empty:
         title += "\nNone chosen: another search gave the model"
     set_title(ax, title)
+    return ax
+
+
+def _draw_widths(ax: Axes, octaves: pd.DataFrame) -> Axes:
+    ax.bar(octaves["width"], octaves["n_centers"], 0.6 * octaves["width"], color=SLATE)
+    ax.set(xlabel="width", ylabel="pieces", xscale="log", yscale="log")
+    set_title(ax, "Cross-validation: the widths that it chose, place by place")
     return ax
 
 

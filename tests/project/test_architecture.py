@@ -10,7 +10,7 @@ import pytest
 import dlsddr
 
 ROOT = Path(dlsddr.__file__).parent
-CORE = ["jit", "sample", "mixture", "ratios", "ascent", "modes", "filaments", "fields"]
+CORE = ["jit", "sample", "mixture", "ratios", "local", "ascent", "modes", "filaments", "fields"]
 IO = ["storage", "table", "readers", "stored"]
 ROOMS = ["errors", *(f"core.{name}" for name in CORE), "engine", *(f"io.{name}" for name in IO)]
 ROOMS += ["estimators", "jobs", "plot", "cli"]

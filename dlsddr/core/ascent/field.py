@@ -23,15 +23,11 @@ class Field(Protocol):
     """All points are finite, (n, D), and in working coordinates."""
 
     @property
-    def seeds(self) -> Array:
-        """Places from which climbs reach every peak: the means of `lumps`, if there are any."""
-
-    @property
-    def lumps(self) -> Mixture | None:
-        """Kernels near whose means a point need not climb."""
-
-    @property
     def n_centers(self) -> int: ...
+
+    @property
+    def needs_rows(self) -> bool:
+        """Whether its curves are traced from a sample of rows, and not from the field alone."""
 
     def has_order(self, order: int) -> bool:
         """Tell whether the derivatives are those that modes (1) or ridges (2) need."""
@@ -41,6 +37,18 @@ class Field(Protocol):
 
     def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
         """Move points to the modes, or onto the ridges."""
+
+
+class SampleField(Field, Protocol):
+    """A field small enough for one process to find its modes, by climbing from its sample."""
+
+    @property
+    def seeds(self) -> Array:
+        """Places from which climbs reach every peak: the means of `lumps`, if there are any."""
+
+    @property
+    def lumps(self) -> Mixture | None:
+        """Kernels near whose means a point need not climb."""
 
     def measure_reach(self, observed: Observations) -> Reach:
         """Find out from the rows how far the field can be trusted."""
@@ -53,5 +61,5 @@ class Field(Protocol):
 
 
 class Recipe(Protocol):
-    def refit(self, observed: Observations) -> Field:
+    def refit(self, observed: Observations) -> SampleField:
         """Fit the field to reweighted rows, with everything that was selected held fixed."""

@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import overload
 
 from dlsddr.core.ascent.eigen import diagonalize
 from dlsddr.core.ascent.status import CONVERGED, NOT_ON_RIDGE, OUT_OF_REACH, Status
 from dlsddr.core.jit import LANES, Array, kernel, plain, plain_parts
-from dlsddr.core.ratios.centers import locality_order
-from dlsddr.core.ratios.log_density import Lanes, LogDensity, add_product, evaluate, make_lanes
+from dlsddr.core.local.lookup import evaluate_pieces
+from dlsddr.core.local.pieces import Pieces
+from dlsddr.core.ratios.log_density import Density, Lanes, LogDensity, add_product, evaluate
 
 # Lengths below are in units of the local length scale, which the stiffness defines.
 _MODE_TOLERANCE = 1e-4
@@ -43,6 +45,16 @@ class Ascent(NamedTuple):
         count = len(points)
         status = np.full(count, Status.OUT_OF_ITERATIONS, np.int8)
         return cls(plain(points.copy()), status, np.zeros(count, np.int32), np.zeros(count))
+
+
+def _evaluate(model: Density, lanes: Lanes, n: int, with_hessian: bool) -> None:
+    model.evaluate(lanes, n, with_hessian)
+
+
+@overload(_evaluate)
+def _evaluate_compiled(model, lanes, n, with_hessian):  # type: ignore[no-untyped-def]
+    chosen = {LogDensity: evaluate, Pieces: evaluate_pieces}[model.instance_class]
+    return lambda model, lanes, n, with_hessian: chosen(model, lanes, n, with_hessian)
 
 
 @kernel
@@ -128,7 +140,7 @@ def _normal_step(
 
 @kernel
 def _ascend(
-    model: LogDensity,
+    model: Density,
     lanes: Lanes,
     reach: Reach,
     ridge_dim: int,
@@ -153,7 +165,7 @@ def _ascend(
                 row = active[start + min(i, used - 1)]
                 for a in range(size):
                     points[a, i] = ends[row, a] + moves[row, a]
-            evaluate(model, lanes, n, ridge_dim > 0)
+            _evaluate(model, lanes, n, ridge_dim > 0)
             if ridge_dim:
                 _normal_step(lanes, ridge_dim, n, step, remaining, flattest)
             else:
@@ -217,7 +229,7 @@ def _ascend(
 
 
 def ascend(
-    model: LogDensity,
+    model: Density,
     points: Array,
     *,
     max_iter: int,
@@ -226,12 +238,8 @@ def ascend(
     reach: Reach = EVERYWHERE,
 ) -> Ascent:
     """Move finite ``points`` (n, D) onto the ridge of ``ridge_dim`` dimensions; modes have none."""
-    order: Array | slice = slice(None)
-    if len(model.widths) > 200 or len(model.base.means) > 32:
-        # With neighbours side by side, a batch of lanes skips most of a big model.
-        order = locality_order(points @ model.projection[:2].T if len(model.projection) else points)
     model, reach = plain_parts(model), plain_parts(reach)
-    count, lanes = len(points), make_lanes(model)
+    count, lanes, order = len(points), model.lanes(), model.order(points)
     out = Ascent.start(points[order])
     for start in range(0, count, _SLAB):
         slab = Ascent(*(field[start : start + _SLAB] for field in out))

@@ -4,14 +4,14 @@ import numpy as np
 
 from dlsddr.core.ascent.field import Motion, Recipe
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.clusters import Clusters, find_clusters, label_block
+from dlsddr.core.modes.clusters import Clustering, find_clusters, label_block
 from dlsddr.core.sample.observations import Observations
 
 _CLIMBED_ROWS = 5000
 
 
 def replicate_modes(
-    model: Clusters,
+    model: Clustering,
     recipe: Recipe,
     observed: Observations,
     motion: Motion,
@@ -26,7 +26,11 @@ def replicate_modes(
     twin = find_clusters(
         model.scaler, recipe.refit(resampled), rows, resampled, motion, min_size
     ).model
-    # A mode is found again if it and a replicate's mode climb to each other.
+    return match_modes(model, twin, motion)
+
+
+def match_modes(model: Clustering, twin: Clustering, motion: Motion) -> Array:
+    """A mode is found again if it and a mode of the ``twin`` climb to each other."""
     there = label_block(twin, motion, model.scaler.leave(model.modes), shortcuts=False)["label"]
     back = label_block(model, motion, model.scaler.leave(twin.modes), shortcuts=False)["label"]
     mutual = (there >= 0) & (back[there] == np.arange(len(there)))

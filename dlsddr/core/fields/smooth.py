@@ -11,7 +11,7 @@ from dlsddr.core.jit import Array, plain
 from dlsddr.core.mixture.em import Kernels
 from dlsddr.core.mixture.growth import polish
 from dlsddr.core.mixture.student import Mixture
-from dlsddr.core.modes.depth import join_peaks, tiled_directions
+from dlsddr.core.modes.depth import join_peaks, tiling_ripple
 from dlsddr.core.modes.peaks import SAME_MODE, Basins, Grouping
 from dlsddr.core.modes.saddles import find_saddles
 from dlsddr.core.ratios.basis import GradientBasis, Moments
@@ -40,6 +40,10 @@ class SmoothField(NamedTuple):
     def n_centers(self) -> int:
         return len(self.density.widths)
 
+    @property
+    def needs_rows(self) -> bool:
+        return True
+
     def has_order(self, order: int) -> bool:
         return True
 
@@ -67,9 +71,7 @@ class SmoothField(NamedTuple):
     def group(self, basins: Basins, observed: Observations, min_size: float) -> Grouping:
         (heights,) = derivatives(self.density, basins.peaks.places, "height")
         saddles = find_saddles(self.density, basins.peaks, basins.seed_peaks)
-        return join_peaks(
-            basins, heights, saddles, observed, tiled_directions(self.lumps), min_size
-        )
+        return join_peaks(basins, heights, saddles, observed, tiling_ripple(self.lumps), min_size)
 
 
 @dataclass(frozen=True)

@@ -62,14 +62,21 @@ def curve_lengths(curves: Curves, units: Array) -> Array:
     return np.bincount(curves.owners[starts], np.linalg.norm(steps, axis=1), len(curves.ends))
 
 
-def attach(curves: Curves, points: Array, landings: Array, units: Array) -> tuple[Array, Array]:
+def index_segments(curves: Curves) -> KDTree:
+    starts = segment_starts(curves)
+    return KDTree((curves.vertices[starts] + curves.vertices[starts + 1]) / 2)
+
+
+def attach(
+    curves: Curves, segments: KDTree, points: Array, landings: Array, units: Array
+) -> tuple[Array, Array]:
     """Return the curve on which each of ``points`` has landed, or -1, and its distance to it."""
     owners, distances = np.full(len(points), -1, np.int32), np.full(len(points), np.nan)
     starts = segment_starts(curves)
     if not len(starts) or not len(points):
         return owners, distances
     tails, spans = curves.vertices[starts], curves.vertices[starts + 1] - curves.vertices[starts]
-    gaps, nearest = KDTree(tails + spans / 2).query(landings)
+    gaps, nearest = segments.query(landings)
     slack = _MEMBER_RADII * curves.radii[starts] + np.linalg.norm(spans, axis=1) / 2
     members = np.flatnonzero(gaps <= slack[nearest])
     nearest, segment_owners = nearest[members], curves.owners[starts]

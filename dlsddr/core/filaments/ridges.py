@@ -7,14 +7,14 @@ import numpy as np
 from dlsddr.core.ascent.field import Field, Motion
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
-from dlsddr.core.filaments.curves import Curves, attach, no_curves, trace_curves
+from dlsddr.core.filaments.curves import Curves, attach, index_segments, no_curves, trace_curves
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.sampling import finite_rows
 from dlsddr.core.sample.scaling import Scaler
 
 _TRACED_ROWS = 50_000
 # Rows projected together; their temporaries stay small beside the block.
-_PIECE = 65_536
+_PIECE = 262_144
 
 
 class Ridges(NamedTuple):
@@ -35,6 +35,7 @@ def project_block(
         out["filament"] = np.full(len(block), -1, np.int32)
         out["distance"] = np.full(len(block), np.nan)
     usable = np.flatnonzero(finite_rows(block))
+    segments = None if curves is None else index_segments(curves)
     for start in range(0, len(usable), _PIECE):
         rows = usable[start : start + _PIECE]
         points = model.scaler.enter(block.take(rows, axis=0))
@@ -44,7 +45,9 @@ def project_block(
         rows, ends = rows[arrived], ascent.ends.take(arrived, axis=0)
         out["ridge"][rows] = model.scaler.leave(ends)
         if curves is not None:
-            found = attach(curves, points.take(arrived, axis=0), ends, model.scaler.scales)
+            found = attach(
+                curves, segments, points.take(arrived, axis=0), ends, model.scaler.scales
+            )
             out["filament"][rows], out["distance"][rows] = found
     return out
 

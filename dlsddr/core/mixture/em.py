@@ -6,8 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import LANES, Array, exp, kernel, log
-from dlsddr.core.mixture.student import Mixture, build_mixture, log_kernel, squared_distances
+from dlsddr.core.jit import LANES, Array, exp, kernel, log, plain
+from dlsddr.core.mixture.student import (
+    Mixture,
+    assemble_mixture,
+    build_mixture,
+    log_kernel,
+    squared_distances,
+    whiten,
+)
 
 #: A kernel that holds fewer rows than this is dropped.
 MIN_ROWS = 5.0
@@ -164,6 +171,7 @@ def _leave_one_out(
     return score, owners, reaches
 
 
+@kernel
 def _lent_rows(n_features: int) -> float:
     """Return the weight of the common shape in a kernel's own: a row for each parameter."""
     return max(2.0 * n_features, n_features * (n_features + 1) / 2)
@@ -181,20 +189,48 @@ def shrink(
 
     ``floor`` (D,) is the least variance. The common ``shape`` is estimated if not given.
     """
-    n_features = means.shape[1]
-    own = scatters / counts[:, None, None] + np.diag(floor)
-    if shape is None:
-        pooled = np.einsum("k,kab->ab", counts / np.einsum("kaa->k", own), own)
-        doubt = 1 - own_share(counts.sum(), n_features)
-        shape = (1 - doubt) * pooled + doubt * np.diag(np.diag(pooled))
-    log_sizes = np.log(np.einsum("kab,ab->k", own, np.linalg.inv(shape)) / n_features)
-    common = log_sizes @ counts / counts.sum()
-    sizes = np.exp(log_sizes + (common - log_sizes) * _SIZE_ROWS / (_SIZE_ROWS + counts))
-    trust = own_share(counts, n_features)[:, None, None]
-    scales = trust * own + (1 - trust) * sizes[:, None, None] * shape
-    # Keeps a kernel that is stretched out to a wild value positive definite in floating point.
-    np.einsum("kaa->ka", scales)[:] *= 1 + 1e-12
-    return Kernels(counts, means, scales, shape, dof)
+    given = np.zeros((0, 0)) if shape is None else shape
+    scales, common = _shrink(*map(plain, (counts, scatters, floor, given)))
+    return Kernels(counts, means, scales, common, dof)
+
+
+@kernel
+def _shrink(counts: Array, scatters: Array, floor: Array, shape: Array) -> tuple[Array, Array]:
+    n_kernels, size, total, lent = len(counts), len(floor), counts.sum(), _lent_rows(len(floor))
+    scales, pooled, white = np.empty(scatters.shape), np.zeros((size, size)), np.zeros((size, size))
+    for k in range(n_kernels):
+        trace = 0.0
+        for a in range(size):
+            for b in range(size):
+                scales[k, a, b] = scatters[k, a, b] / counts[k] + (floor[a] if a == b else 0.0)
+            trace += scales[k, a, a]
+        for a in range(size):
+            for b in range(size):
+                trust = 1.0 if a == b else total / (total + lent)
+                pooled[a, b] += trust * counts[k] / trace * scales[k, a, b]
+    shape = shape if len(shape) else pooled
+    whiten(shape, white)
+    inverse, log_sizes, common = np.zeros((size, size)), np.empty(n_kernels), 0.0
+    for c in range(size):
+        for a in range(c + 1):
+            for b in range(c + 1):
+                inverse[a, b] += white[c, a] * white[c, b]
+    for k in range(n_kernels):
+        trace = 0.0
+        for a in range(size):
+            for b in range(size):
+                trace += scales[k, a, b] * inverse[a, b]
+        log_sizes[k] = np.log(trace / size)
+        common += log_sizes[k] * counts[k] / total
+    for k in range(n_kernels):
+        trust, pull = counts[k] / (counts[k] + lent), _SIZE_ROWS / (_SIZE_ROWS + counts[k])
+        borrowed = (1 - trust) * np.exp(log_sizes[k] + (common - log_sizes[k]) * pull)
+        for a in range(size):
+            for b in range(size):
+                scales[k, a, b] = trust * scales[k, a, b] + borrowed * shape[a, b]
+            # Keeps a kernel that is stretched out to a wild value positive definite.
+            scales[k, a, a] *= 1 + 1e-12
+    return scales, shape
 
 
 class Fit(NamedTuple):
@@ -216,27 +252,56 @@ def refine(
     draws: Array | None = None,
 ) -> Fit:
     """Improve ``kernels`` on the rows until the likelihood settles."""
-    near = np.ones((len(tiles.points), len(kernels)), bool)
-    tolerance, previous = max(0.1, 1e-4 * tiles.weights.sum()), -np.inf
-    for _ in range(max_iter):
-        counts, pulls, first, second, likelihood = _accumulate(tiles, kernels.mixture, near)
-        alive = counts >= min(MIN_ROWS, counts.max())
-        shifts = first[alive] / pulls[alive, None]
-        scatters = second[alive] - first[alive, :, None] * shifts[:, None]
-        # Dividing by the pull instead of the count has the same fixed point, and gets there sooner.
-        scatters *= (counts[alive] / pulls[alive])[:, None, None]
-        shape = kernels.shape if keep_shape else None
-        means = kernels.means[alive] + shifts
-        kernels = shrink(counts[alive], means, scatters, kernels.dof, floor, shape)
-        if not alive.all():
-            near = np.ones((len(near), len(kernels)), bool)
-        elif abs(likelihood - previous) < tolerance:
-            break
-        previous = likelihood
-    if draws is None:
-        draws = np.zeros(tiles.weights.shape)
-    lent = _lent_rows(len(floor))
-    score, owners, distances = _leave_one_out(
-        tiles, kernels.mixture, near, kernels.counts, lent, draws
+    start = map(plain, (kernels.counts, kernels.means, kernels.scales, kernels.shape, floor))
+    draws = np.zeros(tiles.weights.shape) if draws is None else draws
+    *parts, (score, owners, distances) = _refine(
+        tiles, *start, float(kernels.dof), max_iter, keep_shape, draws
     )
-    return Fit(kernels, score, owners.ravel(), distances.ravel())
+    return Fit(Kernels(*parts, dof=kernels.dof), score, owners.ravel(), distances.ravel())  # type: ignore[misc]
+
+
+@kernel
+def _refine(
+    tiles: Tiles,
+    counts: Array,
+    means: Array,
+    scales: Array,
+    shape: Array,
+    floor: Array,
+    dof: float,
+    max_iter: int,
+    keep_shape: bool,
+    draws: Array,
+) -> tuple:
+    size, given = len(floor), shape if keep_shape else np.zeros((0, 0))
+    near = np.ones((len(tiles.points), len(counts)), np.bool_)
+    tolerance, previous = max(0.1, 1e-4 * tiles.weights.sum()), -np.inf
+    mixture = assemble_mixture(counts / counts.sum(), means, scales, dof)
+    for _ in range(max_iter):
+        counts, pulls, first, second, likelihood = _accumulate(tiles, mixture, near)
+        least, alive, means = min(MIN_ROWS, counts.max()), 0, means.copy()
+        for k in range(len(counts)):
+            if counts[k] >= least:
+                # Dividing by the pull instead of the count gets to the same fixed point sooner.
+                for a in range(size):
+                    means[alive, a] = means[k, a] + first[k, a] / pulls[k]
+                    for b in range(size):
+                        scatter = second[k, a, b] - first[k, a] * first[k, b] / pulls[k]
+                        second[alive, a, b] = scatter * counts[k] / pulls[k]
+                counts[alive] = counts[k]
+                alive += 1
+        settled = alive == len(counts) and abs(likelihood - previous) < tolerance
+        if alive < len(counts):
+            near = np.ones((len(near), alive), np.bool_)
+        counts, means, previous = counts[:alive], means[:alive], likelihood
+        scales, shape = _shrink(counts, second[:alive], floor, given)
+        mixture = assemble_mixture(counts / counts.sum(), means, scales, dof)
+        if settled:
+            break
+    return (
+        counts,
+        means,
+        scales,
+        shape,
+        _leave_one_out(tiles, mixture, near, counts, _lent_rows(size), draws),
+    )

@@ -28,12 +28,15 @@ def single_kernel(observed: Observations, dof: float = 8.0) -> Kernels:
 
 
 def grow_mixture(
-    observed: Observations, rng: np.random.Generator, max_kernels: int = MAX_KERNELS
+    observed: Observations,
+    rng: np.random.Generator,
+    max_kernels: int = MAX_KERNELS,
+    patience: int = 2,
 ) -> Kernels:
     """Fit a mixture with as many kernels as the rows support."""
     staged = len(observed) > 2 * _FIRST_ROWS
     first = observed.take(slice(_FIRST_ROWS)) if staged else observed
-    kernels = _grow(first, single_kernel(first), rng, max_kernels, patience=2)
+    kernels = _grow(first, single_kernel(first), rng, max_kernels, patience)
     return _grow(observed, kernels, rng, max_kernels, patience=0) if staged else kernels
 
 

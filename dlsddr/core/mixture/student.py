@@ -1,10 +1,11 @@
 """The pilot: a mixture of Student-t kernels, each with its own shape."""
 
+import math
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import softmax
 
 from dlsddr.core.jit import LANES, Array, kernel, log, plain, plain_parts
 
@@ -23,12 +24,37 @@ class Mixture(NamedTuple):
 
 def build_mixture(shares: Array, means: Array, scales: Array, dof: float) -> Mixture:
     """Make a mixture from shares (K,), means (K, D) and scale matrices (K, D, D)."""
-    n_features = means.shape[1]
-    factors = np.linalg.cholesky(scales)
-    constant = gammaln((dof + n_features) / 2) - gammaln(dof / 2)
-    constant -= n_features / 2 * np.log(dof * np.pi)
-    log_peaks = np.log(shares) - np.log(np.einsum("kaa->ka", factors)).sum(axis=1) + constant
-    return Mixture(log_peaks, plain(means), plain(np.linalg.inv(factors)), float(dof))
+    return assemble_mixture(plain(shares), plain(means), plain(scales), float(dof))
+
+
+@kernel
+def assemble_mixture(shares: Array, means: Array, scales: Array, dof: float) -> Mixture:
+    size, log_peaks, whiteners = means.shape[1], np.empty(len(shares)), np.zeros(scales.shape)
+    constant = math.lgamma((dof + size) / 2) - math.lgamma(dof / 2) - size / 2 * log(dof * np.pi)
+    for k in range(len(shares)):
+        log_peaks[k] = np.log(shares[k]) + whiten(scales[k], whiteners[k]) + constant
+    return Mixture(log_peaks, means, whiteners, dof)
+
+
+@kernel
+def whiten(scale: Array, whitener: Array) -> float:
+    """Fill a zero ``whitener`` with the inverse Cholesky factor; return its log determinant."""
+    size, total = len(scale), 0.0
+    factor = np.empty(size)  # one row of it
+    for a in range(size):
+        left = scale[a, a]
+        for b in range(a):
+            along = 0.0
+            for c in range(b + 1):
+                along += whitener[b, c] * scale[a, c]
+            factor[b], left = along, left - along * along
+        inverse = whitener[a, a] = 1 / np.sqrt(max(left, 1e-15 * scale[a, a]))
+        for b in range(a):
+            along = factor[b] * inverse
+            for c in range(b + 1):
+                whitener[a, c] -= along * whitener[b, c]
+        total += log(inverse)
+    return total
 
 
 def precisions(mixture: Mixture) -> Array:

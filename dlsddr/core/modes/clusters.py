@@ -1,11 +1,11 @@
 """The table of modes, and the labelling of a block of rows with it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy.special import chdtri
 
-from dlsddr.core.ascent.field import Field, Motion
+from dlsddr.core.ascent.field import Motion, SampleField
 from dlsddr.core.ascent.mean_shift import Ascent, Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.jit import Array
@@ -20,11 +20,27 @@ _WITNESS_ROWS = 30_000
 _SAFETY = 0.8
 
 
-class Clusters(NamedTuple):
+class Clustering(Protocol):
     """Everything needed to give any block the same labels."""
 
+    @property
+    def scaler(self) -> Scaler: ...
+
+    @property
+    def modes(self) -> Array: ...
+
+    def relabel(self, order: Array) -> Self:
+        """Make cluster ``order[i]`` cluster ``i``."""
+
+    def label(self, points: Array, motion: Motion, shortcuts: bool) -> tuple[Array, Array]:
+        """Return the labels and statuses of finite working ``points``."""
+
+
+class Clusters(NamedTuple):
+    """The clusters of a field that was fitted to a sample."""
+
     scaler: Scaler
-    field: Field
+    field: SampleField
     reach: Reach
     peaks: Peaks
     peak_labels: Array  # (M,)
@@ -34,7 +50,6 @@ class Clusters(NamedTuple):
     depths: Array  # (C,)
 
     def relabel(self, order: Array) -> "Clusters":
-        """Make cluster ``order[i]`` cluster ``i``."""
         renaming = renumbering(order)
         return self._replace(
             peak_labels=renaming[self.peak_labels],
@@ -42,6 +57,21 @@ class Clusters(NamedTuple):
             modes=self.modes[order],
             depths=self.depths[order],
         )
+
+    def label(self, points: Array, motion: Motion, shortcuts: bool) -> tuple[Array, Array]:
+        labels = np.full(len(points), -1, np.int32)
+        status = np.full(len(points), Status.CONVERGED, np.int8)
+        if shortcuts and self.field.lumps:
+            cores = first_ellipsoid(points, self.field.lumps, self.core_limits)
+            labels = np.r_[self.core_labels, -1].astype(np.int32)[cores]
+        rest = np.flatnonzero(labels < 0)
+        climbs = self.field.move(points[rest], motion, self.reach)
+        peaks = _reached(climbs, self.peaks)
+        labels[rest] = np.r_[self.peak_labels, -1][peaks]
+        # A peak that no sampled row climbs to is not one that the model knows anything about.
+        unknown = (peaks < 0) & (climbs.status == Status.CONVERGED)
+        status[rest] = np.where(unknown, Status.OUT_OF_REACH, climbs.status)
+        return labels, status
 
 
 def renumbering(order: Array) -> Array:
@@ -54,23 +84,14 @@ def _reached(climbs: Ascent, peaks: Peaks) -> Array:
 
 
 def label_block(
-    model: Clusters, motion: Motion, block: Array, shortcuts: bool = True
+    model: Clustering, motion: Motion, block: Array, shortcuts: bool = True
 ) -> dict[str, Array]:
     """Return the ``label`` and ``status`` of each row of ``block`` (n, D)."""
-    points = model.scaler.enter(block)
-    labels = np.full(len(block), -1, np.int32)
     finite = finite_rows(block)
-    status = np.where(finite, np.int8(Status.CONVERGED), np.int8(Status.MISSING_INPUT))
-    if shortcuts and model.field.lumps:
-        cores = first_ellipsoid(points, model.field.lumps, model.core_limits)
-        labels = np.r_[model.core_labels, -1].astype(np.int32)[np.where(finite, cores, -1)]
-    rest = np.flatnonzero(finite & (labels < 0))
-    climbs = model.field.move(points[rest], motion, model.reach)
-    peaks = _reached(climbs, model.peaks)
-    labels[rest] = np.r_[model.peak_labels, -1][peaks]
-    # A peak that no sampled row climbs to is not one that the model knows anything about.
-    unknown = (peaks < 0) & (climbs.status == Status.CONVERGED)
-    status[rest] = np.where(unknown, Status.OUT_OF_REACH, climbs.status)
+    rows = slice(None) if finite.all() else finite
+    labels = np.full(len(block), -1, np.int32)
+    status = np.full(len(block), Status.MISSING_INPUT, np.int8)
+    labels[rows], status[rows] = model.label(model.scaler.enter(block[rows]), motion, shortcuts)
     return {"label": labels, "status": status}
 
 
@@ -83,7 +104,7 @@ class Found(NamedTuple):
 
 def find_clusters(
     scaler: Scaler,
-    field: Field,
+    field: SampleField,
     rows: Observations,
     observed: Observations,
     motion: Motion,

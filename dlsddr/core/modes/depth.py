@@ -25,15 +25,13 @@ def join_peaks(
     heights: Array,
     saddles: list[Saddle],
     observed: Observations,
-    directions: float,
+    ripple: float,
     min_size: float,
 ) -> Grouping:
     """Flood from the top down, joining each peak to its higher neighbour unless it is real.
 
-    Sizes are in the observations' weights; ``directions`` is the number
-    of directions in which the density is more than one kernel.
+    Sizes are in the observations' weights.
     """
-    ripple = _RIPPLE_PER_DIRECTION * np.clip(directions, 1.0, _MOST_DIRECTIONS)
     leaders, sizes, doubtful = np.arange(len(heights)), basins.sizes.astype(float), 0.0
     for by_depth in (True, False):  # size is judged last, on whole clusters
         depths = np.full(len(heights), np.inf)
@@ -64,14 +62,15 @@ def join_peaks(
     return Grouping(leaders, depths, doubtful)
 
 
-def tiled_directions(base: Mixture) -> float:
-    """Count, softly, the directions in which the kernels lie side by side."""
+def tiling_ripple(base: Mixture) -> float:
+    """Return the ripples' depth, from a soft count of the directions that the kernels tile."""
     shares = softmax(base.log_peaks - np.log(np.einsum("kaa->ka", base.whiteners)).sum(axis=1))
     # Kernels on far outliers would otherwise make every direction count.
     near = shares / (1 + np.mean(base.means**2, axis=1) / 4) ** 2
     spread = np.atleast_2d(np.cov(base.means.T, aweights=near, ddof=0))
     between = np.linalg.eigvalsh(base.whiteners @ spread @ base.whiteners.transpose(0, 2, 1))
-    return float(shares @ (1 - 1 / (1 + np.abs(between))).sum(axis=1))
+    directions = shares @ (1 - 1 / (1 + np.abs(between))).sum(axis=1)
+    return float(_RIPPLE_PER_DIRECTION * np.clip(directions, 1.0, _MOST_DIRECTIONS))
 
 
 class _Tube:

@@ -4,12 +4,13 @@ Its gradient is the first-order ratio, and its Hessian is the second-order ratio
 product of the first. One set of coefficients serves every derivative, so the field has no curl.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dlsddr.core.jit import LANES, Array, exp, kernel, log, plain_parts
 from dlsddr.core.mixture.student import Mixture, log_kernel, squared_distances
+from dlsddr.core.ratios.centers import locality_order
 
 #: Kernels are exactly zero beyond this squared distance in widths (7.5 widths, a value of 7e-13),
 #: so skipping them does not make a point's answer depend on the points beside it.
@@ -25,6 +26,18 @@ class LogDensity(NamedTuple):
     centers: Array  # (b, M)
     widths: Array  # (b,)
     coefficients: Array  # (b,) theta
+
+    def lanes(self) -> "Lanes":
+        return make_lanes(*self.base.means.shape[::-1])
+
+    def evaluate(self, lanes: "Lanes", n: int, with_hessian: bool) -> None:
+        evaluate(self, lanes, n, with_hessian)
+
+    def order(self, points: Array) -> Array | slice:
+        """With neighbours side by side, a batch of lanes skips most of a big model."""
+        if len(self.widths) <= 200 and len(self.base.means) <= 32:
+            return slice(None)
+        return locality_order(points @ self.projection[:2].T if len(self.projection) else points)
 
 
 def bare(base: Mixture) -> LogDensity:
@@ -50,8 +63,18 @@ class Lanes(NamedTuple):
     scalars: Array
 
 
-def make_lanes(model: LogDensity) -> Lanes:
-    n_kernels, size = model.base.means.shape
+class Density(Protocol):
+    """A named tuple that compiled code can evaluate, as `core.ascent.mean_shift` does."""
+
+    def lanes(self) -> Lanes: ...
+
+    def evaluate(self, lanes: Lanes, n: int, with_hessian: bool) -> None: ...
+
+    def order(self, points: Array) -> Array | slice:
+        """Return the order in which ``points`` are quickest to evaluate."""
+
+
+def make_lanes(size: int, n_kernels: int) -> Lanes:
     shapes = [(size,), (), (), (), (size,), (size, size), (size, size)]
     scratch = [(n_kernels,), (n_kernels,), (3, size + 1), (2, size, size), (5,)]
     return Lanes(*(np.zeros((*shape, LANES)) for shape in shapes + scratch))
@@ -218,14 +241,14 @@ def evaluate(model: LogDensity, lanes: Lanes, n: int, with_hessian: bool) -> Non
             add_scaled(lanes.stiffness[a, b], overlap, sharpness, n)
 
 
-def derivatives(model: LogDensity, points: Array, *names: str) -> list[Array]:
+def derivatives(model: Density, points: Array, *names: str) -> list[Array]:
     """Return the named fields of `Lanes` at ``points`` (n, D), with the points' axis first."""
-    model, lanes = plain_parts(model), make_lanes(model)
+    model, lanes = plain_parts(model), model.lanes()
     results = [np.empty((len(points), *getattr(lanes, name).shape[:-1])) for name in names]
     for start in range(0, len(points), LANES):
         batch = points[start : start + LANES]
         lanes.points[:, : len(batch)] = batch.T
-        evaluate(model, lanes, len(batch), "hessian" in names)
+        model.evaluate(lanes, len(batch), "hessian" in names)
         for name, result in zip(names, results, strict=True):
             result[start : start + LANES].T[:] = getattr(lanes, name)[..., : len(batch)]
     # Transposing has turned the matrices' lower triangles into upper ones.

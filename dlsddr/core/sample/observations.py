@@ -1,6 +1,7 @@
 """Turn a sample with repeats, weights and rounding into rows that a density can be fitted to."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -11,8 +12,8 @@ from dlsddr.core.jit import Array
 
 # Nothing finer than this variance, in the scaler's units, counts as structure.
 _LEAST_VARIANCE = 1e-8
-# Wilder values than this would overflow when squared and summed.
-_WILDEST = 1e9
+#: Wilder values than this would overflow when squared and summed.
+WILDEST = 1e9
 _HEAVIEST_ROW = 4.0
 
 
@@ -23,6 +24,8 @@ class Observations:
     points: Array  # (n, D) in the working coordinates
     weights: Array  # (n,) how many independent observations each is worth
     floor: Array  # (D,) variance below which the data cannot tell anything apart
+    roundings: tuple["Rounding | None", ...] = ()  # what was undone in each column
+    is_histogram: bool = False  # whether equal rows were taken as separate observations
 
     def __len__(self) -> int:
         return len(self.points)
@@ -52,7 +55,7 @@ def distinct_rows(points: Array, weights: Array) -> tuple[Array, Array]:
 def plain_observations(points: Array, counts: Array, rng: np.random.Generator) -> Observations:
     """Take distinct rows as they are."""
     order = rng.permutation(len(points))
-    points = np.clip(points[order], -_WILDEST, _WILDEST)
+    points = np.clip(points[order], -WILDEST, WILDEST)
     floor = np.full(points.shape[1], _LEAST_VARIANCE)
     return Observations(points, counts[order] / min(typical_count(counts), 1.0), floor)
 
@@ -61,9 +64,9 @@ def dequantized_observations(
     points: Array, counts: Array, rng: np.random.Generator, max_rows: int
 ) -> Observations:
     """Take distinct rows, and spread out what rounding or repeating has piled up."""
-    points = np.clip(points, -_WILDEST, _WILDEST)
+    points = np.clip(points, -WILDEST, WILDEST)
     typical = typical_count(counts)
-    if typical > 1.5 and _fills_lattice(points, counts, rng):
+    if is_histogram := typical > 1.5 and _fills_lattice(points, counts, rng):
         # A histogram: a cell's count is so many separate observations.
         weights = counts / max(1.0, counts.sum() / max_rows)
         copies = np.ceil(weights).astype(int)
@@ -76,10 +79,12 @@ def dequantized_observations(
         blur = _blur(points, copies > 1)
     source = rng.permutation(np.repeat(np.arange(len(points)), copies))
     points, blur = points[source], blur[source]
-    floor = np.array([_undo_rounding(column, rng) for column in points.T])
+    roundings = tuple(map(find_rounding, points.T))
+    floor = np.array([_undo_rounding(*pair, rng) for pair in zip(points.T, roundings, strict=True)])
     blurred = np.flatnonzero(blur)
     points[blurred] += blur[blurred, None] * rng.normal(size=(len(blurred), points.shape[1]))
-    return Observations(points, weights[source] / copies[source], floor + _LEAST_VARIANCE)
+    weights = weights[source] / copies[source]
+    return Observations(points, weights, floor + _LEAST_VARIANCE, roundings, is_histogram)
 
 
 def typical_count(counts: Array) -> float:
@@ -114,21 +119,39 @@ def _blur(points: Array, heavy: Array) -> Array:
     return blur / (4 * np.sqrt(points.shape[1]))
 
 
-def _undo_rounding(column: Array, rng: np.random.Generator) -> float:
-    """Spread tied values over the interval that rounds to them, in place; return its variance."""
+class Rounding(NamedTuple):
+    """The recorded values of a column, and the steps around those that several rows share."""
+
+    values: Array  # (T,) ascending
+    below: Array  # (T,)
+    above: Array  # (T,)
+
+    def steps(self, column: Array) -> tuple[Array, Array]:
+        """Return the steps below and above each value; zero if it is not a shared one."""
+        rounded = column.round(9)
+        which = np.searchsorted(self.values, rounded).clip(max=len(self.values) - 1)
+        known = self.values[which] == rounded
+        return self.below[which] * known, self.above[which] * known
+
+
+def find_rounding(column: Array) -> Rounding | None:
     rounded = column.round(9)
     if np.count_nonzero(np.diff(np.sort(rounded))) > 0.99 * len(column) - 2:
-        return 0.0
-    values, which, ties = np.unique(rounded, return_inverse=True, return_counts=True)
+        return None
+    values, ties = np.unique(rounded, return_counts=True)
     if len(values) < 2:
-        return 0.0
+        return None
     gaps = np.diff(values)
     # A gap much wider than those around it is a gap in the data, not the recording step.
     usual = median_filter(gaps, 5, mode="reflect") if len(gaps) > 4 else gaps.min()
     gaps = np.minimum(gaps, 2 * usual)
-    below, above = (
-        (np.r_[gaps[0], gaps] * (ties > 1))[which],
-        (np.r_[gaps, gaps[-1]] * (ties > 1))[which],
-    )
+    return Rounding(values, np.r_[gaps[0], gaps] * (ties > 1), np.r_[gaps, gaps[-1]] * (ties > 1))
+
+
+def _undo_rounding(column: Array, rounding: Rounding | None, rng: np.random.Generator) -> float:
+    """Spread tied values over the interval that rounds to them, in place; return its variance."""
+    if rounding is None:
+        return 0.0
+    below, above = rounding.steps(column)
     column += rng.uniform(-below / 2, above / 2)
     return float(np.median(below + above) ** 2 / 48)

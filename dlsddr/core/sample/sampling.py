@@ -9,6 +9,8 @@ import numpy as np
 
 from dlsddr.core.jit import Array
 
+_FOLD = 64
+
 
 class Block(NamedTuple):
     """Some consecutive rows of the input."""
@@ -27,6 +29,7 @@ class Draw(NamedTuple):
     keys: Array  # (m,)
     n_usable: int  # rows that are finite and have a positive weight
     n_bad_weights: int
+    bounds: Array  # (2, D) the least and the greatest usable value
 
 
 class Sample(NamedTuple):
@@ -34,13 +37,15 @@ class Sample(NamedTuple):
     counts: Array  # (m,)
     unit: float  # the input's weight that one count stands for
     n_usable: int  # rows in the input that could have been drawn
+    bounds: Array  # (2, D) of those
+    weights: Array  # (m,) as they are in the input
 
     @property
     def is_whole(self) -> bool:
         return len(self.points) == self.n_usable
 
 
-def row_uniforms(seed: int, start: int, count: int) -> Array:
+def row_uniforms(seed: int | list[int], start: int, count: int) -> Array:
     """Hash ``count`` row numbers from ``start`` to numbers in (0, 1), with SplitMix64's mixer."""
     state = np.arange(start, start + count, dtype=np.uint64)
     state *= np.uint64(0x9E3779B97F4A7C15)
@@ -52,9 +57,9 @@ def row_uniforms(seed: int, start: int, count: int) -> Array:
     return ((state >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
 
 
-def finite_rows(block: Array) -> Array:
-    """Mark the rows of ``block`` (n, D) that have no missing or infinite value."""
-    finite = np.isfinite(block)
+def finite_rows(block: Array, limit: float | None = None) -> Array:
+    """Mark the rows of ``block`` (n, D) that have no value missing, infinite, or over ``limit``."""
+    finite = np.isfinite(block) if limit is None else np.abs(block) <= limit
     return np.ones(len(block), bool) if finite.all() else np.asarray(finite.all(axis=1))
 
 
@@ -70,15 +75,19 @@ def draw_block(seed: int, size: int, max_key: float, given: Block) -> Draw:
     rows = np.flatnonzero(usable & (keys <= max_key))
     rows = rows[_smallest(keys[rows], size + 1)]
     chosen = np.ones(len(rows)) if weights is None else weights[rows].astype(np.float64)
-    return Draw(block[rows].astype(np.float64), chosen, keys[rows], int(usable.sum()), n_bad)
+    winners = block[rows].astype(np.float64), chosen, keys[rows]
+    return Draw(
+        *winners, int(usable.sum()), n_bad, _bounds(block if usable.all() else block[usable])
+    )
 
 
 def merge_draws(size: int, *draws: Draw) -> Draw:
     """Keep the winners of several draws, and the first loser, whose key sets the weights."""
-    points, weights, keys, n_usable, n_bad = zip(*draws, strict=True)
+    points, weights, keys, n_usable, n_bad, bounds = zip(*draws, strict=True)
     keep = _smallest(np.concatenate(keys), size + 1)
     winners = [np.concatenate(part)[keep] for part in (points, weights, keys)]
-    return Draw._make([*winners, sum(n_usable), sum(n_bad)])
+    widest = np.array([np.min(bounds, axis=0)[0], np.max(bounds, axis=0)[1]])
+    return Draw._make([*winners, sum(n_usable), sum(n_bad), widest])
 
 
 def finish_draw(draw: Draw, size: int) -> Sample:
@@ -86,9 +95,21 @@ def finish_draw(draw: Draw, size: int) -> Sample:
     order = np.argsort(draw.keys)
     points, weights = draw.points[order[:size]], draw.weights[order[:size]]
     if len(order) <= size:
-        return Sample(points, weights, 1.0, draw.n_usable)
+        return Sample(points, weights, 1.0, draw.n_usable, draw.bounds, weights)
     unit = float(1 / draw.keys[order[size]])
-    return Sample(points, np.maximum(weights / unit, 1.0), unit, draw.n_usable)
+    return Sample(
+        points, np.maximum(weights / unit, 1.0), unit, draw.n_usable, draw.bounds, weights
+    )
+
+
+def _bounds(points: Array) -> Array:
+    points = points if points.dtype.kind == "f" else points.astype(np.float64)
+    # NumPy is slow along the first axis of a narrow array, so rows are first folded side by side.
+    whole = len(points) // _FOLD * _FOLD
+    folded, size = points[:whole].reshape(-1, _FOLD * points.shape[1]), points.shape[1]
+    low, high = folded.min(axis=0, initial=np.inf), folded.max(axis=0, initial=-np.inf)
+    lows, highs = (np.vstack([part.reshape(-1, size), points[whole:]]) for part in (low, high))
+    return np.array([lows.min(axis=0), highs.max(axis=0)], np.float64)
 
 
 def _smallest(keys: Array, count: int) -> Array | slice:

@@ -10,9 +10,11 @@ import numpy as np
 
 Record = tuple[dict[str, Any], dict[str, np.ndarray]]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: For each older version, the function that turns its record of a model into the next version's.
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {}
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {
+    1: lambda record: record,  # format 2 only adds the local model
+}
 
 # A result: its groups, its per-row arrays, and the variable and dimension of their counts.
 MODEL_PATH, PROGRESS_PATH, OVERVIEW_PATH, GRID_PATH = "model", "progress", "overview", "grid"
@@ -23,23 +25,30 @@ SIZE_NAMES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_si
 # A model: for each part, "attribute: stored name [content [rule]]". The content is another part,
 # or an array's axes. An axis is a number, or a letter that means one length throughout a model:
 # D columns, R of them kept (S is one more), K base kernels, b centres seen in M directions,
-# P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes; "-" is no axis.
+# P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes, Q pieces with U entries
+# in a triangle and B boxes; "-" is no axis.
 # A rule "<X" means whole numbers below X from 0, and "-<X" from -1. By default values are finite.
 # A stored name that ends in "?" may be absent, and "-" adds nothing to the names below it.
 PARTS = {
     "LSDDR": "extent: extent D2, scaler: frame Scaler, ratios: ratios Ratios, base: base? Mixture",
-    "LSLDGC": """extent: extent D2, model: model Clusters, n_iter: n_iter -,
+    "LSLDGC": """extent: extent D2, model: model Clustering, n_iter: n_iter -,
         frequencies: frequencies? C, covariances: covariances? CDD any""",
     "LSDRF": """extent: extent D2, model: model Ridges, n_iter: n_iter -, curves: curves Curves,
         bands: bands? V any""",
     "Clusters": """scaler: frame Scaler, field: field Field, reach: reach Reach, peaks: peaks Peaks,
         peak_labels: peak_labels E <C, core_limits: core_limits K, core_labels: core_labels K -<C,
         modes: modes CR, depths: depths C any""",
+    "LocalClusters": """scaler: frame Scaler, field: field Field, piece_labels: piece_labels Q -<C,
+        stray_distance: stray_distance - positive, cores: cores Mixture, core_limits: core_limits K,
+        core_labels: core_labels K <C, modes: modes CR, depths: depths C any""",
     "Ridges": "scaler: frame Scaler, field: field Field, reach: reach Reach",
     "Scaler": """origin: origin D, scales: scales D positive, kept: kept R <D,
         expansion: expansion SD""",
     "SmoothField": "density: - LogDensity",
     "PaperField": "ratios: - Ratios",
+    "LocalField": "pieces: - Pieces",
+    "Pieces": """weights: weights Q positive, log_peaks: log_peaks Q, means: means RQ,
+        precisions: precisions UQ, boxes: boxes B2R, cutoff: cutoff - positive""",
     "LogDensity": """base: base Mixture, projection: lens MR, centers: centers bM,
         widths: widths b positive, coefficients: coefficients b""",
     "Mixture": """log_peaks: log_peaks K, means: means KR, whiteners: whiteners KRR,
@@ -52,8 +61,11 @@ PARTS = {
     "Curves": """vertices: vertices VR, owners: owners V <F, radii: radii V, ends: ends F2 -<N,
         nodes: nodes NR""",
 }
-#: Each kind of "Field", by an array that it alone has.
-FIELD_KINDS = {"coefficients": "SmoothField", "beta": "PaperField"}
+#: Parts that come in several kinds, and an array that each kind alone has.
+KINDS = {
+    "Field": {"coefficients": "SmoothField", "beta": "PaperField", "boxes": "LocalField"},
+    "Clustering": {"peak_labels": "Clusters", "piece_labels": "LocalClusters"},
+}
 
 
 def layout(part: str) -> list[list[str]]:

@@ -1,0 +1,109 @@
+"""The clusters of a sum of pieces."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.status import Status
+from dlsddr.core.fields.local import LocalField
+from dlsddr.core.jit import Array, plain, plain_parts
+from dlsddr.core.local.lookup import strongest
+from dlsddr.core.local.pieces import Pieces, unpack
+from dlsddr.core.local.tree import nearest
+from dlsddr.core.mixture.student import GAUSSIAN_DOF, Mixture, build_mixture, first_ellipsoid
+from dlsddr.core.modes.clusters import renumbering
+from dlsddr.core.modes.excess import Flooded
+from dlsddr.core.sample.scaling import Scaler
+
+# A point climbs only until one cluster's pieces give this share of the density where it is.
+_DECISIVE_SHARE = 0.9
+_LEGS = 2, 4, 12
+_CORE_SHARE, _PROBES, _SAFETY = 0.03, 2000, 0.85
+
+
+class LocalClusters(NamedTuple):
+    scaler: Scaler
+    field: LocalField
+    piece_labels: Array  # (K,) the cluster that each piece's mean climbs to, or -1
+    stray_distance: float  # beyond all pieces, a point this near one's mean goes with it
+    cores: Mixture  # around the largest clusters
+    core_limits: Array  # (J,) squared distance within which all points ...
+    core_labels: Array  # (J,) ... climb to this cluster
+    modes: Array  # (C, R)
+    depths: Array  # (C,)
+
+    def relabel(self, order: Array) -> "LocalClusters":
+        renaming = renumbering(order)
+        return self._replace(
+            piece_labels=renaming[self.piece_labels],
+            core_labels=renaming[self.core_labels],
+            modes=self.modes[order],
+            depths=self.depths[order],
+        )
+
+    def label(self, points: Array, motion: Motion, shortcuts: bool) -> tuple[Array, Array]:
+        cores = first_ellipsoid(points, self.cores, self.core_limits * shortcuts)
+        labels = np.r_[self.core_labels, -1].astype(np.int32)[cores]
+        rest, status = np.flatnonzero(labels < 0), np.full(len(points), Status.CONVERGED, np.int8)
+        labels[rest], status[rest] = self._climb(points.take(rest, axis=0), motion, shortcuts)
+        return labels, status
+
+    def _climb(self, points: Array, motion: Motion, shortcuts: bool) -> tuple[Array, Array]:
+        pieces, groups = plain_parts(self.field.pieces), plain(self.piece_labels, np.int32)
+        order = np.arange(len(points))[pieces.order(points)]
+        places, best = plain(points.take(order, axis=0)), np.empty(len(points), int)
+        status = np.full(len(points), Status.CONVERGED, np.int8)
+        best[order], shares = strongest(pieces, groups, places)
+        beyond = np.flatnonzero(best < 0)
+        best[beyond] = nearest(pieces, plain(points[beyond]), float(self.stray_distance))
+        climbing, left = (
+            (shares > 0) & (shares < (_DECISIVE_SHARE if shortcuts else 2)),
+            motion.max_iter,
+        )
+        for steps in (*(_LEGS if shortcuts else ()), left):
+            order, steps = order[climbing], min(steps, left)
+            ascent = self.field.move(places[climbing], motion._replace(max_iter=steps))
+            places, left = ascent.ends, left - steps
+            best[order], shares = strongest(pieces, groups, places)
+            climbing = (shares < _DECISIVE_SHARE) & (ascent.status != Status.CONVERGED)
+            if not left:
+                break
+        status[order[climbing]] = Status.OUT_OF_ITERATIONS
+        labels = np.where(best < 0, np.int32(-1), groups[best])
+        status[labels < 0] = Status.OUT_OF_REACH
+        return labels, status
+
+
+def local_clusters(
+    scaler: Scaler, pieces: Pieces, found: Flooded, motion: Motion, rng: np.random.Generator
+) -> LocalClusters:
+    """Give each large cluster an ellipsoid that stops short of anything that goes to another."""
+    size, labels = len(pieces.means), found.labels
+    sizes = np.bincount(labels + 1, pieces.weights)[1:]
+    large = np.flatnonzero(sizes > _CORE_SHARE * sizes.sum())
+    means, scales = np.empty((len(large), size)), np.empty((len(large), size, size))
+    for core, label in enumerate(large):
+        own = np.flatnonzero(labels == label)
+        own = rng.choice(own, 256, p=pieces.weights[own] / sizes[label])
+        places, precisions = unpack(pieces, own)
+        means[core] = places.mean(axis=0)
+        scales[core] = np.linalg.inv(precisions).mean(axis=0) + np.cov(places.T)
+    cores, limits = (
+        build_mixture(np.ones(len(large)), means, scales, GAUSSIAN_DOF),
+        np.zeros(len(large)),
+    )
+    table = cores, limits.copy(), large, found.modes, found.depths
+    model, widest = (
+        LocalClusters(scaler, LocalField(pieces), labels, found.stray_distance, *table),
+        chdtri(size, 1e-4),
+    )
+    for core, label in enumerate(large):
+        white = rng.normal(size=(_PROBES, size))
+        white *= np.sqrt(widest * rng.random(_PROBES) / (white**2).sum(axis=1))[:, None]
+        probes = means[core] + np.linalg.solve(cores.whiteners[core], white.T).T
+        others = (pieces.means.T[labels != label] - means[core]) @ cores.whiteners[core].T
+        others = np.vstack([others, white[model.label(probes, motion, True)[0] != label]])
+        limits[core] = min(widest, _SAFETY * (others**2).sum(axis=1).min(initial=np.inf))
+    return model._replace(core_limits=limits)

@@ -1,0 +1,236 @@
+"""Link nodes on a ridge into a network, and prune the branches that are not significant.
+
+Short links come first, and one that would close a small loop is left out. So a curve is one chain,
+and a side ridge, which always stops short of the one that it meets, is joined to it.
+"""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.filaments.crest import Links, Nodes
+from dlsddr.core.filaments.curves import Curves, no_curves
+from dlsddr.core.jit import Array, kernel, plain
+
+# Lengths are in node radii.
+#: The longest link.
+REACH = 6.0
+_SHORTEST_LOOP = 14.0
+_SHORTEST_BRANCH = 4.0
+_SAME_JUNCTION = 2.5
+# In log density. A link over a deeper valley would join two ridges that run side by side.
+_DEEPEST_DIP = 0.7
+# A short branch this far below its junction is the slope of the curve that it leaves.
+_FAINT = 2.0
+_MOST_LINKS = 8
+# A crest is where the noise is highest, so it scores this much by chance.
+_CHANCE = 2.5
+# A stretch within a curve is cut once its scores fall this far short of that, in all.
+_GAP = 4.0
+
+
+class Branches(NamedTuple):
+    """The stretches between ends and junctions. A loop ends on its start."""
+
+    path: Array  # (V,) nodes, branch after branch
+    owners: Array  # (V,)
+    tips: Array  # (F, 2) the first and the last node
+    degrees: Array  # (F, 2) of those; 2 for a free loop
+
+
+def build_network(nodes: Nodes, links: Links, units: Array, least: float) -> Curves:
+    """Keep the curves that stand out by ``least`` standard errors; ``units`` (D,) order them."""
+    pairs, dips = links.pairs[links.dips < _DEEPEST_DIP], links.dips[links.dips < _DEEPEST_DIP]
+    lengths = np.linalg.norm(np.subtract(*nodes.places[pairs.T]), axis=1)
+    order = np.lexsort((*pairs.T, lengths * np.exp(2 * np.maximum(dips, 0))))
+    limits = _SHORTEST_LOOP * nodes.radii[pairs[order]].max(axis=1)
+    table = _link(len(nodes.radii), plain(pairs[order], np.int64), lengths[order], limits)
+    _prune(nodes, links, table, least)
+    _trim_ends(nodes, table)
+    _fuse_junctions(nodes, table)
+    return _as_curves(nodes, table, units)
+
+
+@kernel
+def _link(count: int, pairs: Array, lengths: Array, limits: Array) -> Array:
+    """Return each node's neighbours, padded with -1, after trying the ``pairs`` in turn."""
+    table, ways = np.full((count, _MOST_LINKS), -1), np.zeros((count, _MOST_LINKS))
+    degrees, seen = np.zeros(count, np.int64), np.full(count, -1)
+    for e in range(len(pairs)):
+        one, two = pairs[e, 0], pairs[e, 1]
+        waiting = [(0.0, one)]
+        while waiting and seen[two] != e:
+            distance, node = heapq.heappop(waiting)
+            for slot in range(degrees[node] if seen[node] != e else 0):
+                if distance + ways[node, slot] < limits[e]:
+                    heapq.heappush(waiting, (distance + ways[node, slot], table[node, slot]))
+            seen[node] = e
+        if seen[two] != e and max(degrees[one], degrees[two]) < _MOST_LINKS // 2:
+            for node, other in ((one, two), (two, one)):
+                table[node, degrees[node]], ways[node, degrees[node]] = other, lengths[e]
+                degrees[node] += 1
+    return table
+
+
+@kernel
+def _walk(table: Array, degrees: Array) -> tuple[Array, Array]:
+    path, owners, count, branch = (
+        np.empty(table.size, np.int64),
+        np.empty(table.size, np.int64),
+        0,
+        0,
+    )
+    unused = table >= 0
+    for loops in (False, True):
+        for start in range(len(table)):
+            for first in range(table.shape[1] if loops or degrees[start] != 2 else 0):
+                if not unused[start, first]:
+                    continue
+                node, slot, path[count], owners[count] = start, first, start, branch
+                count += 1
+                while slot >= 0:
+                    unused[node, slot], behind, node, slot = False, node, table[node, slot], -1
+                    path[count], owners[count] = node, branch
+                    count += 1
+                    for other in range(table.shape[1]):
+                        if table[node, other] == behind:
+                            unused[node, other] = False
+                        elif unused[node, other] and degrees[node] == 2:
+                            slot = other
+                branch += 1
+    return path[:count], owners[:count]
+
+
+def _branches(table: Array) -> Branches:
+    degrees = (table >= 0).sum(axis=1)
+    path, owners = _walk(table, degrees)
+    tips = np.c_[path[np.diff(owners, prepend=-1) > 0], path[np.diff(owners, append=len(path)) > 0]]
+    return Branches(path, owners, tips, degrees[tips])
+
+
+def _steps(nodes: Nodes, branches: Branches) -> tuple[Array, Array, Array]:
+    """Return the two nodes (S, 2), the branch and the length of every link."""
+    inside = np.flatnonzero(np.diff(branches.owners) == 0)
+    pairs = np.c_[branches.path[inside], branches.path[inside + 1]]
+    lengths = np.linalg.norm(np.subtract(*nodes.places[pairs.T]), axis=1)
+    return pairs, branches.owners[inside], lengths
+
+
+def _reaches(nodes: Nodes, branches: Branches) -> Array:
+    """Return each branch's length in radii."""
+    pairs, owners, lengths = _steps(nodes, branches)
+    return np.bincount(owners, lengths / nodes.radii[pairs].max(axis=1))
+
+
+def _evidence(links: Links, pairs: Array) -> tuple[Array, Array]:
+    """Return what each link scores beyond chance, and its length in spans."""
+    codes = [1 << 32, 1]
+    at = np.searchsorted(links.pairs @ codes, np.sort(pairs, axis=1) @ codes)
+    return links.spans[at] * (np.maximum(links.scores[at], 0) - _CHANCE), links.spans[at]
+
+
+@kernel
+def _weak_stretches(gains: Array, owners: Array, is_free: Array) -> Array:
+    """Mark the stretch of each branch that loses most: any at a free end, else a clear one."""
+    weak, start = np.zeros(len(gains), np.bool_), 0
+    for stop in range(1, len(gains) + 1):
+        if stop < len(gains) and owners[stop] == owners[start]:
+            continue
+        worst, first, last, since, total = (
+            0.0,
+            start,
+            start,
+            start,
+            0.0 if is_free[owners[start], 0] else _GAP,
+        )
+        for k in range(start, stop):
+            if total > _GAP:
+                since, total = k, _GAP
+            total += gains[k]
+            loss = total - (_GAP if k == stop - 1 and is_free[owners[k], 1] else 0.0)
+            if loss < worst:
+                worst, first, last = loss, since, k + 1
+        weak[first:last], start = True, stop
+    return weak
+
+
+def _cut(table: Array, pairs: Array) -> None:
+    for one, two in (pairs.T, pairs.T[::-1]):
+        table[one, (table[one] == two[:, None]).argmax(axis=1)] = -1
+
+
+def _prune(nodes: Nodes, links: Links, table: Array, least: float) -> None:
+    """Cut the weakest branch at each junction, until all stand; the others may then join up."""
+    while len((branches := _branches(table)).tips):
+        pairs, owners, _ = _steps(nodes, branches)
+        gains, spans = _evidence(links, pairs)
+        if (gaps := _weak_stretches(gains, owners, branches.degrees == 1)).any():
+            _cut(table, pairs[gaps])
+            continue
+        significance = np.bincount(owners, gains) / np.sqrt(
+            np.maximum(np.bincount(owners, spans), 1)
+        )
+        reaches, is_inner = _reaches(nodes, branches), branches.degrees.min(axis=1) > 2
+        weak = (significance < least) | (reaches < _SHORTEST_BRANCH)
+        # Near a junction the flanks hold other curves, so there the height must decide.
+        means = np.bincount(owners, nodes.heights[pairs].min(axis=1)) / np.bincount(owners)
+        is_faint = means < nodes.heights[branches.tips].max(axis=1) - _FAINT
+        weak = np.where(reaches < 2 * _SHORTEST_BRANCH, is_faint | (weak & ~is_inner), weak)
+        # Loose ends go first: they chop the rest into stretches too short to be significant.
+        weak &= ~is_inner if (weak & ~is_inner).any() else True
+        ranks = np.where(weak, np.argsort(np.argsort(significance, kind="stable")), len(weak))
+        weakest = np.full(len(table), len(weak))
+        np.minimum.at(weakest, branches.tips, ranks[:, None])
+        doomed = weak & (weakest[branches.tips] == ranks[:, None]).all(axis=1)
+        if not doomed.any():
+            return
+        _cut(table, pairs[doomed[owners]])
+
+
+def _trim_ends(nodes: Nodes, table: Array) -> None:
+    """End each curve where its rows fall to half: beyond that lies only the noise's tail."""
+    branches, cuts = _branches(table), [np.empty((0, 2), int)]
+    paths = np.split(branches.path, np.flatnonzero(np.diff(branches.owners)) + 1)
+    for branch, side in np.argwhere(branches.degrees == 1):
+        path = paths[branch][:: 1 - 2 * side][:8]
+        loads = np.exp(nodes.heights[path] - nodes.heights[path].max())
+        first = min(
+            int(np.argmax(loads >= 0.5 * np.median(loads[len(path) // 2 :]))),
+            (len(paths[branch]) - 2) // 2,
+        )
+        cuts.append(np.c_[path[:first], path[1 : first + 1]])
+    _cut(table, np.vstack(cuts))
+
+
+def _fuse_junctions(nodes: Nodes, table: Array) -> None:
+    """Make one crossing of two junctions that lie within the ridge's thickness."""
+    branches = _branches(table)
+    if not len(branches.tips):
+        return
+    close = (_reaches(nodes, branches) < _SAME_JUNCTION) & (branches.degrees.min(axis=1) > 2)
+    paths = np.split(branches.path, np.flatnonzero(np.diff(branches.owners)) + 1)
+    fused: set[int] = set()
+    for path in (paths[branch] for branch in np.flatnonzero(close)):
+        if not fused & {*path}:
+            fused |= {*path}
+            centre = path[nodes.heights[path].argmax()]
+            others = np.setdiff1d(table[path], [-1, *path])
+            table[path] = -1
+            table[centre, : len(others)] = others
+            for other in others:
+                slots = np.flatnonzero(np.isin(table[other], path))
+                table[other, slots], table[other, slots[0]] = -1, centre
+
+
+def _as_curves(nodes: Nodes, table: Array, units: Array) -> Curves:
+    branches = _branches(table)
+    if not len(branches.tips):
+        return no_curves(len(units))
+    _, owners, lengths = _steps(nodes._replace(places=nodes.places * units), branches)
+    longest = np.argsort(-np.bincount(owners, lengths), kind="stable")
+    owners = np.argsort(longest)[branches.owners]
+    order = np.argsort(owners, kind="stable")
+    path, knots = branches.path[order], np.unique(branches.tips[branches.degrees != 2])
+    ends = np.where(branches.degrees == 2, -1, np.searchsorted(knots, branches.tips))[longest]
+    return Curves(nodes.places[path], owners[order], nodes.radii[path], ends, nodes.places[knots])

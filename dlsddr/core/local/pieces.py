@@ -1,0 +1,108 @@
+"""A sum of very many Gaussians, each cut off smoothly, in a tree that finds the near ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from dlsddr.core.jit import Array, kernel, log, plain
+from dlsddr.core.local.lookup import evaluate_pieces
+from dlsddr.core.local.tree import home_leaves, plant_tree
+from dlsddr.core.ratios.log_density import Lanes, make_lanes
+
+# A piece ends where it leaves out this share of its rows.
+_CUT_SHARE = 1e-3
+# A model with fewer values than this gains nothing from sorted points.
+_CACHED_VALUES = 2**11
+
+
+class Gaussians(NamedTuple):
+    weights: Array  # (K,)
+    means: Array  # (K, D)
+    covariances: Array  # (K, D, D)
+
+
+class Pieces(NamedTuple):
+    """The density is in rows for each unit of volume. Neighbours lie side by side."""
+
+    weights: Array  # (K,) rows
+    log_peaks: Array  # (K,)
+    means: Array  # (D, K)
+    precisions: Array  # (D (D + 1) / 2, K) the lower triangle of each inverse covariance, by rows
+    boxes: Array  # (2 leaves - 1, 2, D) a node, its first half's nodes, then its second half's
+    cutoff: float  # squared distance at which a piece ends
+
+    @property
+    def widths(self) -> Array:
+        """The geometric mean of each piece's standard deviations."""
+        log_volumes = np.log(self.weights) - self.log_peaks
+        return np.exp(log_volumes / len(self.means)) / np.sqrt(2 * np.pi)
+
+    def lanes(self) -> Lanes:
+        return make_lanes(len(self.means), 0)
+
+    def evaluate(self, lanes: Lanes, n: int, with_hessian: bool) -> None:
+        evaluate_pieces(self, lanes, n, with_hessian)
+
+    def order(self, points: Array) -> Array | slice:
+        """With neighbours one after the other, a large model's pieces stay in the cache."""
+        if self.precisions.size < _CACHED_VALUES:
+            return slice(None)
+        return np.argsort(home_leaves(self.boxes, plain(points)), kind="stable")
+
+
+def build_pieces(weights: Array, means: Array, covariances: Array) -> tuple[Pieces, Array]:
+    """Index Gaussians with ``weights`` (K,), ``means`` (K, D) and ``covariances`` (K, D, D).
+
+    Also return the order that they then have.
+    """
+    size = means.shape[1]
+    cutoff = float(chdtri(size, _CUT_SHARE))
+    extents = np.sqrt(cutoff * np.einsum("kaa->ka", covariances))
+    # Splitting by extent as well as by place keeps wide pieces out of the narrow ones' boxes.
+    order, boxes = plant_tree(np.hstack([means, extents]))
+    precisions, log_volumes = _invert(plain(covariances), order)
+    log_peaks = np.log(weights[order]) - log_volumes - size / 2 * np.log(2 * np.pi)
+    return Pieces(
+        weights[order], log_peaks, plain(means[order].T), precisions, boxes, cutoff
+    ), order
+
+
+def unpack(pieces: Pieces, which: Array | slice) -> tuple[Array, Array]:
+    """Return the means (n, D) and the inverse covariances (n, D, D) of some pieces."""
+    axes = np.arange(len(pieces.means))
+    larger, smaller = np.maximum.outer(axes, axes), np.minimum.outer(axes, axes)
+    return pieces.means[:, which].T, pieces.precisions[:, which].T[
+        :, larger * (larger + 1) // 2 + smaller
+    ]
+
+
+def window_rows(heights: Array, stiffness: Array) -> Array:
+    """Return the effective number of rows on which log densities ``heights`` (n,) rest."""
+    log_volumes = stiffness.shape[1] / 2 * np.log(8 * np.pi) - np.linalg.slogdet(stiffness)[1] / 2
+    return np.exp(np.minimum(heights + log_volumes, 50))
+
+
+@kernel
+def _invert(covariances: Array, order: Array) -> tuple[Array, Array]:
+    size = covariances.shape[1]
+    precisions = np.empty((size * (size + 1) // 2, len(order)))
+    log_volumes, work = np.zeros(len(order)), np.empty((size, size))
+    for k in range(len(order)):
+        for a in range(size):
+            for b in range(size):
+                work[a, b] = covariances[order[k], a, b]
+        for p in range(size):  # Gauss-Jordan; a covariance needs no pivoting
+            pivot, work[p, p] = work[p, p], 1.0
+            log_volumes[k] += 0.5 * log(pivot)
+            for b in range(size):
+                work[p, b] /= pivot
+            for a in range(size):
+                if a != p:
+                    factor, work[a, p] = work[a, p], 0.0
+                    for b in range(size):
+                        work[a, b] -= factor * work[p, b]
+        for a in range(size):
+            for b in range(a + 1):
+                precisions[a * (a + 1) // 2 + b, k] = work[a, b]
+    return precisions, log_volumes

@@ -1,0 +1,81 @@
+"""Prepare any block of rows as the sample was prepared, whatever the blocks' edges."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.jit import Array, kernel, plain
+from dlsddr.core.local.hashing import mix
+from dlsddr.core.sample.observations import WILDEST, Observations, Rounding, typical_count
+from dlsddr.core.sample.sampling import Block, Sample, finite_rows, row_uniforms
+from dlsddr.core.sample.scaling import Scaler, weighted_quantiles
+
+# Weights are whole multiples of this, so that their sums are the same in any order.
+_WEIGHT_STEP = 2.0**-20
+_HEAVIEST = 2.0**30
+
+
+class Prepared(NamedTuple):
+    points: Array  # (n, R) finite, in working coordinates
+    weights: Array  # (n,) in independent observations
+    folds: Array  # (n,) 0 or 1
+    kept: Array | slice  # which of the block's rows these are
+
+
+@dataclass(frozen=True, repr=False)
+class Stream:
+    scaler: Scaler
+    unit: float  # the input's weight that one observation stands for
+    roundings: tuple[Rounding | None, ...]
+    is_histogram: bool
+    seed: int
+    replicate: int = 0  # above zero, the weights are those of a Bayesian bootstrap
+
+    def uniforms(self, block: Block, *purpose: int) -> Array:
+        return row_uniforms([self.seed, *purpose], block.start, len(block.points))
+
+    def __call__(self, block: Block) -> Prepared:
+        points, usable = self.scaler.enter(block.points), finite_rows(block.points)
+        weights = np.full(len(points), 1 / self.unit)
+        if block.weights is not None:
+            weights = np.minimum(block.weights / self.unit, _HEAVIEST)
+        if self.replicate:
+            weights *= -np.log(self.uniforms(block, 0, self.replicate))
+        weights = np.rint(weights / _WEIGHT_STEP) * _WEIGHT_STEP
+        # Equal rows share a fold, so that a repeat never confirms itself.
+        folds = _hash_rows(plain(points).view(np.int64), self.seed % 2**63)
+        if self.is_histogram:
+            folds = (self.uniforms(block, 1) < 0.5).astype(np.int64)
+        usable &= (weights > 0) & finite_rows(points, WILDEST)
+        kept = slice(None) if usable.all() else np.flatnonzero(usable)
+        points = points[kept]
+        for axis, rounding in enumerate(self.roundings):
+            if rounding is not None:
+                below, above = rounding.steps(points[:, axis])
+                points[:, axis] += (
+                    self.uniforms(block, 2, axis)[kept] * (below + above) - below
+                ) / 2
+        return Prepared(points, weights[kept], folds[kept], kept)
+
+
+def weight_of_one(sample: Sample, counts: Array, observed: Observations) -> float:
+    """Return the input's weight of one observation. ``counts`` are the sample's distinct rows'."""
+    # Rows are drawn in proportion to their weight, so this mean makes the total Kish's size.
+    heaviest = weighted_quantiles(sample.weights, np.ones(len(sample.weights)), [0.99])[0]
+    weight = np.average(
+        np.minimum(sample.weights, heaviest), weights=sample.counts / sample.counts.max()
+    )
+    repeats = 1.0 if observed.is_histogram else typical_count(counts) / typical_count(sample.counts)
+    return float(weight * max(repeats, 1.0))
+
+
+@kernel
+def _hash_rows(bits: Array, seed: int) -> Array:
+    folds = np.empty(len(bits), np.int64)
+    for row in range(len(bits)):
+        state = seed
+        for a in range(bits.shape[1]):
+            state = mix(state, bits[row, a])
+        folds[row] = state & 1
+    return folds

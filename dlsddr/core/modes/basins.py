@@ -1,0 +1,153 @@
+"""The basins of a sum of pieces, and the passes between them, in steps that tasks can share."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from dlsddr.core.ascent.mean_shift import ascend
+from dlsddr.core.ascent.status import Status
+from dlsddr.core.jit import Array, kernel, plain, plain_parts
+from dlsddr.core.local.lookup import gather, make_near, strongest
+from dlsddr.core.local.pieces import Pieces, window_rows
+from dlsddr.core.ratios.log_density import derivatives
+
+_PATHS_PER_PAIR = 3
+_STEPS = np.linspace(0, 1, 9)
+_NEIGHBOURS = 6
+_LEGS = 3, 6, 16
+
+
+class Climbs(NamedTuple):
+    """From the mean of each piece, to a peak or else to the mean of a higher piece."""
+
+    heights: Array  # (K,) where it starts
+    reached: Array  # (K,) the strongest piece where it ends
+    is_joined: Array  # (K,) whether it goes on as that piece does; if not, that names the peak
+    ends: Array  # (K, D)
+    end_heights: Array  # (K,)
+    steps: Array  # (K,)
+
+
+class Landscape(NamedTuple):
+    heights: Array  # (K,) at each piece's mean
+    basins: Array  # (K,) the peak that it climbs to
+    peaks: Array  # (B, D)
+    peak_heights: Array  # (B,)
+    longest_climb: int
+
+
+class Passes(NamedTuple):
+    pairs: Array  # (E, 2) basins
+    heights: Array  # (E,) the lowest point of a real path between them
+    rows: Array  # (E,) about how many rows the density there rests on
+
+
+def _heights(pieces: Pieces, points: Array) -> Array:
+    return derivatives(pieces, points, "height")[0]
+
+
+def climb_pieces(pieces: Pieces, max_iter: int, which: slice) -> Climbs:
+    pieces, ends = plain_parts(pieces), plain(pieces.means[:, which].T.copy())
+    count, one_group, left = len(ends), np.zeros(len(pieces.weights), np.int32), max_iter
+    heights, steps, reached = _heights(pieces, ends), np.zeros(count, int), np.empty(count, int)
+    is_joined, todo = np.zeros(count, bool), np.arange(count)
+    for leg in (*_LEGS, max_iter):
+        ascent = ascend(pieces, ends[todo], max_iter=min(leg, left))
+        left -= min(leg, left)
+        ends[todo], reached[todo] = ascent.ends, strongest(pieces, one_group, ascent.ends)[0]
+        steps[todo] += ascent.steps
+        # Most of a climb is its slow end, which the first piece to get there may do for all.
+        todo = todo[ascent.status != Status.CONVERGED]
+        onward = pieces.means.T[reached[todo]]
+        lowest = np.minimum(*(_heights(pieces, at) for at in (onward, (onward + ends[todo]) / 2)))
+        is_joined[todo] = lowest > heights[todo] + 1e-9
+        todo = todo[~is_joined[todo]]
+    end_heights = np.full(count, -np.inf)
+    end_heights[~is_joined] = _heights(pieces, ends[~is_joined])
+    return Climbs(heights, reached, is_joined, ends, end_heights, steps)
+
+
+def gather_basins(climbs: Climbs) -> Landscape:
+    """One peak under two names does no harm, as the pass between them has no depth."""
+    last = np.where(climbs.is_joined, climbs.reached, np.arange(len(climbs.reached)))
+    while climbs.is_joined[last].any():
+        last = last[last]
+    names = climbs.reached[last]
+    order = np.lexsort((-climbs.end_heights, names))
+    is_first = np.diff(names[order], prepend=-2) > 0
+    basins, tops = np.empty(len(order), np.int32), order[is_first]
+    basins[order] = np.cumsum(is_first) - 1
+    longest = int(climbs.steps.max())
+    return Landscape(climbs.heights, basins, climbs.ends[tops], climbs.end_heights[tops], longest)
+
+
+def find_passes(pieces: Pieces, land: Landscape, which: slice) -> Passes:
+    """Try paths from the pieces ``which`` to those of other basins that overlap them most."""
+    pieces, basins = plain_parts(pieces), plain(land.basins, np.int32)
+    own = np.arange(*which.indices(len(basins)))
+    rivals, overlaps = _rivals(pieces, basins, own)
+    ends = np.c_[np.repeat(own, rivals.shape[1]), rivals.ravel()][rivals.ravel() >= 0]
+    pairs = np.sort(basins[ends], axis=1)
+    best = _best_of_each(pairs, overlaps[rivals >= 0], _PATHS_PER_PAIR)
+    return _walk(pieces, pairs[best], *pieces.means.T[ends[best].T])
+
+
+def neighbouring_peaks(land: Landscape) -> Array:
+    """Return pairs (E, 2) of nearby peaks, enough to connect all."""
+    count, pairs = len(land.peaks), np.empty((0, 2), int)
+    leaders = np.arange(count)
+    while len(leaders) > 1:
+        places, ranks = land.peaks[leaders], range(2, min(_NEIGHBOURS + 1, len(leaders)) + 1)
+        others = leaders[KDTree(places).query(places, list(ranks), eps=0.5)[1]]
+        pairs = np.vstack([pairs, np.c_[np.repeat(leaders, others.shape[1]), others.ravel()]])
+        links = coo_array((np.ones(len(pairs)), pairs.T), (count, count))
+        leaders = np.unique(connected_components(links, directed=False)[1], return_index=True)[1]
+    codes = np.unique(np.sort(pairs, axis=1) @ [count, 1])
+    return np.c_[codes // count, codes % count]
+
+
+def cross_gaps(pieces: Pieces, land: Landscape, pairs: Array, part: slice) -> Passes:
+    """Try the straight paths between a ``part`` of the ``pairs`` of peaks."""
+    return _walk(pieces, pairs[part], *land.peaks[pairs[part].T])
+
+
+@kernel
+def _rivals(pieces: Pieces, basins: Array, own: Array) -> tuple[Array, Array]:
+    """Return the strongest piece, and its log value, of two other basins at each piece's mean."""
+    near = make_near(pieces)
+    rivals, logs = np.full((len(own), 2), -1), np.full((len(own), 2), -np.inf)
+    for i, k in enumerate(own):
+        for a in range(len(near.point)):
+            near.point[a] = pieces.means[a, k]
+        count, taken = gather(pieces, near), -1
+        for rank in range(2):
+            for m in range(count):
+                basin = basins[near.found[m]]
+                if basin != basins[k] and basin != taken and near.logs[m] > logs[i, rank]:
+                    rivals[i, rank], logs[i, rank] = near.found[m], near.logs[m]
+            taken = basins[rivals[i, 0]]
+    return rivals, logs
+
+
+def _best_of_each(pairs: Array, scores: Array, most: int) -> Array:
+    order = np.lexsort((-scores, *pairs.T))
+    places, is_first = np.arange(len(order)), np.diff(pairs[order], axis=0, prepend=-1).any(axis=1)
+    return order[places - np.maximum.accumulate(places * is_first) < most]
+
+
+def _walk(pieces: Pieces, pairs: Array, starts: Array, ends: Array) -> Passes:
+    size, ways = starts.shape[1], ends - starts
+    paths = starts[:, None] + _STEPS[:, None] * ways[:, None]
+    heights = _heights(pieces, paths.reshape(-1, size)).reshape(paths.shape[:2])
+    lowest = paths[np.arange(len(paths)), heights.argmin(axis=1)]
+    end_heights, heights = heights[:, [0, -1]].min(axis=1), heights.min(axis=1)
+    (stiffness,) = derivatives(pieces, lowest, "stiffness")
+    rows = 1 + window_rows(heights, stiffness)
+    # Rows cannot show a gap to be emptier than one row in it. That also orders the empty gaps.
+    emptiest = -size * np.log(np.linalg.norm(ways, axis=1) + 1e-300)
+    heights = np.maximum(heights, np.minimum(emptiest, end_heights))
+    best = _best_of_each(pairs, heights, 1)
+    return Passes(pairs[best], heights[best], rows[best])

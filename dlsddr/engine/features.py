@@ -1,0 +1,64 @@
+"""Graphs that find the modes and the curves of a large model, which each holds once."""
+
+import numpy as np
+
+from dlsddr.core.filaments import crest
+from dlsddr.core.filaments.curves import Curves
+from dlsddr.core.filaments.network import REACH, build_network
+from dlsddr.core.jit import Array, concatenate
+from dlsddr.core.local.pieces import Pieces
+from dlsddr.core.modes import basins
+from dlsddr.core.modes.basins import Landscape, Passes
+from dlsddr.core.modes.excess import Flooded, flood
+from dlsddr.engine.graph import Graph
+
+_TASKS, _FEWEST_PIECES, _MOST_PIECES = 32, 2048, 65_536
+
+
+def _task_size(pieces: Pieces) -> int:
+    return int(np.clip(len(pieces.weights) // _TASKS, _FEWEST_PIECES, _MOST_PIECES))
+
+
+def find_modes(pieces: Pieces, max_iter: int, min_size: float) -> Flooded:
+    """Climb from every piece, find the passes between the basins, and flood them."""
+    graph, count, most = Graph(), len(pieces.weights), _task_size(pieces)
+    model = graph.hold("model", pieces)
+    climbs = graph.spread("climb-pieces", basins.climb_pieces, count, most, model, max_iter)
+    land = graph.call("basins", _gather_basins, *climbs)
+    passes = graph.spread("passes", basins.find_passes, count, most, model, land)
+    pairs, n_parts = graph.call("neighbours", basins.neighbouring_peaks, land), len(passes)
+    passes += [
+        graph.call("passes", basins.cross_gaps, model, land, pairs, slice(part, None, n_parts))
+        for part in range(n_parts)
+    ]
+    return graph.run([graph.call("flood", _flood, model, land, min_size, *passes)], "modes")[0]
+
+
+def _gather_basins(*climbs: basins.Climbs) -> Landscape:
+    return basins.gather_basins(concatenate(climbs))
+
+
+def _flood(pieces: Pieces, land: Landscape, min_size: float, *passes: Passes) -> Flooded:
+    return flood(pieces, land, concatenate(passes), min_size)
+
+
+def find_network(pieces: Pieces, max_iter: int, units: Array, least: float) -> Curves:
+    """Move points of every piece onto the ridge, thin them to nodes, and link and prune those."""
+    graph, count, most = Graph(), len(pieces.weights), _task_size(pieces)
+    model = graph.hold("model", pieces)
+    found = graph.spread("find-nodes", crest.find_nodes, count, most, model, max_iter)
+    nodes = graph.call("thin-nodes", _thin_nodes, *found)
+    pairs = graph.call("neighbours", crest.nearby_pairs, nodes, REACH)
+    links = [
+        graph.call("links", crest.measure_links, model, nodes, pairs, part, len(found))
+        for part in range(len(found))
+    ]
+    return graph.run([graph.call("network", _network, nodes, units, least, *links)], "curves")[0]
+
+
+def _thin_nodes(*parts: crest.Nodes) -> crest.Nodes:
+    return crest.thin_nodes(concatenate(parts))
+
+
+def _network(nodes: crest.Nodes, units: Array, least: float, *links: crest.Links) -> Curves:
+    return build_network(nodes, concatenate(links), units, least)

@@ -1,0 +1,79 @@
+"""``preset="auto"`` on large input: local pieces, fitted to every row."""
+
+from dataclasses import dataclass, replace
+
+import dask.array as da
+import numpy as np
+
+from dlsddr.core.jit import Array
+from dlsddr.core.local.bins import MAX_FEATURES
+from dlsddr.core.local.pieces import Gaussians, Pieces
+from dlsddr.core.local.splitting import MOST_PARTS, as_gaussians
+from dlsddr.core.local.stream import Stream
+from dlsddr.core.mixture.growth import grow_mixture
+from dlsddr.core.sample.observations import WILDEST
+from dlsddr.engine.refine import refine_windows, split_gaussians
+from dlsddr.engine.sweep import LazyRows
+from dlsddr.estimators._base import SAMPLE_ROWS, Training
+
+#: The smooth model's caps are never reached with this many observations, so it serves up to here.
+SMOOTH_ROWS = 25_000
+_FINEST_LEVEL = -40
+_FIRST_ROWS = 12_000
+_BLOCK_ROWS = 2**18
+
+
+@dataclass(frozen=True)
+class LocalFit:
+    """A fit that can be repeated with a bootstrap's weights."""
+
+    rows: LazyRows
+    stream: Stream
+    bounds: Array  # (2, R)
+    floor: Array  # (R,)
+    start: Gaussians | None  # None where there is a lattice
+
+    def run(self, replicate: int = 0) -> Pieces:
+        stream = replace(self.stream, replicate=replicate)
+        if self.start is not None:
+            return split_gaussians(self.rows, stream, self.start, self.floor)
+        # Windows narrower than the rounding step would trace its cells.
+        steps = [0 if r is None else np.median(r.below[r.below > 0]) for r in stream.roundings]
+        finest = int(np.floor(np.log2(max(min(steps), 2.0**_FINEST_LEVEL))))
+        return refine_windows(self.rows, stream, self.bounds, finest)
+
+
+def plan_local_fit(training: Training, bounded: bool, beyond_sample: bool) -> LocalFit | None:
+    """Prepare to fit every row, or the sample's if the user has ``bounded`` them.
+
+    Return None if a smooth model has room for all that the rows can show. Without a lattice, that
+    is judged by a first pilot, unless rows ``beyond_sample`` are reason enough.
+    """
+    sample, scaler, observed = training.sample, training.scaler, training.observed
+    first, start = observed.take(slice(_FIRST_ROWS)), None
+    if min(observed.weights.sum(), sample.n_usable) <= SMOOTH_ROWS:
+        return None
+    rows, unit, rng = training.source, training.weight_of_one, training.rng
+    if bounded and not sample.is_whole:
+        points = da.from_array(sample.points, (_BLOCK_ROWS, -1), name=False)
+        rows = LazyRows(points, da.from_array(sample.counts * sample.unit, _BLOCK_ROWS, name=False))
+        unit = training.unit
+    # On a lattice, windows would shrink without end around rows that lie in a plane.
+    centred = first.points - np.median(first.points, axis=0)
+    centred /= 1 + np.abs(centred).max(axis=1, keepdims=True)
+    if len(scaler.kept) > MAX_FEATURES or np.linalg.matrix_rank(
+        np.cov(centred.T), rtol=1e-14
+    ) < len(scaler.kept):
+        pilot = grow_mixture(first, rng, MOST_PARTS)
+        is_unseen = beyond_sample and (
+            len(sample.points) > SAMPLE_ROWS if bounded else not sample.is_whole
+        )
+        if len(pilot) < MOST_PARTS and not is_unseen:
+            return None
+        start = as_gaussians(first, pilot, sample.unit * sample.counts.sum() / unit)
+    stream = Stream(
+        scaler, unit, observed.roundings, observed.is_histogram, int(rng.integers(2**62))
+    )
+    margins = [0 if r is None else max(r.below.max(), r.above.max()) for r in observed.roundings]
+    bounds = (scaler.enter(sample.bounds) + np.outer([-1, 1], margins)).clip(-WILDEST, WILDEST)
+    return LocalFit(rows, stream, bounds, observed.floor, start)
