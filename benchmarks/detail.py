@@ -141,7 +141,7 @@ def growth(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
 
 
 def workers(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
-    """The fit alone. A lone worker's Zarr threads borrow the idle core, unless it is held to one."""
+    """The fit alone. A lone worker's Zarr threads borrow the idle core, unless held to one."""
     write_blobs(options.rows // 10, folder / "points.zarr")
     X, times = da.from_zarr(folder / "points.zarr"), {}
     for count in (1, 2):

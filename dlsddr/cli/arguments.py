@@ -100,7 +100,7 @@ def _add_fitting(parser: argparse.ArgumentParser, job: str) -> None:
     add("--seed", dest="random_state", type=_count, metavar="N", help="default: 0")
     add("--preset", choices=("auto", "paper"), help="default: auto")
     add("--centers", dest="n_centers", type=_positive, metavar="N", help="kernel centres")
-    add("--sample-size", type=_positive, metavar="N", help="most rows to fit the model to")
+    add("--sample-size", type=_positive, metavar="N", help="most rows to fit (default: all)")
     add("--bootstrap", dest="n_bootstrap", type=_count, metavar="N", help="resamples for errors")
     add("--standardize", action=argparse.BooleanOptionalAction, help="scale each column apart")
     add("--max-iter", type=_positive, metavar="N", help="most steps for one point")

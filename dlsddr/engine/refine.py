@@ -14,14 +14,15 @@ from dlsddr.core.local.bins import Bins, Patches, Windows
 from dlsddr.core.local.merging import merge_gaussians
 from dlsddr.core.local.pieces import Gaussians, Pieces, build_pieces
 from dlsddr.core.local.stream import Stream
-from dlsddr.core.local.windows import Fitted
+from dlsddr.core.local.windows import Depth, Fitted
 from dlsddr.core.sample.sampling import Block
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
 
 _MODEL_BYTES = 2**28
 # Bins in one patch, in one pass unless the structure needs more, and in one tree of merges.
-_FEWEST_BINS, _MOST_BINS, _PASS_BINS, _SHARD_BINS = 2**16, 2**20, 2**22, 2**19
+_MOST_BINS, _PASS_BINS, _SHARD_BINS = 2**20, 2**22, 2**20
+_FIRST_BINS = 2**16, 2**18
 _ROWS_PER_FIRST_BIN = 16
 _TASKS = 64
 _PASS_VALUES = 2**25
@@ -50,13 +51,13 @@ def refine_windows(rows: LazyRows, stream: Stream, bounds: Array, finest: int) -
     size, waiting = bounds.shape[1], bins.root_windows(*bounds)
     final: list[Gaussians] = []
     # The first bins are few, as one task takes them all.
-    most = int(np.clip(len(rows.points) // _ROWS_PER_FIRST_BIN, _FEWEST_BINS, _MOST_BINS))
+    most = int(np.clip(len(rows.points) // _ROWS_PER_FIRST_BIN, *_FIRST_BINS))
+    depth = Depth(finest, len(rows.points) > _PASS_BINS)
     while len(waiting.levels):
         patches, members = bins.make_patches(waiting)
         if final:
-            few = len(rows.points) <= _PASS_BINS
-            most = _MOST_BINS if few else min(_MOST_BINS, _PASS_BINS // len(members))
-        decided, undecided = _halve_once(rows, stream, patches, members, most, finest)
+            most = min(_MOST_BINS, _PASS_BINS // len(members)) if depth.is_thrifty else _MOST_BINS
+        decided, undecided = _halve_once(rows, stream, patches, members, most, depth)
         final.append(decided)
         waiting = undecided.windows
         count = sum(len(part.weights) for part in final)
@@ -68,7 +69,12 @@ def refine_windows(rows: LazyRows, stream: Stream, bounds: Array, finest: int) -
 
 
 def _halve_once(
-    rows: LazyRows, stream: Stream, patches: Patches, members: list[Windows], most: int, finest: int
+    rows: LazyRows,
+    stream: Stream,
+    patches: Patches,
+    members: list[Windows],
+    most: int,
+    depth: Depth,
 ) -> tuple[Gaussians, Fitted]:
     """Bin all rows, add the bins in a tree for each shard of the patches, and refine each patch."""
     count, size = patches.corners.shape
@@ -84,7 +90,7 @@ def _halve_once(
         total = graph.reduce("merge-bin", partial(bins.merge_bins, size, most), parts, fan_in=2)
         for start in range(first, last, step):
             some = slice(start, min(start + step, last))
-            work = partial(_refine_patches, start, members[some], patches.corners[some], finest)
+            work = partial(_refine_patches, start, members[some], patches.corners[some], depth)
             answers.append(graph.call("refine", work, total))
     decided, undecided = map(concatenate, zip(*graph.run(answers, "refine"), strict=True))
     return decided, windows.add_shares(undecided)
@@ -98,11 +104,11 @@ def _bin_block(
 
 
 def _refine_patches(
-    first: int, members: Sequence[Windows], corners: Array, finest: int, counted: Bins
+    first: int, members: Sequence[Windows], corners: Array, depth: Depth, counted: Bins
 ) -> tuple[Gaussians, Fitted]:
     answers = [
         windows.refine_patch(
-            *patch, bins.take_patches(counted, p, p + 1), int(counted.shifts[p]), finest
+            *patch, bins.take_patches(counted, p, p + 1), int(counted.shifts[p]), depth
         )
         for p, patch in enumerate(zip(members, corners, strict=True), first)
     ]

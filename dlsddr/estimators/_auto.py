@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from dlsddr.core.fields.paper import PaperRecipe
-from dlsddr.core.fields.smooth import SmoothField, SmoothRecipe
+from dlsddr.core.fields.smooth import MOST_CENTERS, SmoothField, SmoothRecipe
 from dlsddr.core.mixture.em import Kernels
 from dlsddr.core.mixture.growth import grow_mixture, single_kernel
 from dlsddr.core.mixture.student import GAUSSIAN_DOF, Mixture, mixture_ratio, separation
@@ -25,7 +25,7 @@ _PENALTIES = np.logspace(-8, 2, 21)
 _WIDTH_LIMITS = (0.7, 16.0)
 _ROOT_TWO = np.sqrt(2)
 _ROWS_PER_CENTER = 25
-_FIRST_CENTERS, _MOST_CENTERS = 100, 1600
+_FIRST_CENTERS = 100
 _CORRECTION_CENTERS = 48
 _SEARCH_ROWS, _RATIO_ROWS, _CORRECTION_ROWS = 40_000, 15_000, 8_000
 _SUBSPACE_KERNELS = 32
@@ -93,7 +93,7 @@ def _refine_centers(
 ) -> Choice:
     """Double the centres for as long as that clearly lowers the loss."""
     count = n_centers or _affordable(_FIRST_CENTERS, len(rows.points))
-    most = n_centers or min(_MOST_CENTERS, len(rows.points) // _ROWS_PER_CENTER)
+    most = n_centers or min(MOST_CENTERS, len(rows.points) // _ROWS_PER_CENTER)
     factors = [1, _ROOT_TWO, 2, 2 * _ROOT_TWO]
     factor, best = _search_kernels(subspace, rows, search, count, factors, rng)
     while (

@@ -16,7 +16,7 @@ from dlsddr.engine.refine import refine_windows, split_gaussians
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.estimators._base import SAMPLE_ROWS, Training
 
-#: The smooth model's caps are never reached with this many observations, so it serves up to here.
+#: Up to this many observations, one smooth model makes better use of them.
 SMOOTH_ROWS = 25_000
 _FINEST_LEVEL = -40
 _FIRST_ROWS = 12_000
@@ -43,15 +43,18 @@ class LocalFit:
         return refine_windows(self.rows, stream, self.bounds, finest)
 
 
-def plan_local_fit(training: Training, bounded: bool, beyond_sample: bool) -> LocalFit | None:
+def plan_local_fit(
+    training: Training, bounded: bool, beyond_sample: bool, needed: bool = False
+) -> LocalFit | None:
     """Prepare to fit every row, or the sample's if the user has ``bounded`` them.
 
-    Return None if a smooth model has room for all that the rows can show. Without a lattice, that
-    is judged by a first pilot, unless rows ``beyond_sample`` are reason enough.
+    Unless it is known to be ``needed``, return None if a smooth model has room for all that the
+    rows can show. Without a lattice a first pilot tells that, unless any rows ``beyond_sample``
+    are reason enough.
     """
     sample, scaler, observed = training.sample, training.scaler, training.observed
     first, start = observed.take(slice(_FIRST_ROWS)), None
-    if min(observed.weights.sum(), sample.n_usable) <= SMOOTH_ROWS:
+    if min(observed.weights.sum(), sample.n_usable) <= SMOOTH_ROWS and not needed:
         return None
     rows, unit, rng = training.source, training.weight_of_one, training.rng
     if bounded and not sample.is_whole:
@@ -68,7 +71,7 @@ def plan_local_fit(training: Training, bounded: bool, beyond_sample: bool) -> Lo
         is_unseen = beyond_sample and (
             len(sample.points) > SAMPLE_ROWS if bounded else not sample.is_whole
         )
-        if len(pilot) < MOST_PARTS and not is_unseen:
+        if len(pilot) < MOST_PARTS and not (is_unseen or needed):
             return None
         start = as_gaussians(first, pilot, sample.unit * sample.counts.sum() / unit)
     stream = Stream(

@@ -1,11 +1,12 @@
 """What the two estimators that move points share."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.field import Motion, Recipe, SampleField
 from dlsddr.core.ascent.status import Status, describe_flagged
 from dlsddr.engine.passes import RowMapper
 from dlsddr.errors import warn
@@ -26,10 +27,28 @@ class Mover(Estimator):
     def _row_mapper(self) -> RowMapper:
         """Return the function that a job applies to each block."""
 
-    def _plan_local_fit(self, training: Training, *, beyond_sample: bool) -> LocalFit | None:
-        if self.preset != "auto" or self.n_centers is not None:
-            return None
-        return plan_local_fit(training, self.sample_size is not None, beyond_sample)
+    def _fit_either(self, training: Training, *, beyond_sample: bool) -> Any:
+        """Fit the local model to large input, and to any that fills the smooth one to its limit."""
+        may_be_local = self.preset == "auto" and self.n_centers is None
+        plan = partial(plan_local_fit, training, self.sample_size is not None, beyond_sample)
+        if not (may_be_local and (fit := plan())):
+            field, recipe = self._fit_field(training)
+            if not (may_be_local and field.is_full and (fit := plan(needed=True))):
+                if field.is_full and len(field.seeds) > 1:
+                    warn(
+                        "The pilot is full, though the rows hold more detail: leave out n_centers."
+                    )
+                return self._use_sample_fit(training, field, recipe)
+        return self._fit_locally(training, fit)
+
+    @abstractmethod
+    def _fit_field(self, training: Training) -> tuple[SampleField, Recipe]: ...
+
+    @abstractmethod
+    def _use_sample_fit(self, training: Training, field: SampleField, recipe: Recipe) -> Any: ...
+
+    @abstractmethod
+    def _fit_locally(self, training: Training, fit: LocalFit) -> Any: ...
 
     def status(self, X: Any) -> Any:
         """Say how the search ends for each point.

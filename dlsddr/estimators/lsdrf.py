@@ -56,14 +56,16 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     preset : {"auto", "paper"}, default="auto"
         "auto" lets the data choose the centres and the widths; "paper" is the published recipe.
     n_centers : int, optional
-        Number of kernel centres (b). By default the preset chooses.
+        Number of kernel centres (b). By default the rows choose, with no fixed limit.
     standardize : bool, default=False
         Scale each column by its own spread. A ridge depends on the geometry, so ask for this
         only if the columns have different units.
     n_bootstrap : int, default=0
         Replicates from which to estimate a band around each filament.
-    sample_size : int, default=100000
+    sample_size : int, optional
         The most rows that the model is fitted to, drawn at random. All rows can be moved.
+        By default every row counts in up to three columns, and in more if the structure is large;
+        else, and with the paper's preset or ``n_centers``, 100,000 do.
     max_iter : int, default=200
         The most steps for one point.
     n_folds, fold_average, random_state
@@ -74,7 +76,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     n_iter_ : int
         The most steps that a sampled row took.
     cv_results_, n_features_in_, feature_names_in_
-        As in `LSDDR`.
+        As in `LSLDGC`.
 
     Examples
     --------
@@ -105,8 +107,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
             training = self._start_fit(X, sample_weight)
-            fit = self._plan_local_fit(training, beyond_sample=False)
-            found = self._fit_locally(training, fit) if fit else self._fit_sample(training)
+            found: _Traced = self._fit_either(training, beyond_sample=False)
         model, curves, steps, bootstrap, widths = found
         state: dict[str, Any] = {"model": model, "curves": curves, "n_iter": float(steps)}
         if self.n_bootstrap:
@@ -114,8 +115,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
             state["bands"] = np.quantile(lengths, _BAND_LEVEL, axis=0)
         self._finish_fit(training, widths, **state)
 
-    def _fit_sample(self, training: Training) -> _Traced:
-        field, recipe = self._fit_field(training)
+    def _use_sample_fit(self, training: Training, field: SampleField, recipe: Recipe) -> _Traced:
         model = Ridges(training.scaler, field, field.measure_reach(training.observed))
         curves, steps = self._trace(model, training.sample)
         shifts = partial(
@@ -166,7 +166,8 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         Parameters
         ----------
         X : array-like of shape (n, D)
-            Read twice: a sample gives the curves, and all rows are counted on them.
+            All rows are counted on the curves. A small model traces those from a sample of ``X``;
+            a model of large input has its own.
         sample_weight : array-like of shape (n,), optional
             How many times each row counts.
 

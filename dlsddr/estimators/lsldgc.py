@@ -56,14 +56,14 @@ class LSLDGC(ClusterMixin, Mover):
     ----------
     min_cluster_size : float, optional
         The least number of rows (or weight) in a cluster; below 1, the least share of them.
-        A smaller cluster is joined to its neighbour. By default 5 to 18 rows of the sample.
+        A smaller cluster is joined to its neighbour. By default 1.5 log n rows, at least 5.
     update : {"simultaneous", "coordinate"}, default="simultaneous"
         Whether a step moves along all columns at once, or along one after the other.
     preset : {"auto", "paper"}, default="auto"
         "auto" lets the data choose the model and keeps only modes that are deep enough;
         "paper" is the published recipe, made for a few hundred clean rows.
     n_centers : int, optional
-        Number of kernel centres (b). By default the preset chooses.
+        Number of kernel centres (b). By default the rows choose, with no fixed limit.
     standardize : bool, default=True
         Scale each column by its own spread, so that its unit cannot change the labels.
     nonnegative : bool, default=False
@@ -71,8 +71,9 @@ class LSLDGC(ClusterMixin, Mover):
         coordinate update, no step can then go down.
     n_bootstrap : int, default=0
         Replicates from which to estimate each mode's error and frequency.
-    sample_size : int, default=100000
+    sample_size : int, optional
         The most rows that the model is fitted to, drawn at random. All rows are labelled.
+        By default every row counts, or 100,000 with the paper's preset or ``n_centers``.
     max_iter : int, default=500
         The most steps for one point.
     n_folds, fold_average, random_state
@@ -95,9 +96,10 @@ class LSLDGC(ClusterMixin, Mover):
     mode_frequencies_ : array of shape (n_clusters_,)
         With a bootstrap, the share of the replicates that have the mode.
     n_iter_ : int
-        The longest climb of a sampled row.
+        The longest climb in the fit.
     cv_results_, n_features_in_, feature_names_in_
-        As in `LSDDR`.
+        As in `LSDDR`. A large input's model chooses widths place by place, so its
+        ``cv_results_`` only counts its pieces by width.
 
     Examples
     --------
@@ -130,8 +132,7 @@ class LSLDGC(ClusterMixin, Mover):
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
             training = self._start_fit(X, sample_weight, drop_redundant=True)
-            fit = self._plan_local_fit(training, beyond_sample=True)
-            found = self._fit_locally(training, fit) if fit else self._fit_sample(training)
+            found: _Clustered = self._fit_either(training, beyond_sample=True)
         table, model = training.table, found.model
         mapper, n_clusters = partial(label_block, model, self._motion()), len(model.modes)
         labels, status = table.apply(mapper, "climb", "label", "status")
@@ -172,8 +173,7 @@ class LSLDGC(ClusterMixin, Mover):
         warn_of_flagged(status)
         return table.like_input(labels, "label")
 
-    def _fit_sample(self, training: Training) -> _Clustered:
-        field, recipe = self._fit_field(training)
+    def _use_sample_fit(self, training: Training, field: SampleField, recipe: Recipe) -> _Clustered:
         rows, motion = training.rows, self._motion()
         min_size = self._min_size(training.rows.weights.sum(), training.unit)
         found = find_clusters(training.scaler, field, rows, training.observed, motion, min_size)

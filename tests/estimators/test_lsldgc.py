@@ -106,8 +106,9 @@ def test_a_label_is_the_mode_climbed_to_not_the_nearest():
 
 @pytest.mark.parametrize("make", [datasets.two_curves_and_blob, datasets.three_blobs])
 @pytest.mark.parametrize("n_features", [2, 6])
-def test_shortcuts_agree_with_the_full_climb(make, n_features):
-    model = fit(make(10_000, n_features=n_features, random_state=0)[0])
+@pytest.mark.parametrize("n_rows", [10_000, 110_000])
+def test_shortcuts_agree_with_the_full_climb(make, n_features, n_rows):
+    model = fit(make(n_rows, n_features=n_features, random_state=0)[0])
     fresh = make(50_000, n_features=n_features, random_state=1)[0]
     climbed = label_block(model._state["model"], model._motion(), fresh, shortcuts=False)["label"]
     assert model._state["model"].core_limits.max() > 0

@@ -26,9 +26,17 @@ MODELS = [
 ]
 
 
-@pytest.fixture(scope="module", params=MODELS, ids=lambda m: f"{type(m).__name__}-{m.preset}")
+LOCAL = [kind(random_state=0, n_bootstrap=2) for kind in (LSLDGC, LSDRF)]
+MANY = pd.DataFrame(dlsddr.datasets.two_curves(26_000, random_state=0)[0], columns=["x", "y"])
+
+
+@pytest.fixture(
+    scope="module",
+    params=MODELS + LOCAL,
+    ids=lambda m: f"{type(m).__name__}-{m.preset}-{m.n_centers}",
+)
 def model(request):
-    return request.param.fit(X)
+    return request.param.fit(X if request.param.n_centers else MANY)
 
 
 def test_a_saved_model_comes_back_whole(model, tmp_path):

@@ -21,17 +21,19 @@ def released(request, tmp_path_factory):
     return folder, json.loads((folder / "answers.json").read_text())
 
 
-@pytest.mark.parametrize("preset", ["auto", "paper"])
+@pytest.mark.parametrize("preset", ["auto", "paper", "local"])
 @pytest.mark.parametrize("kind", ["LSDDR", "LSLDGC", "LSDRF"])
 def test_models(kind, preset, released):
     folder, answers = released
+    if preset == "local" and f"{kind}-local" not in answers["models"]:
+        pytest.skip("There is no such model in this format.")
     model, then = dlsddr.load(folder / f"{kind}-{preset}"), answers["models"][f"{kind}-{preset}"]
     assert then["params"].items() <= model.get_params().items()
     assert_allclose(getattr(model, then["method"])(then["points"]), then["answer"], atol=1e-3)
     assert model.feature_names_in_.tolist() == then["learnt"].pop("feature_names_in_")
     for name, value in then["learnt"].items():
         assert_allclose(getattr(model, name), value, err_msg=name)
-    assert np.isfinite(model.cv_results_["loss"]).all()
+    assert np.isfinite(model.cv_results_["width" if preset == "local" else "loss"]).all()
 
 
 @pytest.mark.parametrize("job", ["cluster", "ridge"])

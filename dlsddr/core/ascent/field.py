@@ -47,6 +47,10 @@ class SampleField(Field, Protocol):
         """Places from which climbs reach every peak: the means of `lumps`, if there are any."""
 
     @property
+    def is_full(self) -> bool:
+        """Whether its size, and not the rows, set a limit to its detail."""
+
+    @property
     def lumps(self) -> Mixture | None:
         """Kernels near whose means a point need not climb."""
 

@@ -30,6 +30,10 @@ class PaperField(NamedTuple):
         return self.ratios.centers
 
     @property
+    def is_full(self) -> bool:
+        return False  # the recipe is as published
+
+    @property
     def lumps(self) -> None:
         return None
 

@@ -9,7 +9,7 @@ from dlsddr.core.ascent.field import Motion
 from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach, ascend
 from dlsddr.core.jit import Array, plain
 from dlsddr.core.mixture.em import Kernels
-from dlsddr.core.mixture.growth import polish
+from dlsddr.core.mixture.growth import MAX_KERNELS, polish
 from dlsddr.core.mixture.student import Mixture
 from dlsddr.core.modes.depth import join_peaks, tiling_ripple
 from dlsddr.core.modes.peaks import SAME_MODE, Basins, Grouping
@@ -20,6 +20,8 @@ from dlsddr.core.ratios.selection import solve
 from dlsddr.core.ratios.subspace import Subspace
 from dlsddr.core.sample.observations import Observations
 
+#: The solve is cubic in the centres.
+MOST_CENTERS = 1600
 _REACH_ROWS = 10_000
 # Points up to this much log density below the thinnest thousandth of the rows are still tails.
 _TAIL_MARGIN = 20.0
@@ -31,6 +33,11 @@ class SmoothField(NamedTuple):
     @property
     def seeds(self) -> Array:
         return self.lumps.means
+
+    @property
+    def is_full(self) -> bool:
+        # Some kernels die or lose their last split, so a full pilot may be short of its limit.
+        return len(self.seeds) > 0.9 * MAX_KERNELS or self.n_centers > 0.9 * MOST_CENTERS
 
     @property
     def lumps(self) -> Mixture:

@@ -7,7 +7,8 @@ from scipy.special import chdtri
 
 from dlsddr.core.jit import Array, kernel, log, plain
 from dlsddr.core.local.lookup import evaluate_pieces
-from dlsddr.core.local.tree import home_leaves, plant_tree
+from dlsddr.core.local.tree import plant_tree
+from dlsddr.core.ratios.centers import locality_order
 from dlsddr.core.ratios.log_density import Lanes, make_lanes
 
 # A piece ends where it leaves out this share of its rows.
@@ -46,9 +47,7 @@ class Pieces(NamedTuple):
 
     def order(self, points: Array) -> Array | slice:
         """With neighbours one after the other, a large model's pieces stay in the cache."""
-        if self.precisions.size < _CACHED_VALUES:
-            return slice(None)
-        return np.argsort(home_leaves(self.boxes, plain(points)), kind="stable")
+        return slice(None) if self.precisions.size < _CACHED_VALUES else locality_order(points)
 
 
 def build_pieces(weights: Array, means: Array, covariances: Array) -> tuple[Pieces, Array]:

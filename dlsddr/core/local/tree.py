@@ -67,32 +67,6 @@ def _select(items: Array, order: Array, axis: int, low: int, high: int, place: i
 
 
 @kernel
-def home_leaves(boxes: Array, points: Array) -> Array:
-    """Go down towards the nearer box, for 16 levels."""
-    homes = np.zeros(len(points), np.uint16)
-    for i in range(len(points)):
-        node, first, last, path = 0, 0, (len(boxes) + 1) // 2, 0
-        for _ in range(16):
-            middle, lean = (first + last) >> 1, 0.0
-            one, two = np.uint64(node + 1), np.uint64(node + 2 * (middle - first))
-            for a in range(points.shape[1] if middle > first else 0):
-                left, right = (
-                    boxes[one, 0, a] + boxes[one, 1, a],
-                    boxes[two, 0, a] + boxes[two, 1, a],
-                )
-                lean += (right - left) * (4 * points[i, a] - left - right)
-            path = 2 * path + (lean > 0)
-            if middle > first:
-                node, first, last = (
-                    (node + 2 * (middle - first), middle, last)
-                    if lean > 0
-                    else (node + 1, first, middle)
-                )
-        homes[i] = path
-    return homes
-
-
-@kernel
 def nearest(pieces: Pieces, points: Array, limit: float) -> Array:
     """Return the piece whose mean is nearest to each point, or -1 if none is within ``limit``."""
     boxes, best = pieces.boxes, np.full(len(points), -1)

@@ -25,6 +25,9 @@ _LEAST_HALVED, _LEAST_KEPT = 6.0, 0.02
 _PRICE = 1.0
 # A repeated or heavy row lies in one fold. It may cost a window only this much.
 _MOST_DISAGREEMENT = 4.0
+# On a smooth density each level gains about a sixteenth of the last, so this barely pays for
+# another. A crowded window is looked into anyway, as it has room for structure that it cannot see.
+_PROMISING, _CROWDED = 32.0, 2048.0
 
 
 class Fitted(NamedTuple):
@@ -45,18 +48,24 @@ class _Level(NamedTuple):
     means: Array  # (W, D) in spacings from the centre
     covariances: Array  # (W, D, D)
     coefficients: Array  # (W, D, D + 1) theta
+    surprises: Array  # (W,) the held-out loss that each saves over the level above
     halved: Array  # (H,) the windows whose halves are on the next level
     halves: Array  # (H, 5 ** D) those
     gains: Array  # (H,) the fall in held-out loss from them
 
 
-def refine_patch(
-    windows: Windows, corner: Array, bins: Bins, shift: int, finest: int
-) -> tuple[Fitted, Fitted]:
-    """Return the windows that are final, and those that need finer ``bins`` to be decided.
+class Depth(NamedTuple):
+    """How far to go."""
 
-    No window is narrower than the level ``finest``.
-    """
+    finest: int  # no window is narrower than this level
+    is_thrifty: bool  # whether finer bins cost so much that a window must promise a gain from them
+
+
+def refine_patch(
+    windows: Windows, corner: Array, bins: Bins, shift: int, limits: Depth
+) -> tuple[Fitted, Fitted]:
+    """Return the windows that are final, and those that need finer ``bins`` to be decided."""
+    finest, is_thrifty = limits
     size, top = len(corner), int(windows.levels[0])
     nodes = (windows.nodes - corner) @ node_strides(size)
     depth = AXIS_BITS[size] - CELL_BITS[size] - shift
@@ -77,21 +86,21 @@ def refine_patch(
         here = Windows(np.full(len(shares), top - down), places, shares)
         spacing = 2.0 ** (top - down)
         means, covariances = (places + level.means)[stays], level.covariances[stays]
-        kept.append(
-            Fitted(
-                take(here, stays), level.weights[stays], means * spacing, covariances * spacing**2
-            )
+        fitted = Fitted(
+            take(here, stays), level.weights[stays], means * spacing, covariances * spacing**2
         )
+        kept.append(fitted)
         if not chosen.any():
             break
         passed = np.outer(shares[level.halved[chosen]], parts)
         shares = np.bincount(
             level.halves[chosen].ravel(), passed.ravel(), len(levels[down + 1].nodes)
         )
-    fitted = concatenate(kept)
-    waits = (fitted.windows.levels == top - depth + 1) & (fitted.windows.levels > finest)
-    waits &= fitted.weights * np.minimum(fitted.windows.shares * 2**size, 1) >= _LEAST_HALVED
-    return take(fitted, ~waits), take(fitted, waits)
+    waits = fitted.weights * np.minimum(fitted.windows.shares * 2**size, 1) >= _LEAST_HALVED
+    waits &= down == depth - 1 and top - down > finest
+    if is_thrifty:
+        waits &= (level.surprises[stays] > _PROMISING) | (fitted.weights > _CROWDED)
+    return concatenate([*kept[:-1], take(fitted, ~waits)]), take(fitted, waits)
 
 
 def add_shares(fitted: Fitted) -> Fitted:
@@ -125,6 +134,7 @@ def _score_levels(nodes: Array, bins: Bins, size: int, shift: int, depth: int) -
             kept = covered[np.cumsum(np.diff(keys >> dropped * size, prepend=-1) > 0) - 1]
             keys, weights = keys[kept], weights[kept]
         *fits, residuals = _solve(sums, layout.gram, layout.slopes, layout.square, _LENT_ROWS)
+        surprises = np.zeros(len(nodes))
         if levels:
             above = levels[-1]
             problem = (
@@ -133,10 +143,12 @@ def _score_levels(nodes: Array, bins: Bins, size: int, shift: int, depth: int) -
                 plain(offsets),
                 _halves_shares(size),
             )
-            above.gains[:] = _gains(*problem, *residuals, _MOST_DISAGREEMENT)
+            above.gains[:] = _gains(*problem, *residuals, surprises)
         halved = np.flatnonzero((fits[0] >= _LEAST_HALVED) & (down < depth - 1))
         finer, table, halves = _halve(nodes[halved], offsets @ node_strides(size))
-        levels.append(_Level._make([nodes, *fits, halved, halves, np.zeros(len(halved))]))
+        levels.append(
+            _Level._make([nodes, *fits, surprises, halved, halves, np.zeros(len(halved))])
+        )
         nodes = finer
         if not len(nodes):
             break
@@ -255,11 +267,12 @@ def _gains(
     grams: Array,
     targets: Array,
     noise: Array,
-    most_disagreement: float,
+    surprises: Array,
 ) -> Array:
     """Return how much held-out loss each window's halves save over its own ``coefficients``.
 
     It is what they save on all rows, less twice what they would on the difference of the folds.
+    The same terms are added up by half in ``surprises``.
     """
     size = offsets.shape[1]
     gains, there, error = np.zeros(len(halves)), np.empty((size, size + 1)), np.empty(size)
@@ -283,5 +296,7 @@ def _gains(
                     for a in range(b, size):
                         scaled += factors[j, a, b] * error[a]
                     saved += scaled * scaled
-            gains[i] += shares[m] * max(saved - 2 * noise[j], -most_disagreement)
+            gain = shares[m] * max(saved - 2 * noise[j], -_MOST_DISAGREEMENT)
+            gains[i] += gain
+            surprises[j] += gain
     return gains

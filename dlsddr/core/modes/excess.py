@@ -18,8 +18,9 @@ from dlsddr.core.modes.depth import tiling_ripple
 # Gaussians put in place of windows that a hard edge cuts stand about this much too high.
 _OVERSHOOT = 0.15
 _TILING_PIECES = 512
-# A stray group is this many times further from the rest than rows are apart in the thinnest places.
-_STRAY_SPACINGS, _THINNEST_SHARE = 100.0, 1e-3
+# In the columns' own spreads: a piece is a stray where rows lie this far apart, and so is a point
+# that is this much further from every piece than a Gaussian's rows are from its mean.
+_STRAY_SPACING, _STRAY_MARGIN = 100.0, 10.0
 
 
 class Flooded(NamedTuple):
@@ -35,26 +36,19 @@ def flood(pieces: Pieces, land: Landscape, passes: Passes, min_size: float) -> F
     weights, size, n_basins = pieces.weights, len(pieces.means), len(land.peaks)
     down, order = np.argsort(-land.heights), np.argsort(-passes.heights, kind="stable")
     pairs, heights = plain(passes.pairs[order], np.int64), passes.heights[order]
-    passed = np.cumsum(weights[down])
-    thinnest = land.heights[down[np.searchsorted(passed, (1 - _THINNEST_SHARE) * passed[-1])]]
-    stray_height = thinnest - size * np.log(_STRAY_SPACINGS)
     # The highest of many chance bumps grows with the root of their logarithm.
     errors = 1 + np.sqrt(2 * np.log(n_basins + 7))
     rows = land.basins[down], land.heights[down], weights[down]
     sizes = np.bincount(land.basins, weights, n_basins)
-    tests = _ripple(pieces), errors, float(min_size), stray_height
+    tests = _ripple(pieces), errors, float(min_size)
     leaders, depths = _flood(
         rows, plain(land.peak_heights), sizes, (pairs, heights, passes.rows[order]), tests
     )
-    kept = np.unique(leaders[leaders >= 0])
-    labels = np.where(leaders >= 0, np.searchsorted(kept, leaders), -1).astype(np.int32)
-    return Flooded(
-        labels[land.basins],
-        land.peaks[kept],
-        depths[kept],
-        float(np.exp(-stray_height / size)),
-        land.longest_climb,
-    )
+    labels = np.where(land.heights > -size * np.log(_STRAY_SPACING), leaders[land.basins], -1)
+    kept = np.unique(labels[labels >= 0])
+    labels = np.where(labels >= 0, np.searchsorted(kept, labels), -1).astype(np.int32)
+    reach = _STRAY_MARGIN + float(np.sqrt(size))
+    return Flooded(labels, land.peaks[kept], depths[kept], reach, land.longest_climb)
 
 
 def _ripple(pieces: Pieces) -> float:
@@ -88,11 +82,11 @@ def _join(parents: Array, tops: Array, sizes: Array, one: int, two: int) -> tupl
 def _flood(
     rows: tuple, tops: Array, sizes: Array, passes: tuple, tests: tuple
 ) -> tuple[Array, Array]:
-    """Return each basin's leader, its cluster's highest peak or -1, and the leaders' depths."""
+    """Return each basin's leader, its cluster's highest peak, and the leaders' depths."""
     (basins, levels, weights), (pairs, heights, pass_rows) = rows, passes
-    ripple, errors, min_size, stray_height = tests
+    ripple, errors, min_size = tests
     count, risen = len(tops), 0
-    islands, clusters, strays = np.arange(count), np.arange(count), np.zeros(count, np.bool_)
+    islands, clusters = np.arange(count), np.arange(count)
     # Of each island: its rows, and its volume times the density at its top.
     masses, volumes, real = np.zeros(count), np.zeros(count), np.zeros(count, np.bool_)
     borders = []
@@ -112,11 +106,8 @@ def _flood(
         first, second = _root(clusters, pairs[e, 0]), _root(clusters, pairs[e, 1])
         if real[one] and real[two]:
             borders.append(e)
-        elif heights[e] < stray_height and (real[one] or real[two]):
-            strays[second if real[one] else first] = True
         else:
-            stray = strays[first] or strays[second]
-            strays[_join(clusters, tops, sizes, first, second)[0]] = stray
+            _join(clusters, tops, sizes, first, second)
         high, low = _join(islands, tops, masses, one, two)
         volumes[high] += volumes[low] * np.exp(min(tops[high] - tops[low], 600.0))
         real[high] |= real[low]
@@ -131,4 +122,4 @@ def _flood(
         if one != two:
             low = _join(clusters, tops, sizes, one, two)[1]
             depths[low] = tops[low] - heights[e]
-    return np.where(strays[leaders], -1, leaders), depths
+    return leaders, depths
