@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dlsddr.estimators.lsddr import LSDDR
     from dlsddr.estimators.lsdrf import LSDRF
     from dlsddr.estimators.lsldgc import LSLDGC
+    from dlsddr.estimators.tree import ClusterTree
     from dlsddr.io.readers.points import open_points
     from dlsddr.io.stored.geojson import write_geojson
     from dlsddr.io.stored.result import open_result
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 
 # Names resolve on first use, so that the command starts without Numba or Dask.
 _HOMES = {
+    "ClusterTree": "estimators.tree",
     "LSDDR": "estimators.lsddr",
     "LSDRF": "estimators.lsdrf",
     "LSLDGC": "estimators.lsldgc",

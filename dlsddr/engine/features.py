@@ -8,8 +8,8 @@ from dlsddr.core.filaments.network import REACH, build_network
 from dlsddr.core.jit import Array, concatenate
 from dlsddr.core.local.pieces import Pieces
 from dlsddr.core.modes import basins
-from dlsddr.core.modes.basins import Landscape, Passes
-from dlsddr.core.modes.excess import Flooded, flood
+from dlsddr.core.modes.flood import Landscape, Passes
+from dlsddr.core.modes.tree import Tree
 from dlsddr.engine.graph import Graph
 
 _TASKS, _FEWEST_PIECES, _MOST_PIECES = 32, 2048, 65_536
@@ -19,27 +19,32 @@ def _task_size(pieces: Pieces) -> int:
     return int(np.clip(len(pieces.weights) // _TASKS, _FEWEST_PIECES, _MOST_PIECES))
 
 
-def find_modes(pieces: Pieces, max_iter: int, min_size: float) -> Flooded:
-    """Climb from every piece, find the passes between the basins, and flood them."""
+def find_modes(pieces: Pieces, max_iter: int, min_size: float) -> tuple[Tree, int]:
+    """Climb from every piece, find the passes, and flood them. Also return the longest climb."""
     graph, count, most = Graph(), len(pieces.weights), _task_size(pieces)
     model = graph.hold("model", pieces)
     climbs = graph.spread("climb-pieces", basins.climb_pieces, count, most, model, max_iter)
-    land = graph.call("basins", _gather_basins, *climbs)
+    land = graph.call("basins", _gather_basins, model, *climbs)
     passes = graph.spread("passes", basins.find_passes, count, most, model, land)
     pairs, n_parts = graph.call("neighbours", basins.neighbouring_peaks, land), len(passes)
     passes += [
         graph.call("passes", basins.cross_gaps, model, land, pairs, slice(part, None, n_parts))
         for part in range(n_parts)
     ]
-    return graph.run([graph.call("flood", _flood, model, land, min_size, *passes)], "modes")[0]
+    tree = graph.call("flood", _flood, model, land, min_size, *passes)
+    return tuple(graph.run([tree, graph.call("basins", _longest, *climbs)], "modes"))
 
 
-def _gather_basins(*climbs: basins.Climbs) -> Landscape:
-    return basins.gather_basins(concatenate(climbs))
+def _gather_basins(pieces: Pieces, *climbs: basins.Climbs) -> Landscape:
+    return basins.gather_basins(pieces.weights, concatenate(climbs))
 
 
-def _flood(pieces: Pieces, land: Landscape, min_size: float, *passes: Passes) -> Flooded:
-    return flood(pieces, land, concatenate(passes), min_size)
+def _longest(*climbs: basins.Climbs) -> int:
+    return max(int(some.steps.max()) for some in climbs)
+
+
+def _flood(pieces: Pieces, land: Landscape, min_size: float, *passes: Passes) -> Tree:
+    return basins.flood_pieces(pieces, land, concatenate(passes), min_size)
 
 
 def find_network(pieces: Pieces, max_iter: int, units: Array, least: float) -> Curves:

@@ -46,7 +46,7 @@ def _warn_of_limit(count: int) -> None:
     )
 
 
-def refine_windows(rows: LazyRows, stream: Stream, bounds: Array, finest: int) -> Pieces:
+def refine_windows(rows: LazyRows, stream: Stream, bounds: Array, finest: int) -> Gaussians:
     """Halve windows within the working ``bounds`` (2, D), down to the level ``finest``."""
     size, waiting = bounds.shape[1], bins.root_windows(*bounds)
     final: list[Gaussians] = []
@@ -65,7 +65,7 @@ def refine_windows(rows: LazyRows, stream: Stream, bounds: Array, finest: int) -
             _warn_of_limit(count + len(waiting.levels))
             final.append(undecided.gaussians())
             break
-    return build_pieces(*concatenate(final))[0]
+    return concatenate(final)
 
 
 def _halve_once(

@@ -224,7 +224,9 @@ class Estimator(BaseEstimator, ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle as the stored record, so that later versions open it whatever has moved."""
-        state = dict(vars(self))
+        state = {
+            name: value for name, value in vars(self).items() if name not in ("_rows", "tree_")
+        }
         if state.pop("_state", None):
             state["_record"] = to_record(self), FORMAT_VERSION
         is_ours = type(self).__module__.startswith("dlsddr.")

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import dask.array as da
 import numpy as np
 
-from dlsddr.core.jit import Array
+from dlsddr.core.jit import Array, concatenate
 from dlsddr.core.local.bins import MAX_FEATURES
-from dlsddr.core.local.pieces import Gaussians, Pieces
+from dlsddr.core.local.pieces import Gaussians, Pieces, build_pieces
 from dlsddr.core.local.splitting import MOST_PARTS, as_gaussians
 from dlsddr.core.local.stream import Stream
 from dlsddr.core.mixture.growth import grow_mixture
@@ -19,6 +19,8 @@ from dlsddr.estimators._base import SAMPLE_ROWS, Training
 #: Up to this many observations, one smooth model makes better use of them.
 SMOOTH_ROWS = 25_000
 _FINEST_LEVEL = -40
+# With few rows, where a lattice happens to lie matters. The mean of several is smoother.
+_AVERAGED_ROWS, _MOST_LATTICES = 300_000, 12
 _FIRST_ROWS = 12_000
 _BLOCK_ROWS = 2**18
 
@@ -32,6 +34,7 @@ class LocalFit:
     bounds: Array  # (2, R)
     floor: Array  # (R,)
     start: Gaussians | None  # None where there is a lattice
+    n_lattices: int
 
     def run(self, replicate: int = 0) -> Pieces:
         stream = replace(self.stream, replicate=replicate)
@@ -39,8 +42,21 @@ class LocalFit:
             return split_gaussians(self.rows, stream, self.start, self.floor)
         # Windows narrower than the rounding step would trace its cells.
         steps = [0 if r is None else np.median(r.below[r.below > 0]) for r in stream.roundings]
-        finest = int(np.floor(np.log2(max(min(steps), 2.0**_FINEST_LEVEL))))
-        return refine_windows(self.rows, stream, self.bounds, finest)
+        step, parts = max(min(steps), 2.0**_FINEST_LEVEL), []
+        # Each of several may follow its rows more closely, as if it had more of them.
+        boldness = np.sqrt(self.n_lattices)
+        stream = replace(stream, unit=stream.unit / boldness)
+        for turn in range(self.n_lattices):
+            stretch = 2 ** (turn / self.n_lattices)
+            shift = np.random.default_rng(turn).uniform(-8, 8, len(self.floor)) * (turn > 0)
+            moved = replace(stream, seed=stream.seed + turn, stretch=stretch, shift=shift)
+            finest = int(np.floor(np.log2(step * stretch)))
+            weights, means, covariances = refine_windows(
+                self.rows, moved, self.bounds * stretch + shift, finest
+            )
+            shares = weights / (self.n_lattices * boldness)
+            parts.append(Gaussians(shares, (means - shift) / stretch, covariances / stretch**2))
+        return build_pieces(*concatenate(parts))[0]
 
 
 def plan_local_fit(
@@ -79,4 +95,5 @@ def plan_local_fit(
     )
     margins = [0 if r is None else max(r.below.max(), r.above.max()) for r in observed.roundings]
     bounds = (scaler.enter(sample.bounds) + np.outer([-1, 1], margins)).clip(-WILDEST, WILDEST)
-    return LocalFit(rows, stream, bounds, observed.floor, start)
+    n_lattices = int(np.clip(np.sqrt(_AVERAGED_ROWS / len(rows.points)), 1, _MOST_LATTICES))
+    return LocalFit(rows, stream, bounds, observed.floor, start, n_lattices)

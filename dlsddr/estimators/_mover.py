@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dlsddr.core.ascent.field import Motion, Recipe, SampleField
+from dlsddr.core.ascent.field import Motion, Recipe, SampleField, score_block
 from dlsddr.core.ascent.status import Status, describe_flagged
 from dlsddr.engine.passes import RowMapper
 from dlsddr.errors import warn
@@ -24,8 +24,8 @@ class Mover(Estimator):
     def _motion(self) -> Motion: ...
 
     @abstractmethod
-    def _row_mapper(self) -> RowMapper:
-        """Return the function that a job applies to each block."""
+    def _row_mapper(self, *, whole: bool = False) -> RowMapper:
+        """Return the function for each block. A job's is ``whole``, with all there is to say."""
 
     def _fit_either(self, training: Training, *, beyond_sample: bool) -> Any:
         """Fit the local model to large input, and to any that fills the smooth one to its limit."""
@@ -50,6 +50,30 @@ class Mover(Estimator):
     @abstractmethod
     def _fit_locally(self, training: Training, fit: LocalFit) -> Any: ...
 
+    def score_samples(self, X: Any) -> Any:
+        """Return the log density at each point, up to a constant.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, D)
+
+        Returns
+        -------
+        log_density : array of shape (n,)
+            NaN for a row with a missing value. Lazy if ``X`` is.
+
+        Examples
+        --------
+        >>> import dlsddr
+        >>> X, _ = dlsddr.datasets.three_blobs(600, random_state=0)
+        >>> mode, valley = dlsddr.LSLDGC(random_state=0).fit(X).score_samples([[0, 1], [0, -1]])
+        >>> bool(mode > valley + 2)
+        True
+        """
+        table, model = self._read_more(X), self._state["model"]
+        (scores,) = table.apply(partial(score_block, model.scaler, model.field), "score", "score")
+        return table.like_input(scores, "log_density")
+
     def status(self, X: Any) -> Any:
         """Say how the search ends for each point.
 
@@ -61,7 +85,7 @@ class Mover(Estimator):
         -------
         status : int8 array of shape (n,)
             0 converged, 1 out of iterations, 2 outside the model's reach, 3 not on a ridge,
-            4 missing input. Lazy if ``X`` is.
+            4 missing input, 5 background. Lazy if ``X`` is.
 
         Examples
         --------
@@ -78,4 +102,6 @@ class Mover(Estimator):
 def warn_of_flagged(status: Any) -> None:
     """Count the flagged points in a warning. Lazy results have none to count yet."""
     if isinstance(status, np.ndarray) and status.any():
-        warn(describe_flagged(np.bincount(status, minlength=len(Status)).tolist()))
+        counts = np.bincount(status, minlength=len(Status)).tolist()
+        if flagged := describe_flagged(counts):
+            warn(flagged)

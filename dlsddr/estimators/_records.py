@@ -20,8 +20,10 @@ from dlsddr.core.jit import Array, plain
 from dlsddr.core.local.pieces import Pieces
 from dlsddr.core.local.tree import LEAF
 from dlsddr.core.mixture.student import Mixture
+from dlsddr.core.modes.background import Background
 from dlsddr.core.modes.clusters import Clusters
 from dlsddr.core.modes.peaks import Peaks
+from dlsddr.core.modes.tree import Tree
 from dlsddr.core.ratios.kernel_sums import Ratios
 from dlsddr.core.ratios.log_density import LogDensity
 from dlsddr.core.sample.scaling import Scaler
@@ -29,8 +31,8 @@ from dlsddr.errors import StoreError
 from dlsddr.io.stored.names import KINDS, Record, layout
 
 _PARTS = Clusters, Curves, LogDensity, Mixture, Peaks, Ratios, Reach, Ridges, Scaler
-_LOCAL_PARTS = LocalClusters, LocalField, Pieces
-_CLASSES = {kind.__name__: kind for kind in (*_PARTS, *_LOCAL_PARTS, PaperField, SmoothField)}
+_LATER_PARTS = Background, LocalClusters, LocalField, Pieces, Tree
+_CLASSES = {kind.__name__: kind for kind in (*_PARTS, *_LATER_PARTS, PaperField, SmoothField)}
 _HIGHEST_ORDER = 100
 
 

@@ -40,16 +40,23 @@ def _is_size(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < np.inf
 
 
+def _is_depth(value: Any) -> bool:
+    return _is_size(value) or (isinstance(value, Real) and value in (0, np.inf))
+
+
 def _is_seed(value: Any) -> bool:
     return isinstance(value, np.random.RandomState | np.random.Generator) or _is_whole(value, 0)
 
 
 _FLAG: Rule = lambda value: isinstance(value, bool | np.bool_), "True or False"
 _RULES: dict[str, Rule] = {
+    "cluster_all": _FLAG,
     "fold_average": _one_of("mean", "median"),
     "index": _or_none((_is_index, "one order of derivative for each column, such as (2, 1)")),
     "max_iter": _whole(1, 10**6),
     "min_cluster_size": _or_none((_is_size, "a number of rows, or a share of them below 1")),
+    "min_depth": _or_none((_is_depth, "a number from 0")),
+    "n_clusters": _or_none(_whole(1)),
     "n_bootstrap": (lambda value: _is_whole(value, 0) and value != 1, "0, or at least 2"),
     "n_centers": _or_none(_whole(1, MAX_CENTERS)),
     "n_folds": _whole(2, 100),

@@ -29,7 +29,7 @@ class Fitted:
     @property
     def mapper(self) -> RowMapper:
         """The function from a block of rows to its per-row answers."""
-        return self.estimator._row_mapper()
+        return self.estimator._row_mapper(whole=True)
 
     @property
     def summary(self) -> xr.Dataset:

@@ -233,7 +233,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     def _motion(self) -> Motion:
         return Motion(self.max_iter, self.ridge_dim)
 
-    def _row_mapper(self) -> RowMapper:
+    def _row_mapper(self, *, whole: bool = False) -> RowMapper:
         curves = self._state["curves"] if self.ridge_dim == 1 else None
         return partial(project_block, self._state["model"], self._motion(), curves)
 

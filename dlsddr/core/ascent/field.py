@@ -2,13 +2,18 @@
 
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
+import numpy as np
+
 from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach
 from dlsddr.core.jit import Array
 from dlsddr.core.mixture.student import Mixture
-from dlsddr.core.sample.observations import Observations
+from dlsddr.core.sample.observations import WILDEST, Observations
+from dlsddr.core.sample.sampling import finite_rows
+from dlsddr.core.sample.scaling import Scaler
 
 if TYPE_CHECKING:
     from dlsddr.core.modes.peaks import Basins, Grouping
+    from dlsddr.core.modes.tree import Tree
 
 
 class Motion(NamedTuple):
@@ -35,6 +40,9 @@ class Field(Protocol):
     def gradient(self, points: Array) -> Array:
         """Return the gradient of the log density."""
 
+    def log_density(self, points: Array) -> Array:
+        """Return it up to a constant. The paper's field has none, and must not be asked."""
+
     def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
         """Move points to the modes, or onto the ridges."""
 
@@ -60,10 +68,17 @@ class SampleField(Field, Protocol):
     def peak_metric(self, place: Array) -> Array:
         """Return the lower-triangular (D, D) metric of `Peaks` for a peak at ``place``."""
 
-    def group(self, basins: "Basins", observed: Observations, min_size: float) -> "Grouping":
-        """Decide which peaks are one cluster."""
+    def group(self, basins: "Basins", observed: Observations, min_size: float) -> "Tree | Grouping":
+        """Relate the peaks to each other: in a tree, if they have heights."""
 
 
 class Recipe(Protocol):
     def refit(self, observed: Observations) -> SampleField:
         """Fit the field to reweighted rows, with everything that was selected held fixed."""
+
+
+def score_block(scaler: Scaler, field: Field, block: Array) -> dict[str, Array]:
+    """Return the log density at each row of ``block`` (n, D), as its ``score``."""
+    finite, scores = finite_rows(block), np.full(len(block), np.nan)
+    scores[finite] = field.log_density(scaler.enter(block[finite]).clip(-WILDEST, WILDEST))
+    return {"score": scores}

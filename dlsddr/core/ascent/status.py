@@ -11,6 +11,7 @@ class Status(IntEnum):
     OUT_OF_REACH = 2
     NOT_ON_RIDGE = 3
     MISSING_INPUT = 4
+    BACKGROUND = 5
 
 
 # Plain numbers, for compiled code.
@@ -19,7 +20,10 @@ NOT_ON_RIDGE = Status.NOT_ON_RIDGE.value
 
 
 def describe_flagged(counts: list[int]) -> str:
-    """Say how many points were flagged and why, from a count per status. Empty if none was."""
+    """Say how many points were flagged and why, from a count per status. Empty if none was.
+
+    Background is an answer, and no flag.
+    """
     reasons = {
         Status.OUT_OF_ITERATIONS: "ran out of iterations (raise max_iter)",
         Status.OUT_OF_REACH: "lie outside the model's reach",

@@ -5,6 +5,7 @@ import numpy as np
 from dlsddr.core.ascent.field import Motion, Recipe
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.clusters import Clustering, find_clusters, label_block
+from dlsddr.core.modes.tree import Level
 from dlsddr.core.sample.observations import Observations
 
 _CLIMBED_ROWS = 5000
@@ -16,6 +17,7 @@ def replicate_modes(
     observed: Observations,
     motion: Motion,
     min_size: float,
+    level: Level,
     rng: np.random.Generator,
 ) -> Array:
     """Return where each mode lies in a replicate, (C, R), with NaN for those that it lacks."""
@@ -23,9 +25,8 @@ def replicate_modes(
     rows = resampled.take(slice(_CLIMBED_ROWS))
     scale = resampled.weights.sum() / rows.weights.sum()
     rows = Observations(rows.points, rows.weights * scale, rows.floor)
-    twin = find_clusters(
-        model.scaler, recipe.refit(resampled), rows, resampled, motion, min_size
-    ).model
+    field = recipe.refit(resampled)
+    twin = find_clusters(model.scaler, field, rows, resampled, motion, min_size, level).model
     return match_modes(model, twin, motion)
 
 

@@ -13,13 +13,18 @@ from dlsddr.core.local.lookup import strongest
 from dlsddr.core.local.pieces import Pieces, unpack
 from dlsddr.core.local.tree import nearest
 from dlsddr.core.mixture.student import GAUSSIAN_DOF, Mixture, build_mixture, first_ellipsoid
+from dlsddr.core.modes.background import Parts
 from dlsddr.core.modes.clusters import renumbering
-from dlsddr.core.modes.excess import Flooded
+from dlsddr.core.modes.tree import Cut, Tree
+from dlsddr.core.sample.observations import Observations
 from dlsddr.core.sample.scaling import Scaler
 
 # A point climbs only until one cluster's pieces give this share of the density where it is.
 _DECISIVE_SHARE = 0.9
 _LEGS = 2, 4, 12
+# Beyond all pieces a point is reached from this much further than a Gaussian's rows lie, in the
+# columns' own spreads.
+_STRAY_MARGIN = 10.0
 _CORE_SHARE, _PROBES, _SAFETY = 0.03, 2000, 0.85
 
 
@@ -42,6 +47,25 @@ class LocalClusters(NamedTuple):
             modes=self.modes[order],
             depths=self.depths[order],
         )
+
+    @property
+    def part_labels(self) -> Array:
+        return self.piece_labels
+
+    def parts(self, observed: Observations) -> tuple[Parts, float]:
+        pieces = self.field.pieces
+        heights = self.field.log_density(pieces.means.T)
+        return Parts(pieces.weights, heights, 0.0), float(np.log(pieces.weights.sum()))
+
+    def regroup(self, tree: Tree, cut: Cut, motion: Motion) -> "LocalClusters":
+        return local_clusters(self.scaler, self.field.pieces, tree, cut, motion)
+
+    def shares(self, points: Array, labels: Array) -> Array:
+        pieces, groups = plain_parts(self.field.pieces), plain(self.piece_labels, np.int32)
+        order = np.arange(len(points))[pieces.order(points)]
+        best, shares = np.empty(len(points), int), np.empty(len(points))
+        best[order], shares[order] = strongest(pieces, groups, plain(points[order]))
+        return np.where(groups[best] == labels, shares, 1 - shares)
 
     def label(self, points: Array, motion: Motion, shortcuts: bool) -> tuple[Array, Array]:
         cores = first_ellipsoid(points, self.cores, self.core_limits * shortcuts)
@@ -77,11 +101,11 @@ class LocalClusters(NamedTuple):
 
 
 def local_clusters(
-    scaler: Scaler, pieces: Pieces, found: Flooded, motion: Motion, rng: np.random.Generator
+    scaler: Scaler, pieces: Pieces, tree: Tree, cut: Cut, motion: Motion
 ) -> LocalClusters:
     """Give each large cluster an ellipsoid that stops short of anything that goes to another."""
-    size, labels = len(pieces.means), found.labels
-    sizes = np.bincount(labels + 1, pieces.weights)[1:]
+    size, labels = len(pieces.means), np.r_[cut.labels, -1].astype(np.int32)[tree.owners]
+    sizes, rng = np.bincount(labels + 1, pieces.weights)[1:], np.random.default_rng(0)
     large = np.flatnonzero(sizes > _CORE_SHARE * sizes.sum())
     means, scales = np.empty((len(large), size)), np.empty((len(large), size, size))
     for core, label in enumerate(large):
@@ -90,15 +114,10 @@ def local_clusters(
         places, precisions = unpack(pieces, own)
         means[core] = places.mean(axis=0)
         scales[core] = np.linalg.inv(precisions).mean(axis=0) + np.cov(places.T)
-    cores, limits = (
-        build_mixture(np.ones(len(large)), means, scales, GAUSSIAN_DOF),
-        np.zeros(len(large)),
-    )
-    table = cores, limits.copy(), large, found.modes, found.depths
-    model, widest = (
-        LocalClusters(scaler, LocalField(pieces), labels, found.stray_distance, *table),
-        chdtri(size, 1e-4),
-    )
+    cores = build_mixture(np.ones(len(large)), means, scales, GAUSSIAN_DOF)
+    table = cores, np.zeros(len(large)), large, tree.peaks[cut.leaders], cut.depths
+    model = LocalClusters(scaler, LocalField(pieces), labels, _STRAY_MARGIN + size**0.5, *table)
+    limits, widest = np.zeros(len(large)), chdtri(size, 1e-4)
     for core, label in enumerate(large):
         white = rng.normal(size=(_PROBES, size))
         white *= np.sqrt(widest * rng.random(_PROBES) / (white**2).sum(axis=1))[:, None]

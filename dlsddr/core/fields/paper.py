@@ -17,6 +17,7 @@ from dlsddr.core.ratios.kernel_sums import Ratios, assemble, derivative_indices,
 from dlsddr.core.ratios.log_density import CUTOFF
 from dlsddr.core.ratios.selection import solve
 from dlsddr.core.sample.observations import Observations
+from dlsddr.errors import InputError
 
 # End points within this share of the mean width are at the same mode.
 _MERGE_RADIUS = 0.1
@@ -52,6 +53,11 @@ class PaperField(NamedTuple):
     def gradient(self, points: Array) -> Array:
         return evaluate_ratios(self.ratios, points)[:, : points.shape[1]]
 
+    def log_density(self, points: Array) -> Array:
+        raise InputError(
+            'With preset="paper" there is a gradient but no density: use the default preset.'
+        )
+
     def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
         return iterate(self.ratios, points, reach=reach, **motion._asdict())
 
@@ -71,7 +77,7 @@ class PaperField(NamedTuple):
         by_size = np.argsort(-sizes, kind="stable")
         leaders = by_size[np.unique(groups[by_size], return_index=True)[1]][groups]
         nearest_large = large[distances[:, large].argmin(axis=1)]
-        return Grouping(leaders[nearest_large], np.full(len(places), np.nan), 0.0)
+        return Grouping(*np.unique(leaders[nearest_large], return_inverse=True)[::-1])
 
 
 @dataclass(frozen=True)

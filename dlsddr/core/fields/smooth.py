@@ -11,9 +11,11 @@ from dlsddr.core.jit import Array, plain
 from dlsddr.core.mixture.em import Kernels
 from dlsddr.core.mixture.growth import MAX_KERNELS, polish
 from dlsddr.core.mixture.student import Mixture
-from dlsddr.core.modes.depth import join_peaks, tiling_ripple
-from dlsddr.core.modes.peaks import SAME_MODE, Basins, Grouping
+from dlsddr.core.modes.flood import Landscape, flood, kernel_shares, tiling_ripple
+from dlsddr.core.modes.peaks import SAME_MODE, Basins
 from dlsddr.core.modes.saddles import find_saddles
+from dlsddr.core.modes.tree import Tree
+from dlsddr.core.modes.valleys import count_valleys
 from dlsddr.core.ratios.basis import GradientBasis, Moments
 from dlsddr.core.ratios.log_density import LogDensity, bare, derivatives
 from dlsddr.core.ratios.selection import solve
@@ -57,6 +59,9 @@ class SmoothField(NamedTuple):
     def gradient(self, points: Array) -> Array:
         return derivatives(self.density, points, "gradient")[0]
 
+    def log_density(self, points: Array) -> Array:
+        return derivatives(self.density, points, "height")[0]
+
     def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
         return ascend(self.density, points, reach=reach, **motion._asdict())
 
@@ -75,10 +80,14 @@ class SmoothField(NamedTuple):
         (stiffness,) = derivatives(self.density, place[None], "stiffness")
         return np.linalg.cholesky(stiffness[0, ::-1, ::-1])[::-1, ::-1].T / SAME_MODE
 
-    def group(self, basins: Basins, observed: Observations, min_size: float) -> Grouping:
-        (heights,) = derivatives(self.density, basins.peaks.places, "height")
+    def group(self, basins: Basins, observed: Observations, min_size: float) -> Tree:
+        places, weights = basins.peaks.places, kernel_shares(self.lumps) * basins.sizes.sum()
+        kernels = basins.seed_peaks, self.log_density(self.seeds), weights
+        land = Landscape(places, self.log_density(places), basins.sizes, *kernels)
         saddles = find_saddles(self.density, basins.peaks, basins.seed_peaks)
-        return join_peaks(basins, heights, saddles, observed, tiling_ripple(self.lumps), min_size)
+        ripple = tiling_ripple(self.lumps)
+        passes = count_valleys(saddles, observed, self.lumps, land, ripple)
+        return flood(land, passes, ripple, min_size)
 
 
 @dataclass(frozen=True)

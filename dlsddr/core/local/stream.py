@@ -31,6 +31,8 @@ class Stream:
     is_histogram: bool
     seed: int
     replicate: int = 0  # above zero, the weights are those of a Bayesian bootstrap
+    stretch: float = 1.0  # the points are stretched and then shifted, to meet another lattice
+    shift: Array | float = 0.0
 
     def uniforms(self, block: Block, *purpose: int) -> Array:
         return row_uniforms([self.seed, *purpose], block.start, len(block.points))
@@ -56,6 +58,8 @@ class Stream:
                 points[:, axis] += (
                     self.uniforms(block, 2, axis)[kept] * (below + above) - below
                 ) / 2
+        if self.stretch != 1:
+            points = points * self.stretch + self.shift
         return Prepared(points, weights[kept], folds[kept], kept)
 
 

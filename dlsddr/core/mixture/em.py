@@ -16,7 +16,7 @@ from dlsddr.core.mixture.student import (
     whiten,
 )
 
-#: A kernel that holds fewer rows than this is dropped.
+#: A kernel that holds fewer rows than this is dropped, unless most kernels are that small.
 MIN_ROWS = 5.0
 # A kernel's size is pulled towards the common one as if by this many rows.
 _SIZE_ROWS = 3.0
@@ -233,6 +233,14 @@ def _shrink(counts: Array, scatters: Array, floor: Array, shape: Array) -> tuple
     return scales, shape
 
 
+@kernel
+def least_rows(counts: Array) -> float:
+    larger = 0
+    for count in counts:
+        larger += count >= MIN_ROWS
+    return MIN_ROWS if 2 * larger >= len(counts) else min(1.5, counts.max())
+
+
 class Fit(NamedTuple):
     """Kernels and what they make of the rows."""
 
@@ -279,7 +287,7 @@ def _refine(
     mixture = assemble_mixture(counts / counts.sum(), means, scales, dof)
     for _ in range(max_iter):
         counts, pulls, first, second, likelihood = _accumulate(tiles, mixture, near)
-        least, alive, means = min(MIN_ROWS, counts.max()), 0, means.copy()
+        least, alive, means = least_rows(counts), 0, means.copy()
         for k in range(len(counts)):
             if counts[k] >= least:
                 # Dividing by the pull instead of the count gets to the same fixed point sooner.

@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 from dlsddr.core.jit import Array
 from dlsddr.core.mixture.em import MIN_ROWS, Fit, Kernels, own_share, refine, shrink, tile
-from dlsddr.core.mixture.splits import propose_cuts
+from dlsddr.core.mixture.splits import isolated_groups, propose_cuts
 from dlsddr.core.mixture.student import GAUSSIAN_DOF
 from dlsddr.core.sample.observations import Observations
 
@@ -36,8 +36,23 @@ def grow_mixture(
     """Fit a mixture with as many kernels as the rows support."""
     staged = len(observed) > 2 * _FIRST_ROWS
     first = observed.take(slice(_FIRST_ROWS)) if staged else observed
-    kernels = _grow(first, single_kernel(first), rng, max_kernels, patience)
+    start, groups = single_kernel(first), isolated_groups(first.points)
+    if groups is not None and groups.max() < max_kernels:
+        # Splitting in two may gain nothing for many rounds, or never get down to tiny groups.
+        starts = start, _kernels_of(first, groups, start.dof)
+        fits = [_refine_all(first, kernels, rng) for kernels in starts]
+        start = max(fits, key=lambda f: f.score - _penalty(f.kernels, first.weights.sum())).kernels
+    kernels = _grow(first, start, rng, max_kernels, patience)
     return _grow(observed, kernels, rng, max_kernels, patience=0) if staged else kernels
+
+
+def _kernels_of(observed: Observations, groups: Array, dof: float) -> Kernels:
+    shares = (groups == np.arange(groups.max() + 1)[:, None]) * observed.weights
+    counts = shares.sum(axis=1)
+    means = shares @ observed.points / counts[:, None]
+    offsets = observed.points - means[groups]
+    scatters = np.array([(own * offsets.T) @ offsets for own in shares])
+    return shrink(counts, means, scatters, dof, observed.floor, None)
 
 
 def polish(observed: Observations, kernels: Kernels) -> Kernels:

@@ -1,8 +1,9 @@
-"""Ways to cut the rows of one kernel in two."""
+"""Ways to cut the rows of one kernel in two, and all rows at their widest gaps."""
 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import cdist
 
 from dlsddr.core.jit import Array, kernel, plain
@@ -11,6 +12,7 @@ from dlsddr.core.mixture.em import MIN_ROWS
 _BINS = 64
 _CLUMP_ANCHORS = 48
 _CLUMP_ROWS = 1000
+_LINKED_ROWS, _ISOLATION = 2000, 3.0
 
 
 def propose_cuts(offsets: Array, weights: Array, scale: Array) -> Iterator[Array]:
@@ -26,6 +28,18 @@ def propose_cuts(offsets: Array, weights: Array, scale: Array) -> Iterator[Array
     yield radii > np.median(radii)
     if len(white) > 8 * MIN_ROWS:
         yield _densest_clump(white, radii)
+
+
+def isolated_groups(points: Array) -> Array | None:
+    """Label few rows by groups, if all gaps between those are far wider than any within them."""
+    if not 4 <= len(points) <= _LINKED_ROWS:
+        return None
+    links = linkage(points, "single")
+    gaps = links[(len(points) - 2) // 2 :, 2] + 1e-300  # a group has two rows or more, on the mean
+    jump = np.argmax(gaps[1:] / gaps[:-1])
+    if gaps[jump + 1] < _ISOLATION * gaps[jump]:
+        return None
+    return fcluster(links, gaps[jump], "distance") - 1
 
 
 @kernel

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from dlsddr.core.jit import LANES, Array, kernel, log, plain, plain_parts
+from dlsddr.core.jit import LANES, Array, exp, kernel, log, plain, plain_parts
 
 #: Degrees of freedom at which a kernel is as good as Gaussian.
 GAUSSIAN_DOF = 1e4
@@ -124,6 +124,40 @@ def _first_ellipsoid(points: Array, mixture: Mixture, limits: Array) -> Array:
 def first_ellipsoid(points: Array, mixture: Mixture, limits: Array) -> Array:
     """Return for each point the first kernel within its squared distance limit, or -1."""
     return _first_ellipsoid(plain(points), plain_parts(mixture), plain(limits))
+
+
+@kernel
+def _group_shares(points: Array, mixture: Mixture, groups: Array, n_groups: int) -> Array:
+    n_points, size = points.shape
+    shares = np.zeros((n_groups + 1, n_points), np.float32)
+    lanes, offsets = np.empty((size, LANES)), np.empty((size + 1, LANES))
+    distances, logs = np.empty(LANES), np.empty((len(groups), LANES))
+    for start in range(0, n_points, LANES):
+        n, top, total = min(LANES, n_points - start), np.full(LANES, -np.inf), np.zeros(LANES)
+        for i in range(n):
+            for a in range(size):
+                lanes[a, i] = points[start + i, a]
+        for k in range(len(groups)):
+            squared_distances(lanes, mixture.means[k], mixture.whiteners[k], n, offsets, distances)
+            log_kernel(distances, mixture.log_peaks[k], mixture.dof, size, n, logs[k], top)
+        for k in range(len(groups)):
+            for i in range(n):
+                logs[k, i] = exp(logs[k, i] - top[i])
+                total[i] += logs[k, i]
+        for k in range(len(groups)):
+            mine = shares[groups[k], start : start + n]
+            for i in range(n):
+                mine[i] += logs[k, i] / total[i]
+    return shares[:n_groups]
+
+
+def group_shares(points: Array, mixture: Mixture, groups: Array, n_groups: int) -> Array:
+    """Return the share (n_groups, n) of the density at each point that each group of kernels gives.
+
+    ``groups`` (K,) has -1 for none.
+    """
+    groups = plain(np.where(groups < n_groups, groups, -1), np.int64)
+    return _group_shares(plain(points), plain_parts(mixture), groups, int(n_groups))
 
 
 def separation(mixture: Mixture, points: Array) -> float:

@@ -9,15 +9,25 @@ from scipy.spatial import KDTree
 
 from dlsddr.core.ascent.mean_shift import ascend
 from dlsddr.core.ascent.status import Status
-from dlsddr.core.jit import Array, kernel, plain, plain_parts
+from dlsddr.core.jit import Array, kernel, plain, plain_parts, take
+from dlsddr.core.local.bins import MAX_FEATURES
 from dlsddr.core.local.lookup import gather, make_near, strongest
-from dlsddr.core.local.pieces import Pieces, window_rows
+from dlsddr.core.local.pieces import Pieces, unpack, window_rows
+from dlsddr.core.mixture.student import GAUSSIAN_DOF, build_mixture
+from dlsddr.core.modes.flood import Landscape, Passes, flood, tiling_ripple
+from dlsddr.core.modes.saddles import best_of_each
+from dlsddr.core.modes.tree import Tree
 from dlsddr.core.ratios.log_density import derivatives
 
 _PATHS_PER_PAIR = 3
 _STEPS = np.linspace(0, 1, 9)
 _NEIGHBOURS = 6
 _LEGS = 3, 6, 16
+# Gaussians put in place of windows that a hard edge cuts stand about this much too high.
+_OVERSHOOT = 0.15
+_TILING_PIECES = 512
+# A piece is a stray where rows lie this many of the columns' own spreads apart.
+_STRAY_SPACING = 100.0
 
 
 class Climbs(NamedTuple):
@@ -29,20 +39,6 @@ class Climbs(NamedTuple):
     ends: Array  # (K, D)
     end_heights: Array  # (K,)
     steps: Array  # (K,)
-
-
-class Landscape(NamedTuple):
-    heights: Array  # (K,) at each piece's mean
-    basins: Array  # (K,) the peak that it climbs to
-    peaks: Array  # (B, D)
-    peak_heights: Array  # (B,)
-    longest_climb: int
-
-
-class Passes(NamedTuple):
-    pairs: Array  # (E, 2) basins
-    heights: Array  # (E,) the lowest point of a real path between them
-    rows: Array  # (E,) about how many rows the density there rests on
 
 
 def _heights(pieces: Pieces, points: Array) -> Array:
@@ -70,7 +66,7 @@ def climb_pieces(pieces: Pieces, max_iter: int, which: slice) -> Climbs:
     return Climbs(heights, reached, is_joined, ends, end_heights, steps)
 
 
-def gather_basins(climbs: Climbs) -> Landscape:
+def gather_basins(weights: Array, climbs: Climbs) -> Landscape:
     """One peak under two names does no harm, as the pass between them has no depth."""
     last = np.where(climbs.is_joined, climbs.reached, np.arange(len(climbs.reached)))
     while climbs.is_joined[last].any():
@@ -80,8 +76,8 @@ def gather_basins(climbs: Climbs) -> Landscape:
     is_first = np.diff(names[order], prepend=-2) > 0
     basins, tops = np.empty(len(order), np.int32), order[is_first]
     basins[order] = np.cumsum(is_first) - 1
-    longest = int(climbs.steps.max())
-    return Landscape(climbs.heights, basins, climbs.ends[tops], climbs.end_heights[tops], longest)
+    peaks = climbs.ends[tops], climbs.end_heights[tops], np.bincount(basins, weights)
+    return Landscape(*peaks, basins, climbs.heights, weights)
 
 
 def find_passes(pieces: Pieces, land: Landscape, which: slice) -> Passes:
@@ -91,7 +87,7 @@ def find_passes(pieces: Pieces, land: Landscape, which: slice) -> Passes:
     rivals, overlaps = _rivals(pieces, basins, own)
     ends = np.c_[np.repeat(own, rivals.shape[1]), rivals.ravel()][rivals.ravel() >= 0]
     pairs = np.sort(basins[ends], axis=1)
-    best = _best_of_each(pairs, overlaps[rivals >= 0], _PATHS_PER_PAIR)
+    best = best_of_each(pairs, overlaps[rivals >= 0], _PATHS_PER_PAIR)
     return _walk(pieces, pairs[best], *pieces.means.T[ends[best].T])
 
 
@@ -114,6 +110,23 @@ def cross_gaps(pieces: Pieces, land: Landscape, pairs: Array, part: slice) -> Pa
     return _walk(pieces, pairs[part], *land.peaks[pairs[part].T])
 
 
+def flood_pieces(pieces: Pieces, land: Landscape, passes: Passes, min_size: float) -> Tree:
+    """Return the tree, with the peak of each piece."""
+    tree = flood(land, passes, _ripple(pieces), min_size)
+    lowest = min(-len(pieces.means) * np.log(_STRAY_SPACING), land.heights.max())
+    return tree._replace(owners=np.where(land.heights >= lowest, tree.owners[land.basins], -1))
+
+
+def _ripple(pieces: Pieces) -> float:
+    """Return how far the model itself may be off, in log density, however many rows it has."""
+    if len(pieces.means) <= MAX_FEATURES:
+        return _OVERSHOOT
+    heaviest = np.argsort(-pieces.weights, kind="stable")[:_TILING_PIECES]
+    means, precisions = unpack(pieces, heaviest)
+    lumps = build_mixture(pieces.weights[heaviest], means, np.linalg.inv(precisions), GAUSSIAN_DOF)
+    return tiling_ripple(lumps)
+
+
 @kernel
 def _rivals(pieces: Pieces, basins: Array, own: Array) -> tuple[Array, Array]:
     """Return the strongest piece, and its log value, of two other basins at each piece's mean."""
@@ -132,12 +145,6 @@ def _rivals(pieces: Pieces, basins: Array, own: Array) -> tuple[Array, Array]:
     return rivals, logs
 
 
-def _best_of_each(pairs: Array, scores: Array, most: int) -> Array:
-    order = np.lexsort((-scores, *pairs.T))
-    places, is_first = np.arange(len(order)), np.diff(pairs[order], axis=0, prepend=-1).any(axis=1)
-    return order[places - np.maximum.accumulate(places * is_first) < most]
-
-
 def _walk(pieces: Pieces, pairs: Array, starts: Array, ends: Array) -> Passes:
     size, ways = starts.shape[1], ends - starts
     paths = starts[:, None] + _STEPS[:, None] * ways[:, None]
@@ -149,5 +156,5 @@ def _walk(pieces: Pieces, pairs: Array, starts: Array, ends: Array) -> Passes:
     # Rows cannot show a gap to be emptier than one row in it. That also orders the empty gaps.
     emptiest = -size * np.log(np.linalg.norm(ways, axis=1) + 1e-300)
     heights = np.maximum(heights, np.minimum(emptiest, end_heights))
-    best = _best_of_each(pairs, heights, 1)
-    return Passes(pairs[best], heights[best], rows[best])
+    best = best_of_each(pairs, heights, 1)
+    return take(Passes(pairs, heights, heights, rows, np.zeros(pairs.shape)), best)

@@ -27,9 +27,10 @@ class Basins(NamedTuple):
 
 
 class Grouping(NamedTuple):
-    leaders: Array  # (M,) for each peak, the highest peak of its cluster
-    depths: Array  # (M,) for leaders, the log density above the pass to a higher cluster
-    doubtful: float  # weight of the largest cluster that was joined only for want of rows
+    """Clusters of the peaks, from a field that has no heights and so no tree."""
+
+    labels: Array  # (M,)
+    leaders: Array  # (C,) the peak that stands for each
 
 
 @kernel

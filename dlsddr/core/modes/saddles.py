@@ -9,22 +9,25 @@ from scipy.special import expit
 
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.peaks import SAME_MODE, Peaks
+from dlsddr.core.modes.tree import join
 from dlsddr.core.ratios.log_density import LogDensity, derivatives
 
-_NEIGHBOURS = 16
+_NEIGHBOURS, _PASSES_EACH = 16, 5
 _STEPS = 33
 _PAIRS_AT_ONCE = 256
 
 
-class Saddle(NamedTuple):
-    height: float
-    first: int
-    second: int
-    place: Array
+class Saddles(NamedTuple):
+    pairs: Array  # (E, 2) basins
+    heights: Array  # (E,)
+    ends: Array  # (E, 2, D) of the path
+    places: Array  # (E, D) its lowest point
+    end_heights: Array  # (E, 2)
+    scales: Array  # (E, D, D) the mean scale matrix of the two
 
 
-def find_saddles(model: LogDensity, peaks: Peaks, kernel_peaks: Array) -> list[Saddle]:
-    """Return the highest pass found between each pair of neighbouring basins, highest first.
+def find_saddles(model: LogDensity, peaks: Peaks, kernel_peaks: Array) -> Saddles:
+    """Return the highest pass found between each pair of neighbouring basins.
 
     Each is the lowest point of a real path, so a pass is never reported too high. Paths join
     peaks and kernel means; ``kernel_peaks`` (K,) says which peak each mean climbs to.
@@ -33,20 +36,37 @@ def find_saddles(model: LogDensity, peaks: Peaks, kernel_peaks: Array) -> list[S
     places = np.vstack([peaks.places, model.base.means[known]])
     whiteners = np.concatenate([peaks.metrics * SAME_MODE, model.base.whiteners[known]])
     basins = np.r_[np.arange(len(peaks.places)), kernel_peaks[known]]
-    pairs = _neighbours(places, whiteners, basins)
-    found: dict[frozenset[int], Saddle] = {}
-    for start in range(0, len(pairs), _PAIRS_AT_ONCE):
-        a, b = pairs[start : start + _PAIRS_AT_ONCE].T
+    ends = _neighbours(places, whiteners, basins)
+    heights, lowest = np.empty(len(ends)), np.empty((len(ends), places.shape[1]))
+    for start in range(0, len(ends), _PAIRS_AT_ONCE):
+        a, b = ends[start : start + _PAIRS_AT_ONCE].T
         straight = np.linspace(places[a], places[b], _STEPS, axis=1)
         curved = _touching_curves(places[a], whiteners[a], places[b], whiteners[b])
-        for paths in (straight, curved):
-            for first, second, height, place in zip(
-                basins[a], basins[b], *_lowest(model, paths), strict=True
-            ):
-                key = frozenset((first, second))
-                if key not in found or height > found[key].height:
-                    found[key] = Saddle(height, first, second, place)
-    return sorted(found.values(), key=lambda saddle: -saddle.height)
+        (one, at), (two, other) = _lowest(model, straight), _lowest(model, curved)
+        heights[start : start + len(a)] = np.maximum(one, two)
+        lowest[start : start + len(a)] = np.where((one > two)[:, None], at, other)
+    best = best_of_each(np.sort(basins[ends], axis=1), heights, 1)
+    best = best[_among_highest(basins[ends[best]], heights[best])]
+    ends, colourings = ends[best], np.linalg.inv(whiteners)
+    scales = (colourings @ colourings.transpose(0, 2, 1))[ends].mean(axis=1)
+    end_heights = derivatives(model, places, "height")[0][ends]
+    return Saddles(basins[ends], heights[best], places[ends], lowest[best], end_heights, scales)
+
+
+def best_of_each(pairs: Array, scores: Array, most: int) -> Array:
+    """Return the positions of the ``most`` highest ``scores`` of each of the ``pairs`` (E, k)."""
+    order = np.lexsort((-scores, *pairs.T))
+    places, is_first = np.arange(len(order)), np.diff(pairs[order], axis=0, prepend=-1).any(axis=1)
+    return order[places - np.maximum.accumulate(places * is_first) < most]
+
+
+def _among_highest(pairs: Array, heights: Array) -> Array:
+    """Mark each basin's highest passes, and those that connect all."""
+    marks, down = np.zeros(len(pairs), bool), np.argsort(-heights)
+    marks[best_of_each(pairs.reshape(-1, 1), np.repeat(heights, 2), _PASSES_EACH) // 2] = True
+    joins = join(pairs[down], np.zeros(pairs.max(initial=0) + 1))
+    marks[down[joins.higher != joins.lower]] = True
+    return marks
 
 
 def _neighbours(places: Array, whiteners: Array, basins: Array) -> Array:

@@ -11,10 +11,16 @@ from scipy.spatial.distance import cdist
 from dlsddr.core.jit import Array
 
 # Nothing finer than this variance, in the scaler's units, counts as structure.
-_LEAST_VARIANCE = 1e-8
+_LEAST_VARIANCE = 1e-18
 #: Wilder values than this would overflow when squared and summed.
 WILDEST = 1e9
 _HEAVIEST_ROW = 4.0
+# So few distinct rows, each repeated so often, are sites and no sample of a density.
+_MOST_SITES, _LEAST_VISITS, _SITE_ROWS = 50, 5.0, 40.0
+# Whole counts this far above the median are piles.
+_PILE = 10.0
+# Values that are no lattice are spread over this share of their gaps.
+_CATEGORY_SPREAD = 0.2
 
 
 @dataclass(frozen=True)
@@ -73,13 +79,19 @@ def dequantized_observations(
         blur = np.zeros(len(points))
     else:
         # Scattered rows: writing each a thousand times tells nothing new.
-        weights = counts / typical
+        # Unless they are a few sites, whose repeats are all that there is to go by.
+        are_sites = len(points) <= _MOST_SITES and typical >= _LEAST_VISITS
+        weights = counts / (max(1.0, typical / _SITE_ROWS) if are_sites else typical)
         weights /= max(1.0, weights.sum() / (_HEAVIEST_ROW * max_rows))
-        copies = np.ceil(weights / _HEAVIEST_ROW).astype(int)
-        blur = _blur(points, copies > 1)
+        is_heavy = weights > _HEAVIEST_ROW
+        copies = np.ceil(
+            np.maximum(weights / _HEAVIEST_ROW, np.minimum(weights, _SITE_ROWS) * is_heavy)
+        )
+        copies, blur = copies.astype(int), _blur(points, is_heavy, are_sites)
     source = rng.permutation(np.repeat(np.arange(len(points)), copies))
+    # The copies of a scattered row are no sign of rounding.
+    roundings = tuple(map(find_rounding, (points[source] if is_histogram else points).T))
     points, blur = points[source], blur[source]
-    roundings = tuple(map(find_rounding, points.T))
     floor = np.array([_undo_rounding(*pair, rng) for pair in zip(points.T, roundings, strict=True)])
     blurred = np.flatnonzero(blur)
     points[blurred] += blur[blurred, None] * rng.normal(size=(len(blurred), points.shape[1]))
@@ -91,8 +103,10 @@ def typical_count(counts: Array) -> float:
     """Return the count that makes the total equal Kish's effective size, the heaviest 1% aside."""
     shares = counts / counts.max()
     cap = np.quantile(shares, 0.99, method="lower")
+    if (counts == counts.round()).all():  # a pile of one row takes nothing from the others
+        shares = np.minimum(shares, min(cap, _PILE * np.median(shares)))
     # Where a few rows hold nearly all the weight, they are the data and not exceptions to it.
-    if np.minimum(shares, cap).sum() > 0.05 * shares.sum():
+    elif np.minimum(shares, cap).sum() > 0.05 * shares.sum():
         shares = np.minimum(shares, cap)
     return float(counts.max() * (shares @ shares) / shares.sum())
 
@@ -103,6 +117,8 @@ def _fills_lattice(points: Array, counts: Array, rng: np.random.Generator) -> bo
         return False
     probes = rng.choice(len(points), 64, p=counts / counts.sum())
     gaps = [np.diff(np.unique(column.round(9))) for column in points.T]
+    if points.shape[1] > 1 and min(map(len, gaps)) == len(points) - 1:  # no two share a line
+        return False
     steps = np.array([np.median(gap) if len(gap) else 1.0 for gap in gaps])
     distances = cdist(points[probes] / steps, points / steps, "chebyshev")
     nearest = np.partition(distances, 1, axis=1)[:, 1]
@@ -111,12 +127,18 @@ def _fills_lattice(points: Array, counts: Array, rng: np.random.Generator) -> bo
     return bool(np.mean(nearest < 1.5) > 0.5)
 
 
-def _blur(points: Array, heavy: Array) -> Array:
-    """Give heavy rows a spread that stays well short of the next distinct row."""
+def _blur(points: Array, heavy: Array, are_sites: bool) -> Array:
+    """Give heavy rows a spread well short of the next distinct row, and no wider than rows lie."""
     blur = np.zeros(len(points))
     if heavy.any() and len(points) > 1:
-        blur[heavy] = KDTree(points).query(points[heavy], k=2)[0][:, 1]
-    return blur / (4 * np.sqrt(points.shape[1]))
+        index = KDTree(points)
+        own, usual = (
+            index.query(some, k=2)[0][:, 1]
+            for some in (points[heavy], points[:: len(points) // 200 + 1])
+        )
+        own /= 4 * np.sqrt(points.shape[1])
+        blur[heavy] = np.minimum(own, own.min() / 5 if are_sites else np.median(usual))
+    return blur
 
 
 class Rounding(NamedTuple):
@@ -145,6 +167,9 @@ def find_rounding(column: Array) -> Rounding | None:
     # A gap much wider than those around it is a gap in the data, not the recording step.
     usual = median_filter(gaps, 5, mode="reflect") if len(gaps) > 4 else gaps.min()
     gaps = np.minimum(gaps, 2 * usual)
+    # One gap, or a few that all differ, show no step at all: the values are categories.
+    if len(gaps) <= 4 and np.count_nonzero(np.diff(values) < 1.05 * usual) < 2:
+        gaps = _CATEGORY_SPREAD * gaps
     return Rounding(values, np.r_[gaps[0], gaps] * (ties > 1), np.r_[gaps, gaps[-1]] * (ties > 1))
 
 

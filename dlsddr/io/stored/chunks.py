@@ -27,6 +27,7 @@ class RowVariable(NamedTuple):
 
 ROW_VARIABLES = {
     "label": RowVariable(-2, {"long_name": "cluster: 0 is the largest, -1 none, -2 unwritten"}),
+    "membership": RowVariable(math.nan, {"long_name": "how firmly the point is in its cluster"}),
     "ridge": RowVariable(math.nan, {"long_name": "the point moved onto the ridge"}),
     "filament_id": RowVariable(-2, {"long_name": "filament: -1 none, -2 unwritten"}),
     "distance": RowVariable(math.nan, {"long_name": "distance to the point's filament"}),

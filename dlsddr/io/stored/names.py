@@ -13,12 +13,12 @@ Record = tuple[dict[str, Any], dict[str, np.ndarray]]
 FORMAT_VERSION = 2
 #: For each older version, the function that turns its record of a model into the next version's.
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {
-    1: lambda record: record,  # format 2 only adds the local model
+    1: lambda record: record,  # format 2 only adds arrays
 }
 
 # A result: its groups, its per-row arrays, and the variable and dimension of their counts.
 MODEL_PATH, PROGRESS_PATH, OVERVIEW_PATH, GRID_PATH = "model", "progress", "overview", "grid"
-ROW_NAMES = {name: name for name in ("label", "status", "ridge", "distance")}
+ROW_NAMES = {name: name for name in ("label", "status", "membership", "ridge", "distance")}
 ROW_NAMES["filament"] = "filament_id"
 SIZE_NAMES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_size", "filament")}
 
@@ -26,13 +26,18 @@ SIZE_NAMES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_si
 # or an array's axes. An axis is a number, or a letter that means one length throughout a model:
 # D columns, R of them kept (S is one more), K base kernels, b centres seen in M directions,
 # P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes, Q pieces with U entries
-# in a triangle and B boxes; "-" is no axis.
+# in a triangle and B boxes, A peaks in a tree with J passes and I owners; "-" is no axis.
 # A rule "<X" means whole numbers below X from 0, and "-<X" from -1. By default values are finite.
 # A stored name that ends in "?" may be absent, and "-" adds nothing to the names below it.
 PARTS = {
     "LSDDR": "extent: extent D2, scaler: frame Scaler, ratios: ratios Ratios, base: base? Mixture",
     "LSLDGC": """extent: extent D2, model: model Clustering, n_iter: n_iter -,
-        frequencies: frequencies? C, covariances: covariances? CDD any""",
+        frequencies: frequencies? C, covariances: covariances? CDD any, tree: tree? Tree,
+        background: background? Background, unit: unit? - positive, limits: limits? C any""",
+    "Tree": """peaks: peaks AR, heights: heights A any, sizes: sizes A, pairs: pairs J2 <A,
+        passes: passes J any, significance: significance J,
+        least_significance: least_significance -, owners: owners I -<A""",
+    "Background": "floor: floor - any, masses: masses A, expected: expected A",
     "LSDRF": """extent: extent D2, model: model Ridges, n_iter: n_iter -, curves: curves Curves,
         bands: bands? V any""",
     "Clusters": """scaler: frame Scaler, field: field Field, reach: reach Reach, peaks: peaks Peaks,

@@ -1,0 +1,136 @@
+"""Find the density of the even background, and the clusters that stand above it.
+
+The ground is the rows' convex hull, or with over three columns their box. The background is what
+its emptier part holds.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import ConvexHull, KDTree, QhullError
+from scipy.special import expit, gammaln, logit
+
+from dlsddr.core.jit import Array
+from dlsddr.core.modes.flood import least_significance, rise
+from dlsddr.core.modes.tree import Cut, Level, Tree, cut_at, cut_tree, kept_passes
+from dlsddr.core.sample.observations import Observations
+
+_ROWS, _PROBES, _EMPTIEST = 16_384, 4096, 1 / 3
+# In the columns' own spreads. Wilder rows would make the ground mostly void.
+_FARTHEST = 10.0
+_MOST_HULL_FEATURES = 3
+_TRIES, _RATIO, _FALL = 0.03, 2.5, 1.5
+
+
+class Background(NamedTuple):
+    floor: float  # the model's log density where a row is as likely background as not
+    masses: Array  # (T,) of each peak of the tree, the rows above that ...
+    expected: Array  # (T,) ... and how many the background puts in the same volume
+
+
+class Parts(NamedTuple):
+    """A model's kernels or pieces."""
+
+    weights: Array
+    heights: Array  # log density at their means
+    fall: float  # how much lower it is at their rows, on the mean
+
+
+def measure_background(
+    heights_at: Callable[[Array], Array],
+    log_total: float,
+    parts: Parts,
+    tree: Tree,
+    observed: Observations,
+    rng: np.random.Generator,
+) -> Background:
+    """``heights_at`` gives the log of a density whose integral has the log ``log_total``."""
+    rows = observed.take(slice(_ROWS))
+    is_tame = np.abs(rows.points).max(axis=1) < _FARTHEST
+    rows = rows.take(is_tame) if is_tame.sum() > 1 else rows
+    probes, inner, log_volume = _probe_ground(rows.points, rng)
+    ground, heights = np.sort(heights_at(probes))[::-1], heights_at(rows.points)
+    down = np.argsort(-heights)
+    heights, weights = heights[down], (rows.weights * inner)[down] / rows.weights.sum()
+    # The background's share of all rows, in two ways that can each only fall short of it.
+    edge = ground[int((1 - _EMPTIEST) * len(ground))]
+    even = (weights[heights <= edge].sum() + 1 / len(rows)) / np.mean(ground <= edge)
+    if probes.shape[1] <= _MOST_HULL_FEATURES:
+        even = max(even, np.exp(log_volume - _log_spacing(rows.points, probes)) / len(rows))
+    if parts.fall and np.count_nonzero(parts.weights) <= len(cut_tree(tree, Level()).leaders):
+        # No kernel stands for a background, so there is as much of it as they leave unexplained.
+        even = min(
+            even, 2 * _unexplained(heights + log_volume - log_total, weights) + 1 / len(rows)
+        )
+    log_even = np.log(min(even, 1)) - log_volume + log_total
+    # Where a wide kernel stands for the background, its own middle is higher than that.
+    shares = np.searchsorted(-ground, -heights, "right") / len(ground)
+    last = int(np.argmax(np.cumsum(weights) - 2 * even * shares))
+    floor = max(log_even + np.log(_RATIO), heights[min(last + 1, len(heights) - 1)] - 1e-9)
+    above = (parts.heights > floor) & (tree.owners >= 0)
+    owners, masses, count = tree.owners[above], parts.weights[above], len(tree.peaks)
+    expected = masses * np.exp(floor - np.log(_RATIO) - parts.heights[above] + parts.fall)
+    return Background(float(floor), *(np.bincount(owners, of, count) for of in (masses, expected)))
+
+
+def cut_ashore(tree: Tree, background: Background, level: Level) -> tuple[Cut, Array]:
+    """Cut the tree, and return the log density below which each cluster's rows are background.
+
+    In the default cut, background parts clusters too, and those that are chance clumps of it get
+    an infinite limit.
+    """
+    kept, is_default = kept_passes(tree, level), level == Level()
+    if is_default:
+        sunk = tree.passes < background.floor
+        ashore = tree.significance[~sunk]
+        kept = sunk | (
+            tree.significance
+            > min(least_significance(ashore, 2 * len(ashore)), tree.least_significance)
+        )
+    cut = cut_at(tree, kept)
+    # A faint cluster keeps the rows around its top.
+    limits = np.minimum(background.floor, tree.heights[cut.leaders] - np.log(2) / 2)
+    if is_default:
+        masses, expected = (np.bincount(cut.labels, of) for of in background[1:])
+        total = max(tree.sizes.sum(), 2)
+        rises = np.vectorize(rise)(masses, total, masses / (expected + 1e-100))
+        limits[rises <= least_significance(np.sort(rises)[::-1], _TRIES * total)] = np.inf
+    return cut, limits
+
+
+def _unexplained(log_ratios: Array, weights: Array) -> float:
+    """Return the likeliest share of an even density, given the model's ``log_ratios`` to it."""
+    share = 0.5
+    for _ in range(30):
+        share = float(np.average(expit(logit(share) - log_ratios), weights=weights + 1e-300))
+    return share
+
+
+def _log_spacing(points: Array, probes: Array) -> float:
+    """Return the log of the volume for each row, from the empty balls around the ``probes``."""
+    size, shares = points.shape[1], np.array([1.5, 1, 0.4]) * _EMPTIEST
+    radii = np.quantile(KDTree(points).query(probes)[0], 1 - shares)
+    log_balls = size / 2 * np.log(np.pi) - gammaln(size / 2 + 1) + size * np.log(radii + 1e-300)
+    fuller, middle, emptier = log_balls - np.log(-np.log(shares))
+    # An even background gives the same from any share. Tails thin out, and go on doing so.
+    return float(middle + 2 * max(emptier - fuller - np.log(_FALL), 0))
+
+
+def _probe_ground(points: Array, rng: np.random.Generator) -> tuple[Array, Array, float]:
+    """Return even probes of the ground, a mask of the rows but its corners, and its log volume."""
+    size, inner = points.shape[1], np.ones(len(points), bool)
+    if 1 < size <= _MOST_HULL_FEATURES:
+        with suppress(QhullError):  # flat, or too few rows
+            hull = ConvexHull(points)
+            inner[hull.vertices] = False
+            middle = points[hull.vertices].mean(axis=0)
+            cones = points[hull.simplices] - middle
+            volumes = np.abs(np.linalg.det(cones))
+            chosen = cones[rng.choice(len(cones), _PROBES, p=volumes / volumes.sum())]
+            mixes = rng.dirichlet(np.ones(size + 1), _PROBES)[:, 1:]
+            return middle + np.einsum("nc,nca->na", mixes, chosen), inner, np.log(hull.volume)
+    inner[points.argmin(axis=0)] = inner[points.argmax(axis=0)] = size > _MOST_HULL_FEATURES
+    low, high = points.min(axis=0), points.max(axis=0)
+    return rng.uniform(low, high, (_PROBES, size)), inner, np.log(high - low + 1e-9).sum()

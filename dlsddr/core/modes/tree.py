@@ -1,0 +1,102 @@
+"""The tree of peaks and passes, and its cuts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.jit import Array, inlined, kernel, plain
+
+
+class Tree(NamedTuple):
+    """Passes that connect all peaks without a loop. To cut it is to keep some of them."""
+
+    peaks: Array  # (T, R) highest first
+    heights: Array  # (T,) log density
+    sizes: Array  # (T,) the weight that climbs to each, in observations
+    pairs: Array  # (T - 1, 2) the peaks on the two sides of each pass, the most distinct first
+    passes: Array  # (T - 1,) log density
+    significance: Array  # (T - 1,) in standard errors, how far the lower side stands above it
+    least_significance: float  # of the default cut
+    owners: Array  # the peak of each of the model's parts, or -1
+
+
+class Cut(NamedTuple):
+    labels: Array  # (T,) of each peak
+    leaders: Array  # (C,) each cluster's highest peak
+    depths: Array  # (C,) its log density above the pass to a higher cluster
+
+
+class Joins(NamedTuple):
+    """What happens at each pass, if they are closed one after the other."""
+
+    higher: Array  # the highest peak of the side that goes on ...
+    lower: Array  # ... and of the side that ends
+    smaller_sizes: Array
+
+
+class Level(NamedTuple):
+    """Where to cut. By default, at the passes that chance does not explain."""
+
+    n_clusters: int | None = None
+    min_depth: float | None = None
+
+
+def cut_tree(tree: Tree, level: Level) -> Cut:
+    return cut_at(tree, kept_passes(tree, level))
+
+
+def kept_passes(tree: Tree, level: Level) -> Array:
+    if level.n_clusters is not None:
+        return np.arange(len(tree.pairs)) < level.n_clusters - 1
+    if level.min_depth is None:
+        return tree.significance > tree.least_significance
+    down, kept = np.argsort(-tree.passes, kind="stable"), np.empty(len(tree.pairs), bool)
+    lower = join(tree.pairs[down], tree.sizes).lower
+    kept[down] = tree.heights[lower] - tree.passes[down] >= level.min_depth
+    return kept
+
+
+def cut_at(tree: Tree, kept: Array) -> Cut:
+    leaders, labels = np.unique(connect(tree.pairs[~kept], len(tree.peaks)), return_inverse=True)
+    down = np.flatnonzero(kept)[np.argsort(-tree.passes[kept], kind="stable")]
+    lower, depths = join(labels[tree.pairs[down]], leaders).lower, np.full(len(leaders), np.inf)
+    depths[lower] = tree.heights[leaders[lower]] - tree.passes[down]
+    return Cut(labels.astype(np.int32), leaders, depths)
+
+
+def is_whole(tree: Tree, n_parts: int) -> bool:
+    """Tell whether an untrusted tree connects all its peaks, and fits its model."""
+    sizes_agree = len(tree.pairs) == len(tree.peaks) - 1 and len(tree.owners) == n_parts
+    return sizes_agree and not connect(tree.pairs, len(tree.peaks)).any()
+
+
+def join(pairs: Array, sizes: Array) -> Joins:
+    """Close the passes ``pairs`` (E, 2) in order. Peaks are numbered from the highest."""
+    return Joins(*_join(plain(pairs, np.int64), np.array(sizes, np.float64))[:3])
+
+
+def connect(pairs: Array, count: int) -> Array:
+    """Return the highest peak to which ``pairs`` (E, 2) connect each of ``count`` peaks."""
+    return _join(plain(pairs, np.int64), np.zeros(count))[3]
+
+
+@inlined
+def root(parents: Array, node: int) -> int:
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
+@kernel
+def _join(pairs: Array, sizes: Array) -> tuple[Array, Array, Array, Array]:
+    parents, smaller = np.arange(len(sizes)), np.empty(len(pairs))
+    higher, lower = np.empty(len(pairs), np.int64), np.empty(len(pairs), np.int64)
+    for e in range(len(pairs)):
+        one, two = root(parents, pairs[e, 0]), root(parents, pairs[e, 1])
+        higher[e], lower[e], smaller[e] = min(one, two), max(one, two), min(sizes[one], sizes[two])
+        parents[lower[e]] = higher[e]
+        sizes[higher[e]] += sizes[lower[e]] * (one != two)
+    for peak in range(len(parents)):
+        parents[peak] = parents[parents[peak]]
+    return higher, lower, smaller, parents
