@@ -1,32 +1,41 @@
 """Accuracy with no tuning: labelled tables, hard synthetic cases, ridges, and the bootstrap.
 
-Run as ``python -m benchmarks.accuracy DATA``, where DATA holds the folders ``labelled`` and
-``shapes`` of CSV files with a last column ``label``.
+Run as ``python -m benchmarks.accuracy DATA``, where DATA holds the folders ``labelled``,
+``fields``, ``shapes`` and ``shapes-hard`` of CSV files with a last column ``label``.
 """
 
 import argparse
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import chi2
-from sklearn.cluster import HDBSCAN, MeanShift
 from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
 
 from benchmarks.common import quiet, report
-from dlsddr import LSDRF, LSLDGC, baselines, datasets, metrics
+from benchmarks.rivals import RIVALS, hdbscan
+from dlsddr import LSDRF, LSLDGC, InputError, baselines, datasets, metrics
 from dlsddr.core.fields.smooth import SmoothField
 from dlsddr.core.mixture.growth import grow_mixture
 from dlsddr.core.ratios.log_density import bare
 from dlsddr.estimators import _auto
 from tests import clouds
 
-# Every third file of each folder, by name. They had no part in choosing the defaults.
-SET_ASIDE = {"cyto_hipc", "linear_stars", "seeds", "vowel", "d31", "s1"}
-PEER_ROWS = 3000
+PEER_ROWS = 5000
+# Labels of rows that are left out of a score, by file or by folder.
+UNLABELLED = {
+    "shapes-hard": 0,
+    "cyto_flowsom": "Unlabeled",
+    "cyto_samusik_2000": -1,
+    "indian_pines": 0,
+}
+MOLECULES = "smlm_nieves_molecules"
 
 
 class PilotAlone:
@@ -36,7 +45,14 @@ class PilotAlone:
         return SmoothField(bare(grow_mixture(training.observed, training.rng).mixture)), None
 
 
-class PilotClusters(PilotAlone, LSLDGC):
+class SmoothClusters(LSLDGC):
+    """With no second look by the local model."""
+
+    def _use_sample_fit(self, training: Any, field: Any, recipe: Any) -> Any:
+        return self._finder(training).from_sample(field, recipe)
+
+
+class PilotClusters(PilotAlone, SmoothClusters):
     pass
 
 
@@ -44,7 +60,7 @@ class PilotRidges(PilotAlone, LSDRF):
     pass
 
 
-class KernelClusters(LSLDGC):
+class KernelClusters(SmoothClusters):
     """The kernel sum on one Gaussian, as ridges use it."""
 
     def _fit_field(self, training: Any) -> Any:
@@ -52,38 +68,83 @@ class KernelClusters(LSLDGC):
 
 
 def labelled_files(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield each name, its rows, and their labels, with -1 for none."""
     for path in sorted(folder.glob("*.csv*")):
-        table = pd.read_csv(path)
-        truth = pd.factorize(table.pop("label"))[0]
-        yield path.name.split(".")[0], table.to_numpy(float), truth
+        if (name := path.name.split(".")[0]) != MOLECULES:
+            table = pd.read_csv(path)
+            labels = table.pop("label")
+            labels = labels.where(labels != UNLABELLED.get(name, UNLABELLED.get(folder.name)))
+            yield name, table.to_numpy(float), pd.factorize(labels)[0]
+
+
+def score(truth: np.ndarray, labels: np.ndarray) -> float:
+    return adjusted_rand_score(truth[truth >= 0], labels[truth >= 0])
 
 
 def score_files(folder: Path, seeds: int, designs: bool) -> pd.DataFrame:
-    rows = {}
-    for name, X, truth in labelled_files(folder):
-        fits = [LSLDGC(random_state=seed).fit(X) for seed in range(seeds)]
-        row = {
-            "ours": np.mean([adjusted_rand_score(truth, fit.labels_) for fit in fits]),
-            "found": np.median([fit.n_clusters_ for fit in fits]),
-            "classes": truth.max() + 1,
-        }
+    rows, is_shape = {}, folder.name.startswith("shapes")
+    for number, (name, X, truth) in enumerate(labelled_files(folder)):
+        row: dict[str, float] = {"classes": truth.max() + 1}
+        with suppress(InputError):  # too many columns
+            fits = [LSLDGC(random_state=seed).fit(X) for seed in range(seeds)]
+            given = [fit.cut(n_clusters=truth.max() + 1) for fit in fits]
+            row["found"] = np.median([fit.n_clusters_ for fit in fits])
+            row["ours"] = np.mean([score(truth, fit.labels_) for fit in fits])
+            row["given K"] = np.mean([score(truth, fit.labels_) for fit in given])
         some = np.random.default_rng(0).permutation(len(X))[:PEER_ROWS]
         X, truth = X[some], truth[some]
-        runs: dict[str, tuple[Any, np.ndarray]] = {"ours, sample": (LSLDGC(random_state=0), X)}
-        for suffix, points in (("", X), (", scaled", scale(X))):
-            runs["MeanShift" + suffix] = MeanShift(seeds=points[:300]), points
-            runs["HDBSCAN" + suffix] = HDBSCAN(copy=True), points
+        row |= {k: score(truth, run(X if is_shape else scale(X))) for k, run in RIVALS.items()}
         if designs:
-            runs["pilot alone"] = PilotClusters(random_state=0), X
-            runs["kernels alone"] = KernelClusters(random_state=0), X
-            runs["paper"] = LSLDGC(preset="paper", random_state=0), X
-        for method, (model, points) in runs.items():
-            row[method] = adjusted_rand_score(truth, model.fit_predict(points))
-        rows[name + " *" * (name in SET_ASIDE)] = row
+            runs = (
+                PilotClusters(random_state=0),
+                KernelClusters(random_state=0),
+                LSLDGC(preset="paper", random_state=0),
+            )
+            for method, model in zip(("pilot alone", "kernels alone", "paper"), runs, strict=True):
+                row[method] = score(truth, model.fit_predict(X))
+        # Every third had no part in choosing the defaults.
+        rows[name + " *" * (folder.name == "shapes-hard" and number % 3 == 0)] = row
     table = pd.DataFrame(rows).T
-    scores, aside = table.drop(columns=["found", "classes"]), table.index.str.endswith("*")
-    table.loc["mean"], table.loc["mean of *"] = scores.mean(), scores[aside].mean()
+    scores, aside = (
+        table.drop(columns=["found", "classes"]).dropna(),
+        table.index[table.index.str.endswith("*")],
+    )
+    table.loc["mean"] = scores.mean()
+    if len(aside):
+        table.loc["mean of *"] = scores.loc[aside].mean()
     return table
+
+
+def score_molecules(folder: Path) -> pd.DataFrame:
+    """Each field of view by itself, with the background as one more class."""
+    rows, table = [], pd.read_csv(next(folder.glob(f"{MOLECULES}.csv*")))
+    for (scenario, _), view in table.groupby(["scenario", "replicate"]):
+        X, truth = view[["x", "y"]].to_numpy(), view["label"].to_numpy()
+        model = LSLDGC(cluster_all=False, random_state=0).fit(X)
+        row = {"scenario": scenario, "classes": truth.max(), "found": model.n_clusters_}
+        rows.append(
+            row | {"ours": score(truth, model.labels_), "HDBSCAN": score(truth, hdbscan(X))}
+        )
+    means = pd.DataFrame(rows).groupby("scenario").mean()
+    means.loc["mean of 2 to 10"] = means.loc[2:, ["ours", "HDBSCAN"]].mean()
+    return means
+
+
+def score_nulls(draws: int) -> pd.DataFrame:
+    """The share of draws with one cluster, or for pure noise with none."""
+    cases = {name: (make, True) for name, make in clouds.ONE_CLUSTER.items()}
+    for size in (1, 2, 3):
+        cases[f"noise, D = {size}"] = lambda n, rng, size=size: rng.random((n, size)), False
+    rows: dict[str, dict[str, float]] = {name: {} for name in cases}
+    for (name, (make, cluster_all)), n_rows in product(cases.items(), (100, 1000, 10_000, 10**6)):
+        counts = [
+            LSLDGC(cluster_all=cluster_all, random_state=seed)
+            .fit(make(n_rows, np.random.default_rng([seed, n_rows])))
+            .n_clusters_
+            for seed in range(draws if n_rows < 10**6 else draws // 10)
+        ]
+        rows[name][f"{n_rows:,} rows"] = np.mean(np.equal(counts, cluster_all))
+    return pd.DataFrame(rows).T
 
 
 def score_hard_cases(seeds: int) -> pd.DataFrame:
@@ -154,8 +215,12 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", help="names of the tables to make")
     options = parser.parse_args()
     tables = {
-        "labelled": lambda: score_files(options.data / "labelled", options.seeds, options.designs),
-        "shapes": lambda: score_files(options.data / "shapes", options.seeds, options.designs),
+        **{
+            name: partial(score_files, options.data / name, options.seeds, options.designs)
+            for name in ("labelled", "fields", "shapes", "shapes-hard")
+        },
+        "molecules": lambda: score_molecules(options.data / "fields"),
+        "nulls": lambda: score_nulls(10 * options.seeds),
         "hard-cases": lambda: score_hard_cases(options.seeds),
         "ridges": lambda: score_ridges(4 * options.seeds),
         "coverage": lambda: score_coverage(20 * options.seeds),

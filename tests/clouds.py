@@ -159,3 +159,11 @@ def match_curves(curves, truth, tolerance, needed=None):
     precision = np.mean(KDTree(truth).query(found)[0] <= tolerance)
     recall = np.mean(KDTree(found).query(truth if needed is None else needed)[0] <= tolerance)
     return precision, recall, 2 * precision * recall / (precision + recall + 1e-300)
+
+
+ONE_CLUSTER = {
+    "box": lambda n, rng: rng.random((n, 2)),
+    "disc": lambda n, rng: ring(n, rng) * np.sqrt(rng.random((n, 1))),
+    "ring": lambda n, rng: noisy(ring(n, rng), 0.05, rng),
+    "skewed": lambda n, rng: rng.lognormal(size=(n, 2)),
+}

@@ -11,7 +11,7 @@ JOB_OPTIONS = (
     *("columns", "variable", "feature_dim", "weights", "model", "overwrite"),
     *("missing", "separator", "decimal", "encoding", "header", "skip_rows"),
     *("random_state", "preset", "n_centers", "sample_size", "n_bootstrap", "standardize"),
-    *("max_iter", "min_cluster_size", "ridge_dim"),
+    *("max_iter", "min_cluster_size", "n_clusters", "cluster_all", "ridge_dim"),
 )
 _TEXT_OPTIONS = {"key", "secret", "token", "username", "password"}
 
@@ -93,6 +93,14 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 def _add_fitting(parser: argparse.ArgumentParser, job: str) -> None:
     add = parser.add_argument_group("the model").add_argument
     if job == "cluster":
+        add("--clusters", dest="n_clusters", type=_positive, metavar="K", help="how many to keep")
+        add(
+            "--noise",
+            dest="cluster_all",
+            action="store_const",
+            const=False,
+            help="label background -1",
+        )
         add("--min-cluster-size", type=_size, metavar="N", help="the smallest cluster to report")
     else:
         add("--dim", dest="ridge_dim", type=int, metavar="N", help="1 for curves (default), 2...")

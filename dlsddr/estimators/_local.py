@@ -41,7 +41,7 @@ class LocalFit:
         if self.start is not None:
             return split_gaussians(self.rows, stream, self.start, self.floor)
         # Windows narrower than the rounding step would trace its cells.
-        steps = [0 if r is None else np.median(r.below[r.below > 0]) for r in stream.roundings]
+        steps = [r.width if r else 0 for r in stream.roundings]
         step, parts = max(min(steps), 2.0**_FINEST_LEVEL), []
         # Each of several may follow its rows more closely, as if it had more of them.
         boldness = np.sqrt(self.n_lattices)
@@ -93,7 +93,10 @@ def plan_local_fit(
     stream = Stream(
         scaler, unit, observed.roundings, observed.is_histogram, int(rng.integers(2**62))
     )
-    margins = [0 if r is None else max(r.below.max(), r.above.max()) for r in observed.roundings]
+    margins = [
+        0 if r is None else 4 * max(r.below.max(), r.above.max()) for r in observed.roundings
+    ]
     bounds = (scaler.enter(sample.bounds) + np.outer([-1, 1], margins)).clip(-WILDEST, WILDEST)
-    n_lattices = int(np.clip(np.sqrt(_AVERAGED_ROWS / len(rows.points)), 1, _MOST_LATTICES))
+    n_lattices = min(np.sqrt(_AVERAGED_ROWS / len(rows.points)), _MOST_LATTICES)
+    n_lattices = max(int(n_lattices / (3 if len(scaler.kept) > 2 else 1)), 1)  # 3-D ones cost more
     return LocalFit(rows, stream, bounds, observed.floor, start, n_lattices)

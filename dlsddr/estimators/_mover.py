@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.utils.metaestimators import available_if
 
 from dlsddr.core.ascent.field import Motion, Recipe, SampleField, score_block
 from dlsddr.core.ascent.status import Status, describe_flagged
@@ -12,6 +13,12 @@ from dlsddr.engine.passes import RowMapper
 from dlsddr.errors import warn
 from dlsddr.estimators._base import Estimator, Training
 from dlsddr.estimators._local import LocalFit, plan_local_fit
+
+
+def _has_density(estimator: Estimator) -> bool:
+    if estimator.preset == "paper":
+        raise AttributeError('With preset="paper" there is no density: use the default preset.')
+    return True
 
 
 class Mover(Estimator):
@@ -50,8 +57,9 @@ class Mover(Estimator):
     @abstractmethod
     def _fit_locally(self, training: Training, fit: LocalFit) -> Any: ...
 
+    @available_if(_has_density)
     def score_samples(self, X: Any) -> Any:
-        """Return the log density at each point, up to a constant.
+        """Return the log density at each point, up to a constant. The paper's preset has none.
 
         Parameters
         ----------

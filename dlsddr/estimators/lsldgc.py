@@ -1,42 +1,33 @@
 """Least-squares log-density gradient clustering."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from scipy.stats import entropy
 from sklearn.base import ClusterMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.ascent.field import Motion, Recipe, SampleField
-from dlsddr.core.fields.bootstrap import match_modes, replicate_modes, summarize_modes
-from dlsddr.core.fields.local_clusters import LocalClusters, local_clusters
+from dlsddr.core.fields.bootstrap import summarize_modes
 from dlsddr.core.jit import Array
-from dlsddr.core.local.bins import MAX_FEATURES
-from dlsddr.core.local.pieces import Pieces
-from dlsddr.core.modes.background import Background, cut_ashore, measure_background
+from dlsddr.core.modes.background import Background, cut_ashore
 from dlsddr.core.modes.clusters import (
-    Clustering,
     Shore,
-    find_clusters,
     label_block,
     renumbering,
-    with_cores,
 )
 from dlsddr.core.modes.tree import Level, Tree, cut_tree, is_whole, join
 from dlsddr.core.ratios.kernel_sums import derivative_indices
-from dlsddr.engine.features import find_modes
 from dlsddr.engine.passes import RowMapper, count_members, count_rows
 from dlsddr.engine.run import compute, stage
-from dlsddr.engine.search import replicates
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
 from dlsddr.estimators import _auto, _paper
 from dlsddr.estimators._base import Training
-from dlsddr.estimators._local import LocalFit, plan_local_fit
+from dlsddr.estimators._clusters import Clustered, Finder
+from dlsddr.estimators._local import LocalFit
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
 from dlsddr.estimators._settings import check_settings
@@ -45,18 +36,6 @@ from dlsddr.estimators.tree import ClusterTree, publish_tree
 
 # A joined peak with this share of the rows, and of the significance needed, is worth telling of.
 _NOTABLE_SHARE, _NEARLY = 0.1, 0.9
-# Sampled sizes this many standard errors apart are in the same order as the true ones.
-_CERTAIN = 6.0
-_SURELY_LARGER = 0.5
-_TILED_SHARE, _SAME_INFORMATION = 0.1, 0.02
-
-
-class _Clustered(NamedTuple):
-    model: Clustering
-    sizes: Array | None  # None if it takes a count of all rows to put the clusters in order
-    learnt: dict[str, Any]  # the rest of the state
-    bootstrap: Callable[[Clustering], Sequence[Array]]  # where each replicate has a model's modes
-    widths: Array | None = None
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -67,7 +46,8 @@ class LSLDGC(ClusterMixin, Mover):
     ----------
     n_clusters : int, optional
         Keep this many of the most distinct clusters; fewer, with a warning, if the density has
-        fewer peaks. By default, all that chance does not explain.
+        fewer peaks. By default, all that chance does not explain. The paper's preset keeps
+        the largest.
     cluster_all : bool, default=True
         If False, rows that are more likely an even background than a cluster get the label -1.
     min_cluster_size : float, optional
@@ -150,26 +130,14 @@ class LSLDGC(ClusterMixin, Mover):
     random_state: Any = None
 
     def _fit(self, X: Any, sample_weight: Any) -> None:
-        if self.preset == "paper" and (self.n_clusters is not None or not self.cluster_all):
-            raise InputError(
-                'n_clusters and cluster_all need a density, which preset="paper" does not have.'
-            )
+        if self.preset == "paper" and not self.cluster_all:
+            raise InputError('cluster_all=False needs a density: leave out preset="paper".')
         with stage("fit"):
             training = self._start_fit(X, sample_weight, drop_redundant=True)
-            found = self._second_look(training, self._fit_either(training, beyond_sample=True))
+            found: Clustered = self._fit_either(training, beyond_sample=True)
+            state = self._finder(training).state(found)
         fitted_rows, sizes = (training.table, training.source), found.sizes
-        state = found.learnt | {"model": found.model}
-        if tree := state.get("tree"):
-            parts, log_total = found.model.parts(training.observed)
-            state["background"] = measure_background(
-                found.model.field.log_density,
-                log_total,
-                parts,
-                tree,
-                training.observed,
-                training.rng,
-            )
-            _warn_of_cut(tree, self.n_clusters)
+        _warn_of_cut(found.tree, self.n_clusters, len(found.model.modes))
         if not self.cluster_all:
             self._cut(state, Level(self.n_clusters))
             sizes = None
@@ -180,32 +148,6 @@ class LSLDGC(ClusterMixin, Mover):
         self._finish_fit(training, found.widths, **state)
         self._label(fitted_rows, answers)
 
-    def _second_look(self, training: Training, found: _Clustered) -> _Clustered:
-        """Where the pilot only tiles the clusters' shapes, try the local model, which follows them.
-
-        Both are tested alike, so the one that shows more clusters has seen more.
-        """
-        lumps = found.model.field.lumps if found.model.field.needs_rows else None
-        if lumps is None or self.n_centers or len(training.scaler.kept) > MAX_FEATURES:
-            return found
-        tree = found.learnt["tree"]
-        leaders = cut_tree(tree, Level()).leaders
-        if len(leaders) >= len(lumps.means):
-            return found
-        fit = plan_local_fit(training, self.sample_size is not None, False, needed=True)
-        if not fit or fit.start is not None:
-            return found
-        other = self._fit_locally(training, fit)
-        # The more that the pilot only tiles, the surer it must be of a pass.
-        ripples = 1 - tree.sizes[leaders].sum() / tree.sizes.sum()
-        wary = tree._replace(least_significance=tree.least_significance * (1 + ripples**2))
-        gain = _information(other.learnt["tree"]) - _information(wary)
-        return (
-            other
-            if gain > (-_SAME_INFORMATION if ripples > _TILED_SHARE else _SAME_INFORMATION)
-            else found
-        )
-
     def _put_in_order(
         self, state: dict[str, Any], sizes: Array | None, rows: tuple[Table, LazyRows] | None
     ) -> list[Array] | None:
@@ -215,7 +157,7 @@ class LSLDGC(ClusterMixin, Mover):
         if rows and not rows[0].is_lazy:
             answers = rows[0].apply(mapper, "climb", "label", "status")
             if sizes is None:
-                sizes = count_members(answers[0], *compute(rows[1].weights, stage="count"), count)
+                sizes = count_members(answers[0], compute(rows[1].weights, stage="count")[0], count)
         elif rows and sizes is None:
             sizes = count_rows(mapper, "label", count, rows[1])
         assert sizes is not None
@@ -281,7 +223,7 @@ class LSLDGC(ClusterMixin, Mover):
         sizes = twin._cut(state, level)
         twin.n_bootstrap, twin.n_clusters = 0, n_clusters if min_depth is None else len(sizes)
         if min_depth is None:
-            _warn_of_cut(tree, n_clusters)
+            _warn_of_cut(tree, n_clusters, len(sizes))
         # Lazy rows are not read, so their order rests on the sizes that the tree has.
         in_memory = rows and not rows[0].is_lazy
         answers = twin._put_in_order(state, *((None, rows) if in_memory else (sizes, None)))
@@ -346,47 +288,19 @@ class LSLDGC(ClusterMixin, Mover):
         warn_of_flagged(status)
         return table.like_input(labels, "label")
 
-    def _use_sample_fit(self, training: Training, field: SampleField, recipe: Recipe) -> _Clustered:
-        rows, observed = training.rows, training.observed
-        min_size = self._min_size(rows.weights.sum(), training.unit)
-        settings = self._motion(), min_size, Level(self.n_clusters)
-        found = find_clusters(training.scaler, field, rows, observed, *settings)
+    def _finder(self, training: Training) -> Finder:
+        level = Level(self.n_clusters)
+        return Finder(training, self._motion(), level, self.min_cluster_size, self.n_bootstrap)
 
-        def bootstrap(model: Clustering) -> Sequence[Array]:
-            replicate = partial(replicate_modes, model, recipe, observed, *settings)
-            return replicates(replicate, self.n_bootstrap, training.rng)
+    def _use_sample_fit(self, training: Training, field: SampleField, recipe: Recipe) -> Clustered:
+        finder = self._finder(training)
+        found = finder.from_sample(field, recipe)
+        if self.n_centers is not None:
+            return found
+        return finder.second_look(found, len(field.seeds), self.sample_size is not None)
 
-        labels = np.r_[found.model.peak_labels, -1][found.row_peaks]
-        sizes = count_members(labels, rows.weights, len(found.model.modes))
-        in_order = training.sample.is_whole or _are_in_order(
-            sizes * training.unit / training.sample.unit
-        )
-        model = with_cores(found, rows, self._motion(), training.rng)
-        learnt: dict[str, Any] = {"n_iter": float(found.steps)}
-        if found.tree:
-            learnt |= {"tree": found.tree, "unit": training.unit}
-        return _Clustered(model, sizes if in_order else None, learnt, bootstrap)
-
-    def _fit_locally(self, training: Training, fit: LocalFit) -> _Clustered:
-        motion, level = self._motion(), Level(self.n_clusters)
-
-        def cluster(pieces: Pieces) -> tuple[LocalClusters, Tree, int]:
-            min_size = self._min_size(pieces.weights.sum(), fit.stream.unit)
-            tree, steps = find_modes(pieces, self.max_iter, min_size)
-            cut = cut_tree(tree, level)
-            return local_clusters(training.scaler, pieces, tree, cut, motion), tree, steps
-
-        def bootstrap(model: Clustering) -> Sequence[Array]:
-            twins = (cluster(fit.run(k + 1))[0] for k in range(self.n_bootstrap))
-            return [match_modes(model, twin, motion) for twin in twins]
-
-        pieces = fit.run()
-        model, tree, steps = cluster(pieces)
-        sizes = count_members(model.piece_labels, pieces.weights, len(model.modes))
-        # Pieces on a border are given whole to one side, so their sums are rough.
-        in_order = (np.diff(np.log(np.sort(sizes))) > _SURELY_LARGER).all() and _are_in_order(sizes)
-        learnt = {"n_iter": float(steps), "tree": tree, "unit": fit.stream.unit}
-        return _Clustered(model, sizes if in_order else None, learnt, bootstrap, pieces.widths)
+    def _fit_locally(self, training: Training, fit: LocalFit) -> Clustered:
+        return self._finder(training).from_pieces(fit)
 
     def _fit_field(self, training: Training) -> tuple[SampleField, Recipe]:
         settings = training.search, self.n_centers, training.rng
@@ -396,17 +310,11 @@ class LSLDGC(ClusterMixin, Mover):
         grid = _paper.CLUSTER_GRID
         return _paper.fit_ratios(training.observed, indices, grid, *settings, for_climbing=True)
 
-    def _min_size(self, total: float, unit: float) -> float:
-        """Return the least size of a cluster, in observations, each of the weight ``unit``."""
-        size = self.min_cluster_size or 0.0
-        size = size * total if size < 1 else size / unit
-        return size * (1 - 1e-9)  # a cluster of exactly that size stays, whatever the rounding
-
     def _motion(self) -> Motion:
         return Motion(self.max_iter, 0, self.update == "coordinate")
 
     def _row_mapper(self, *, whole: bool = False) -> RowMapper:
-        return partial(_mapper(self._state, self._motion()), with_membership=whole)
+        return _mapper(self._state, self._motion(), whole)
 
     def _restore(
         self, state: dict[str, Any], names: list[str] | None, cv_results: dict[str, Array]
@@ -464,20 +372,16 @@ class LSLDGC(ClusterMixin, Mover):
         return super()._facts() | {"Clusters": str(self.n_clusters_), "Modes": modes}
 
 
-def _information(tree: Tree) -> float:
-    return float(entropy(np.bincount(cut_tree(tree, Level()).labels, tree.sizes)))
-
-
-def _mapper(state: dict[str, Any], motion: Motion) -> RowMapper:
+def _mapper(state: dict[str, Any], motion: Motion, whole: bool = False) -> RowMapper:
     background: Background | None = state.get("background")
     shore = background and Shore(background.floor, state.get("limits"))
-    return partial(label_block, state["model"], motion, shore=shore)
+    return partial(label_block, state["model"], motion, shore=shore, with_membership=whole)
 
 
-def _warn_of_cut(tree: Tree, n_clusters: int | None) -> None:
-    if n_clusters is not None:
-        if n_clusters > (count := len(tree.peaks)):
-            warn(f"The density has only {count:,} peak(s), so not {n_clusters:,} clusters.")
+def _warn_of_cut(tree: Tree | None, n_clusters: int | None, count: int) -> None:
+    if count < (n_clusters or 0):
+        warn(f"The density has only {count:,} peak(s), so not {n_clusters:,} clusters.")
+    if n_clusters or not tree:
         return
     shares = join(tree.pairs[::-1], tree.sizes).smaller_sizes[::-1] / tree.sizes.sum()
     sureness = tree.significance / tree.least_significance
@@ -486,9 +390,3 @@ def _warn_of_cut(tree: Tree, n_clusters: int | None) -> None:
             "A shallow mode was joined to its neighbour: there is too little evidence for it. "
             "Ask for one more with n_clusters."
         )
-
-
-def _are_in_order(counts: Array) -> bool:
-    """Tell whether chance leaves the order of these counts of rows alone."""
-    counts = np.sort(counts)
-    return bool((np.diff(counts) >= _CERTAIN * np.sqrt(counts[1:] + counts[:-1] + 1)).all())

@@ -53,6 +53,11 @@ class ClusterTree:
     label: Array
     least_significance: float
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ClusterTree) and all(
+            map(np.array_equal, vars(self).values(), vars(other).values())
+        )
+
     def __len__(self) -> int:
         return len(self.parent)
 

@@ -48,6 +48,7 @@ def cluster(
         gridded input may have the grid's shape.
     model : path, URL, Zarr store or LSLDGC, optional
         A fitted model to apply instead of fitting one. A result holds its model, and will do.
+        With ``n_clusters`` or ``cluster_all``, its tree is cut anew.
     overwrite : bool, default False
         Start again, and replace the result in ``store`` once the new input has been accepted.
         Anything other than a dlsddr result is never replaced.
@@ -61,8 +62,9 @@ def cluster(
     Returns
     -------
     xarray.Dataset
-        The store, opened lazily: ``label(point)``, ``status(point)``, ``mode(cluster, feature)``
-        and ``cluster_size(cluster)``. Gridded input has its own dimensions in place of ``point``.
+        The store, opened lazily: ``label(point)``, ``status(point)``, ``membership(point)``,
+        ``mode(cluster, feature)``, ``cluster_size(cluster)``, and the tree as ``peak_*``. Gridded
+        input has its own dimensions in place of ``point``.
 
     Raises
     ------

@@ -79,7 +79,7 @@ def _open_with_column(name: str, source: Any, column: str, options: dict[str, An
     inputs = None
     try:
         wanted = None if columns is None else [*columns, column]
-        inputs = Inputs(name, *open_gridded(source, **options | {"columns": wanted}))
+        inputs = Inputs(name, *open_gridded(source, **dict(options, columns=wanted)))
     except InputError as error:
         failure = error
     else:
@@ -89,7 +89,7 @@ def _open_with_column(name: str, source: Any, column: str, options: dict[str, An
             f"There is no column {column!r} for the weights among {listing(inputs.features)}."
         )
     try:
-        beside = options | {"columns": [column], "variable": None, "feature_dim": None}
+        beside = dict(options, columns=[column], variable=None, feature_dim=None)
         values, grid = open_gridded(source, **beside)
     except InputError:
         raise failure from None

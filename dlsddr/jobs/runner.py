@@ -34,6 +34,8 @@ from dlsddr.jobs.mapping import MapStep, stored_rows
 from dlsddr.jobs.tally import Counter, checksum_block, format_checksum, merge_tallies
 
 logger = logging.getLogger("dlsddr")
+# Settings that a fitted model can take with no refit.
+_LEVELS = "n_clusters", "cluster_all"
 
 
 def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
@@ -107,6 +109,10 @@ def _choose_estimator(
         check_is_fitted(model)
     except NotFittedError:
         raise InputError("The model is not fitted; fit it, or give its parameters.") from None
+    if levels := {n: params[n] for n in _LEVELS if n in params and params[n] != getattr(model, n)}:
+        # From its record, so that the cut is the same wherever the model was fitted.
+        model = from_record(*to_record(model)).set_params(**levels)
+        model = model.cut(n_clusters=model.n_clusters)
     own = groups.as_json(model.get_params())
     for name, value in groups.as_json(params).items():
         if value != own[name]:
@@ -118,7 +124,10 @@ def _choose_estimator(
 
 
 def _name_model(model: Any) -> dict[str, str]:
-    return {"model": digest_record(to_record(model))[:16]}
+    attrs, arrays = to_record(model)
+    # Versions differ in how wide they keep whole numbers.
+    wide = {name: a.astype(np.int64) if a.dtype.kind == "i" else a for name, a in arrays.items()}
+    return {"model": digest_record((attrs, wide))[:16]}
 
 
 def _checksum(inputs: Inputs, block_rows: int) -> str:

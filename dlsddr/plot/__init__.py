@@ -3,6 +3,7 @@
 from dlsddr.plot._gradient import gradient
 from dlsddr.plot._models import clusters, ridges
 from dlsddr.plot._result import result
+from dlsddr.plot._tree import tree
 from dlsddr.plot._validation import cross_validation
 
-__all__ = ["clusters", "cross_validation", "gradient", "result", "ridges"]
+__all__ = ["clusters", "cross_validation", "gradient", "result", "ridges", "tree"]

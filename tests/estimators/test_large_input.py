@@ -102,6 +102,7 @@ def test_depth_and_least_size(rng):
     assert [fit(X, min_cluster_size=size).n_clusters_ for size in (900, 1100, 0.03)] == [4, 3, 3]
 
 
+@pytest.mark.slow
 def test_the_bootstrap_gives_errors_of_the_right_size(rng):
     models = [fit(clouds.blobs(30_000, rng)[0], n_bootstrap=12 * (k == 0)) for k in range(12)]
     spread = np.std([model.cluster_centers_[0] for model in models], axis=0).mean()

@@ -44,7 +44,7 @@ def test_a_saved_model_comes_back_whole(model, tmp_path):
     loaded = dlsddr.load(tmp_path / "model.zarr")
     method = "transform" if isinstance(model, LSDRF) else "predict"
     assert_array_equal(getattr(loaded, method)(X), getattr(model, method)(X))
-    for name in vars(model).keys() - {"labels_", "status_"}:
+    for name in vars(model).keys() - {"labels_", "status_", "_rows"}:
         assert_equal(getattr(loaded, name), getattr(model, name), name)
 
 
@@ -94,7 +94,7 @@ def test_a_pickle_is_whole_and_names_no_private_module(model):
     assert {word for word in words if "dlsddr" in word} == {f"dlsddr:{type(model).__name__}"}
     for twin in (pickle.loads(data), copy.deepcopy(model), copy.copy(model)):
         assert type(twin) is type(model)
-        assert_equal(vars(twin), vars(model))
+        assert_equal(vars(twin), {k: v for k, v in vars(model).items() if k != "_rows"})
 
 
 class Mine(LSLDGC):

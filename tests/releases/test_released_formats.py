@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -32,7 +33,7 @@ def test_models(kind, preset, released):
     assert_allclose(getattr(model, then["method"])(then["points"]), then["answer"], atol=1e-3)
     assert model.feature_names_in_.tolist() == then["learnt"].pop("feature_names_in_")
     for name, value in then["learnt"].items():
-        assert_allclose(getattr(model, name), value, err_msg=name)
+        assert_allclose(attrgetter(name)(model), value, err_msg=name)
     assert np.isfinite(model.cv_results_["width" if preset == "local" else "loss"]).all()
 
 

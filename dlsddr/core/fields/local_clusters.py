@@ -52,10 +52,10 @@ class LocalClusters(NamedTuple):
     def part_labels(self) -> Array:
         return self.piece_labels
 
-    def parts(self, observed: Observations) -> tuple[Parts, float]:
+    def parts(self, observed: Observations) -> Parts:
         pieces = self.field.pieces
         heights = self.field.log_density(pieces.means.T)
-        return Parts(pieces.weights, heights, 0.0), float(np.log(pieces.weights.sum()))
+        return Parts(pieces.weights, heights, 0.0, float(np.log(pieces.weights.sum())))
 
     def regroup(self, tree: Tree, cut: Cut, motion: Motion) -> "LocalClusters":
         return local_clusters(self.scaler, self.field.pieces, tree, cut, motion)

@@ -54,10 +54,8 @@ class Stream:
         points = points[kept]
         for axis, rounding in enumerate(self.roundings):
             if rounding is not None:
-                below, above = rounding.steps(points[:, axis])
-                points[:, axis] += (
-                    self.uniforms(block, 2, axis)[kept] * (below + above) - below
-                ) / 2
+                uniforms = self.uniforms(block, 2, axis)[kept]
+                points[:, axis] += rounding.offsets(points[:, axis], uniforms)
         if self.stretch != 1:
             points = points * self.stretch + self.shift
         return Prepared(points, weights[kept], folds[kept], kept)

@@ -21,7 +21,12 @@ _ROWS, _PROBES, _EMPTIEST = 16_384, 4096, 1 / 3
 # In the columns' own spreads. Wilder rows would make the ground mostly void.
 _FARTHEST = 10.0
 _MOST_HULL_FEATURES = 3
-_TRIES, _RATIO, _FALL = 0.03, 2.5, 1.5
+# A row is background below this many times its density. Over two, as smoothing widens a cluster.
+_RATIO = 2.5
+# Chance clumps for each row: against the surest cluster, and once that shows there to be any.
+_FIRST_TRIES, _LATER_TRIES, _ALIKE = 0.3, 0.015, 0.3
+# What the ground's edge alone takes from the density of its emptiest part.
+_EDGE_FALL = 1.5
 
 
 class Background(NamedTuple):
@@ -36,17 +41,17 @@ class Parts(NamedTuple):
     weights: Array
     heights: Array  # log density at their means
     fall: float  # how much lower it is at their rows, on the mean
+    log_total: float  # of the density's integral
 
 
 def measure_background(
     heights_at: Callable[[Array], Array],
-    log_total: float,
     parts: Parts,
     tree: Tree,
     observed: Observations,
     rng: np.random.Generator,
 ) -> Background:
-    """``heights_at`` gives the log of a density whose integral has the log ``log_total``."""
+    """``heights_at`` gives the model's log density."""
     rows = observed.take(slice(_ROWS))
     is_tame = np.abs(rows.points).max(axis=1) < _FARTHEST
     rows = rows.take(is_tame) if is_tame.sum() > 1 else rows
@@ -58,13 +63,14 @@ def measure_background(
     edge = ground[int((1 - _EMPTIEST) * len(ground))]
     even = (weights[heights <= edge].sum() + 1 / len(rows)) / np.mean(ground <= edge)
     if probes.shape[1] <= _MOST_HULL_FEATURES:
-        even = max(even, np.exp(log_volume - _log_spacing(rows.points, probes)) / len(rows))
+        log_spacing, thinning = _log_spacing(rows.points, probes)
+        even = max(even, np.exp(log_volume - log_spacing) / len(rows)) / thinning
     if parts.fall and np.count_nonzero(parts.weights) <= len(cut_tree(tree, Level()).leaders):
         # No kernel stands for a background, so there is as much of it as they leave unexplained.
         even = min(
-            even, 2 * _unexplained(heights + log_volume - log_total, weights) + 1 / len(rows)
+            even, 2 * _unexplained(heights + log_volume - parts.log_total, weights) + 1 / len(rows)
         )
-    log_even = np.log(min(even, 1)) - log_volume + log_total
+    log_even = np.log(min(even, 1)) - log_volume + parts.log_total
     # Where a wide kernel stands for the background, its own middle is higher than that.
     shares = np.searchsorted(-ground, -heights, "right") / len(ground)
     last = int(np.argmax(np.cumsum(weights) - 2 * even * shares))
@@ -96,7 +102,14 @@ def cut_ashore(tree: Tree, background: Background, level: Level) -> tuple[Cut, A
         masses, expected = (np.bincount(cut.labels, of) for of in background[1:])
         total = max(tree.sizes.sum(), 2)
         rises = np.vectorize(rise)(masses, total, masses / (expected + 1e-100))
-        limits[rises <= least_significance(np.sort(rises)[::-1], _TRIES * total)] = np.inf
+        descending = np.sort(rises)[::-1]
+        least = least_significance(descending[:1], _FIRST_TRIES * total)
+        if (
+            rises > least
+        ).any():  # faint clusters are plausible beside sure ones that are faint too
+            lenient = least_significance(descending, _LATER_TRIES * total)
+            least = np.clip(_ALIKE * np.median(rises[rises > least]), lenient, least)
+        limits[rises <= least] = np.inf
     return cut, limits
 
 
@@ -108,14 +121,14 @@ def _unexplained(log_ratios: Array, weights: Array) -> float:
     return share
 
 
-def _log_spacing(points: Array, probes: Array) -> float:
-    """Return the log of the volume for each row, from the empty balls around the ``probes``."""
+def _log_spacing(points: Array, probes: Array) -> tuple[float, float]:
+    """Return the log volume for each row, from the probes' empty balls, and how that thins out."""
     size, shares = points.shape[1], np.array([1.5, 1, 0.4]) * _EMPTIEST
     radii = np.quantile(KDTree(points).query(probes)[0], 1 - shares)
     log_balls = size / 2 * np.log(np.pi) - gammaln(size / 2 + 1) + size * np.log(radii + 1e-300)
     fuller, middle, emptier = log_balls - np.log(-np.log(shares))
     # An even background gives the same from any share. Tails thin out, and go on doing so.
-    return float(middle + 2 * max(emptier - fuller - np.log(_FALL), 0))
+    return middle, np.exp(2 * np.clip(emptier - fuller - np.log(_EDGE_FALL), 0, 10))
 
 
 def _probe_ground(points: Array, rng: np.random.Generator) -> tuple[Array, Array, float]:

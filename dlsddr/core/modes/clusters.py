@@ -40,8 +40,8 @@ class Clustering(Protocol):
     def part_labels(self) -> Array:
         """The cluster of each of the parts whose ``owners`` the tree has."""
 
-    def parts(self, observed: Observations) -> tuple[Parts, float]:
-        """Return those parts, and the log of the density's integral."""
+    def parts(self, observed: Observations) -> Parts:
+        """Return those parts' weights and heights."""
 
     def regroup(self, tree: Tree, cut: Cut, motion: Motion) -> Self:
         """Take the clusters of another cut."""
@@ -82,7 +82,7 @@ class Clusters(NamedTuple):
     def part_labels(self) -> Array:
         return np.r_[self.peak_labels, self.core_labels]
 
-    def parts(self, observed: Observations) -> tuple[Parts, float]:
+    def parts(self, observed: Observations) -> Parts:
         lumps = self.field.lumps
         assert lumps
         # A Gaussian's rows meet 2 ** (-D / 2) of its top, on the mean.
@@ -94,9 +94,8 @@ class Clusters(NamedTuple):
             rows.points
         )
         log_total = np.log(rows.weights.sum()) - logsumexp(ratios, b=rows.weights)
-        return Parts(
-            np.r_[of_peaks, total * kernel_shares(lumps)], np.r_[of_peaks, heights], fall
-        ), float(log_total)
+        weights = np.r_[of_peaks, total * kernel_shares(lumps)]
+        return Parts(weights, np.r_[of_peaks, heights], fall, float(log_total))
 
     def regroup(self, tree: Tree, cut: Cut, motion: Motion) -> "Clusters":
         labels = np.r_[cut.labels, -1].astype(np.int32)[tree.owners]
@@ -210,6 +209,9 @@ def find_clusters(
     grouped = field.group(Basins(peaks, seed_peaks, sizes), observed, min_size)
     nothing, steps = np.zeros(0, np.int32), int(climbs.steps.max())
     model = Clusters(scaler, field, reach, peaks, np.zeros(len(sizes)), np.zeros(0), *[nothing] * 3)
+    if isinstance(grouped, Grouping) and (level.n_clusters or np.inf) < len(grouped.leaders):
+        least = np.sort(np.bincount(grouped.labels, sizes))[-(level.n_clusters or 1)]
+        grouped = field.group(Basins(peaks, seed_peaks, sizes), observed, least * (1 - 1e-12))
     if isinstance(grouped, Grouping):
         model = model._replace(
             peak_labels=grouped.labels.astype(np.int32),

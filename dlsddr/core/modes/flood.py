@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from dlsddr.core.jit import Array, inlined, kernel, log, plain
+from dlsddr.core.jit import Array, inlined, kernel, plain
 from dlsddr.core.mixture.student import Mixture
 from dlsddr.core.modes.tree import Tree, connect, join, root
 
@@ -47,7 +47,7 @@ def rise(side_rows: float, valley_rows: float, ratio: float) -> float:
     if not (ratio > 1 and side_rows > 0):
         return 0.0
     total = side_rows + valley_rows
-    lost = total * log((side_rows + valley_rows * ratio) / total) - valley_rows * log(ratio)
+    lost = total * np.log((side_rows + valley_rows * ratio) / total) - valley_rows * np.log(ratio)
     return np.sqrt(max(2 * lost, 0.0))
 
 
@@ -63,7 +63,7 @@ def flood(land: Landscape, passes: Passes, ripple: float, min_size: float) -> Tr
     parts = names[land.basins[down]], land.heights[down], land.weights[down]
     pairs = names[passes.pairs[order]]
     valleys = pairs, passes.levels[order], passes.rows[order], passes.rises[order]
-    significance, lower = _flood(parts, plain(tops), valleys, ripple)
+    significance, lower = _flood(parts, plain(tops), sizes.astype(np.float64), valleys, ripple)
     spanning = np.flatnonzero(lower >= 0)
     heights = np.minimum(passes.heights[order], tops[lower])
     depths = tops[lower] - heights
@@ -110,10 +110,12 @@ def kernel_shares(base: Mixture) -> Array:
 
 
 @kernel
-def _flood(parts: tuple, tops: Array, valleys: tuple, ripple: float) -> tuple[Array, Array]:
+def _flood(
+    parts: tuple, tops: Array, sizes: Array, valleys: tuple, ripple: float
+) -> tuple[Array, Array]:
     """Return each pass's significance, and the top of the island that ends there, or -1."""
     (basins, heights, weights), (pairs, levels, rows, rises) = parts, valleys
-    islands, risen = np.arange(len(tops)), 0
+    islands, risen, usual = np.arange(len(tops)), 0, sizes.mean()
     # Of each island: its rows, and its volume times the density at its top.
     masses, volumes = np.zeros(len(tops)), np.zeros(len(tops))
     significance, lower = np.full(len(pairs), np.inf), np.full(len(pairs), -1)
@@ -130,8 +132,12 @@ def _flood(parts: tuple, tops: Array, valleys: tuple, ripple: float) -> tuple[Ar
             ratio = np.exp(min(tops[island] - levels[e] - ripple, 600.0)) * masses[island]
             whole = rise(masses[island], rows[e], ratio / (volumes[island] + 1e-300))
             significance[e] = min(significance[e], max(whole, rises[e, side]))
+        # A side far smaller than the usual basin is the best of so many more chance clumps.
+        places = max(usual / (min(sizes[one], sizes[two]) + 1), 1.0)
+        significance[e] = np.sqrt(max(significance[e] ** 2 - 2 * np.log(places), 0.0))
         high, lower[e] = min(one, two), max(one, two)
         islands[lower[e]] = high
+        sizes[high] += sizes[lower[e]]
         masses[high] += masses[lower[e]]
         volumes[high] += volumes[lower[e]] * np.exp(min(tops[high] - tops[lower[e]], 600.0))
     return significance, lower

@@ -26,9 +26,6 @@ _LEAST_SHARE = 0.01
 _LEAST_DIP = 0.1
 
 
-_FILL = 1.0
-
-
 def count_valleys(
     saddles: Saddles, observed: Observations, lumps: Mixture, land: Landscape, ripple: float
 ) -> Passes:
@@ -45,7 +42,7 @@ def count_valleys(
         found[e] = _count(rows.points[near] - place, rows.weights[near], *window)
     dips, counts, rises = found[:, 0], np.maximum(found[:, 1], 1), found[:, 2:]
     unseen = (depths.min(axis=1) - dips).clip(0)
-    filled = unseen if rows.points.shape[1] <= _SHARP_FEATURES else unseen.clip(0, _FILL * ripple)
+    filled = unseen if rows.points.shape[1] <= _SHARP_FEATURES else unseen.clip(0, ripple)
     # The model knows a depth better than a count does, unless the count rules it out.
     heights = saddles.heights + (filled - 2 / np.sqrt(counts)).clip(0)
     counts = np.maximum(counts * np.exp(filled - unseen), 1)

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
+from scipy.special import ndtri
 
 from dlsddr.core.jit import Array
 
 # Nothing finer than this variance, in the scaler's units, counts as structure.
-_LEAST_VARIANCE = 1e-18
+_LEAST_VARIANCE, _PAPER_VARIANCE = 1e-18, 1e-8
 #: Wilder values than this would overflow when squared and summed.
 WILDEST = 1e9
 _HEAVIEST_ROW = 4.0
@@ -19,8 +20,8 @@ _HEAVIEST_ROW = 4.0
 _MOST_SITES, _LEAST_VISITS, _SITE_ROWS = 50, 5.0, 40.0
 # Whole counts this far above the median are piles.
 _PILE = 10.0
-# Values that are no lattice are spread over this share of their gaps.
-_CATEGORY_SPREAD = 0.2
+# Values that are no lattice get a Gaussian spread of this share of their gaps.
+_CATEGORY_SPREAD = 0.05
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def plain_observations(points: Array, counts: Array, rng: np.random.Generator) -
     """Take distinct rows as they are."""
     order = rng.permutation(len(points))
     points = np.clip(points[order], -WILDEST, WILDEST)
-    floor = np.full(points.shape[1], _LEAST_VARIANCE)
+    floor = np.full(points.shape[1], _PAPER_VARIANCE)
     return Observations(points, counts[order] / min(typical_count(counts), 1.0), floor)
 
 
@@ -147,6 +148,19 @@ class Rounding(NamedTuple):
     values: Array  # (T,) ascending
     below: Array  # (T,)
     above: Array  # (T,)
+    is_lattice: bool = True
+
+    @property
+    def width(self) -> float:
+        """The usual width over which a value is spread."""
+        return float(np.median(self.below[self.below > 0])) * (1 if self.is_lattice else 8)
+
+    def offsets(self, column: Array, uniforms: Array) -> Array:
+        """Return what spreads each value over the interval that rounds to it."""
+        below, above = self.steps(column)
+        if self.is_lattice:
+            return (uniforms * (below + above) - below) / 2
+        return below * ndtri(uniforms).clip(-4, 4)
 
     def steps(self, column: Array) -> tuple[Array, Array]:
         """Return the steps below and above each value; zero if it is not a shared one."""
@@ -169,7 +183,8 @@ def find_rounding(column: Array) -> Rounding | None:
     gaps = np.minimum(gaps, 2 * usual)
     # One gap, or a few that all differ, show no step at all: the values are categories.
     if len(gaps) <= 4 and np.count_nonzero(np.diff(values) < 1.05 * usual) < 2:
-        gaps = _CATEGORY_SPREAD * gaps
+        steps = _CATEGORY_SPREAD * usual * (ties > 1)
+        return Rounding(values, steps, steps, is_lattice=False)
     return Rounding(values, np.r_[gaps[0], gaps] * (ties > 1), np.r_[gaps, gaps[-1]] * (ties > 1))
 
 
@@ -178,5 +193,5 @@ def _undo_rounding(column: Array, rounding: Rounding | None, rng: np.random.Gene
     if rounding is None:
         return 0.0
     below, above = rounding.steps(column)
-    column += rng.uniform(-below / 2, above / 2)
+    column += rounding.offsets(column, rng.random(len(column)))
     return float(np.median(below + above) ** 2 / 48)

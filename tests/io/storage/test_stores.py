@@ -157,8 +157,8 @@ def test_a_half_written_model_is_refused_and_can_be_written_again():
 
 
 def test_a_newer_format_is_refused(saved):
-    edit(saved / "zarr.json", lambda m: m["attributes"]["dlsddr"].update(format_version=2))
-    with pytest.raises(InputError, match=r"version 2.*upgrade"):
+    edit(saved / "zarr.json", lambda m: m["attributes"]["dlsddr"].update(format_version=99))
+    with pytest.raises(InputError, match=r"version 99.*upgrade"):
         read_model(saved)
 
 

@@ -1,0 +1,68 @@
+"""Small inputs of the kinds that users report, each as ``(X, labels)``."""
+
+import numpy as np
+
+
+def groups(*parts):
+    return np.vstack(parts), np.concatenate([np.full(len(p), k) for k, p in enumerate(parts)])
+
+
+def fixes_on_two_continents(rng):
+    return groups(*(place + 1e-4 * rng.normal(size=(100, 2)) for place in ([11, 49], [-68, -21])))
+
+
+def close_places_and_bad_fixes(rng):
+    places = (place + 1e-4 * rng.normal(size=(200, 2)) for place in ([16, 47], [16.003, 47.003]))
+    return groups(*places, np.zeros((20, 2)))
+
+
+def repeated_sites(rng):
+    return groups(*(np.tile(site, (100, 1)) for site in 100 * rng.random((10, 2))))
+
+
+def many_repeated_sites(rng):
+    return groups(*(np.tile(site, (20, 1)) for site in 100 * rng.random((30, 2))))
+
+
+def mostly_zero(rng):
+    return groups(np.zeros((2450, 1)), 8 + rng.normal(size=(50, 1)))
+
+
+def a_pile_beside_blobs(rng):
+    return groups(np.zeros((20_000, 2)), *(rng.normal([8, y], 1, (100, 2)) for y in (8, 20)))
+
+
+def two_values(rng):
+    return groups(np.zeros((100, 1)), np.full((100, 1), 1000.0))
+
+
+def indicator_columns(rng):
+    labels = np.arange(200) // 100
+    return np.c_[np.eye(2)[labels], 0.1 * rng.normal(size=200)], labels
+
+
+def two_flat_groups(rng):
+    return groups(rng.random((100, 1)), 1000 + rng.random((100, 1)))
+
+
+def six_rows(rng):
+    return np.c_[np.full(6, 7.0), [2, 3, 4, 20, 21, 22], np.zeros(6)], np.arange(6) // 3
+
+
+def tiny_groups(rng):
+    places = 100 * np.argwhere(np.ones((3, 4))) + 10 * rng.normal(size=(12, 2))
+    return groups(*(place + rng.normal(size=(3, 2)) for place in places))
+
+
+CLUSTER_CASES = [
+    *(fixes_on_two_continents, close_places_and_bad_fixes, repeated_sites, many_repeated_sites),
+    *(mostly_zero, a_pile_beside_blobs, two_values, indicator_columns, two_flat_groups),
+    *(six_rows, tiny_groups),
+]
+
+
+def families(rng, scale=1):
+    """Three families of four blobs; a row's family is its label over four."""
+    places = np.array([[0, 0], [60, 0], [30, 50]])[:, None] + 8 * np.argwhere(np.ones((2, 2)))
+    sizes = scale * rng.integers(60, 200, 12)
+    return groups(*map(rng.normal, places.reshape(-1, 2), [1] * 12, np.c_[sizes, [2] * 12]))
