@@ -12,6 +12,7 @@ JOB_OPTIONS = (
     *("missing", "separator", "decimal", "encoding", "header", "skip_rows"),
     *("random_state", "preset", "n_centers", "sample_size", "n_bootstrap", "standardize"),
     *("max_iter", "min_cluster_size", "n_clusters", "cluster_all", "ridge_dim"),
+    *("min_significance", "geometry", "period"),
 )
 _TEXT_OPTIONS = {"key", "secret", "token", "username", "password"}
 
@@ -45,6 +46,11 @@ def _size(text: str) -> int | float:
         return int(text) if text.isdecimal() else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a number, not {text!r}") from None
+
+
+def _periods(text: str) -> Any:
+    lengths = [None if part.lower() == "none" else _size(part) for part in _names(text)]
+    return lengths if len(lengths) > 1 else lengths[0]
 
 
 def _storage_option(text: str) -> tuple[str, Any]:
@@ -104,6 +110,15 @@ def _add_fitting(parser: argparse.ArgumentParser, job: str) -> None:
         add("--min-cluster-size", type=_size, metavar="N", help="the smallest cluster to report")
     else:
         add("--dim", dest="ridge_dim", type=int, metavar="N", help="1 for curves (default), 2...")
+        add("--min-significance", type=float, metavar="S", help="of a curve (default: 3)")
+    add(
+        "--sphere",
+        dest="geometry",
+        action="store_const",
+        const="sphere",
+        help="the features are longitude and latitude in degrees",
+    )
+    add("--period", type=_periods, metavar="P[,P]", help="of features that wrap, as in 360,none")
     add("--model", metavar="PATH", help="apply a saved model, or a result's, instead of fitting")
     add("--seed", dest="random_state", type=_count, metavar="N", help="default: 0")
     add("--preset", choices=("auto", "paper"), help="default: auto")

@@ -1,5 +1,7 @@
 """Graphs that find the modes and the curves of a large model, which each holds once."""
 
+from functools import partial
+
 import numpy as np
 
 from dlsddr.core.filaments import crest
@@ -10,6 +12,7 @@ from dlsddr.core.local.pieces import Pieces
 from dlsddr.core.modes import basins
 from dlsddr.core.modes.flood import Landscape, Passes
 from dlsddr.core.modes.tree import Tree
+from dlsddr.core.sample.geometry import Space
 from dlsddr.engine.graph import Graph
 
 _TASKS, _FEWEST_PIECES, _MOST_PIECES = 32, 2048, 65_536
@@ -26,7 +29,7 @@ def find_modes(pieces: Pieces, max_iter: int, min_size: float) -> tuple[Tree, in
     climbs = graph.spread("climb-pieces", basins.climb_pieces, count, most, model, max_iter)
     land = graph.call("basins", _gather_basins, model, *climbs)
     passes = graph.spread("passes", basins.find_passes, count, most, model, land)
-    pairs, n_parts = graph.call("neighbours", basins.neighbouring_peaks, land), len(passes)
+    pairs, n_parts = graph.call("neighbours", basins.neighbouring_peaks, model, land), len(passes)
     passes += [
         graph.call("passes", basins.cross_gaps, model, land, pairs, slice(part, None, n_parts))
         for part in range(n_parts)
@@ -52,18 +55,25 @@ def find_network(pieces: Pieces, max_iter: int, units: Array, least: float) -> C
     graph, count, most = Graph(), len(pieces.weights), _task_size(pieces)
     model = graph.hold("model", pieces)
     found = graph.spread("find-nodes", crest.find_nodes, count, most, model, max_iter)
-    nodes = graph.call("thin-nodes", _thin_nodes, *found)
-    pairs = graph.call("neighbours", crest.nearby_pairs, nodes, REACH)
+    nodes = graph.call("thin-nodes", partial(_thin_nodes, pieces.space), *found)
+    pairs = graph.call(
+        "neighbours", partial(crest.nearby_pairs, space=pieces.space, reach=REACH), nodes
+    )
     links = [
         graph.call("links", crest.measure_links, model, nodes, pairs, part, len(found))
         for part in range(len(found))
     ]
-    return graph.run([graph.call("network", _network, nodes, units, least, *links)], "curves")[0]
+    return graph.run(
+        [graph.call("network", partial(_network, pieces.space, units, least), nodes, *links)],
+        "curves",
+    )[0]
 
 
-def _thin_nodes(*parts: crest.Nodes) -> crest.Nodes:
-    return crest.thin_nodes(concatenate(parts))
+def _thin_nodes(space: Space, *parts: crest.Nodes) -> crest.Nodes:
+    return crest.thin_nodes(concatenate(parts), space)
 
 
-def _network(nodes: crest.Nodes, units: Array, least: float, *links: crest.Links) -> Curves:
-    return build_network(nodes, concatenate(links), units, least)
+def _network(
+    space: Space, units: Array, least: float, nodes: crest.Nodes, *links: crest.Links
+) -> Curves:
+    return build_network(nodes, concatenate(links), space, units, least)

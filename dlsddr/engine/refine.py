@@ -12,7 +12,7 @@ from dlsddr.core.jit import Array, concatenate, take
 from dlsddr.core.local import bins, splitting, windows
 from dlsddr.core.local.bins import Bins, Patches, Windows
 from dlsddr.core.local.merging import merge_gaussians
-from dlsddr.core.local.pieces import Gaussians, Pieces, build_pieces
+from dlsddr.core.local.pieces import Gaussians, build_pieces
 from dlsddr.core.local.stream import Stream
 from dlsddr.core.local.windows import Depth, Fitted
 from dlsddr.core.sample.sampling import Block
@@ -116,7 +116,7 @@ def _refine_patches(
     return merge_gaussians(windows.add_shares(decided).gaussians()), undecided
 
 
-def split_gaussians(rows: LazyRows, stream: Stream, start: Gaussians, floor: Array) -> Pieces:
+def split_gaussians(rows: LazyRows, stream: Stream, start: Gaussians, floor: Array) -> Gaussians:
     """Refit the pieces to all rows, and try each on its own, until none is better split."""
     size, model, untried = len(floor), start, np.ones(len(start.weights), bool)
     for turn in range(_MOST_ROUNDS + 1):
@@ -142,4 +142,4 @@ def split_gaussians(rows: LazyRows, stream: Stream, start: Gaussians, floor: Arr
             _warn_of_limit(len(untried))
         if is_last or not untried.any():
             break
-    return build_pieces(*model)[0]
+    return model

@@ -118,12 +118,12 @@ def _finish(
     """Solve on all the rows for the kernels chosen, if they are worth having."""
     basis = cast(GradientBasis, choice.trial.basis)
     if not choice.beats(0.0):
-        recipe = SmoothRecipe(base, subspace, None, np.inf, search.nonnegative)
-        return SmoothField(bare(base.mixture)), recipe
+        recipe = SmoothRecipe(base, subspace, None, np.inf, search.nonnegative, observed.curvature)
+        return SmoothField(bare(base.mixture, observed.curvature)), recipe
     search.chosen.append(choice)
     # The penalty is a prior, whose weight falls as rows are added.
     penalty = choice.penalty * n_searched / len(observed)
-    recipe = SmoothRecipe(base, subspace, basis, penalty, search.nonnegative)
+    recipe = SmoothRecipe(base, subspace, basis, penalty, search.nonnegative, observed.curvature)
     (moments,) = total_moments([(basis, subspace.rows(observed, base.mixture))])
     return recipe.from_moments(moments), recipe
 

@@ -2,6 +2,7 @@
 
 import operator
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import partial
 from html import escape
 from typing import Any, ClassVar, NamedTuple, Self
@@ -20,10 +21,11 @@ from dlsddr.core.sample.observations import (
     plain_observations,
 )
 from dlsddr.core.sample.sampling import Sample
-from dlsddr.core.sample.scaling import Scaler, fit_scaler, weighted_quantiles
+from dlsddr.core.sample.scaling import Scaler, fit_curved_scaler, fit_scaler, weighted_quantiles
 from dlsddr.engine.passes import draw_sample
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
+from dlsddr.estimators._geometry import check_geometry, fit_geometry
 from dlsddr.estimators._pickles import PublicClass, offer_released_classes, released_arrays
 from dlsddr.estimators._records import Decoder, complete_record, damaged, to_record
 from dlsddr.estimators._search import Search
@@ -62,6 +64,8 @@ class Estimator(BaseEstimator, ABC):
 
     _max_features: ClassVar[int] = 100
     _stored_name: ClassVar[str]
+    geometry: str | None
+    period: Any
     preset: str
     n_centers: int | None
     standardize: bool
@@ -94,6 +98,7 @@ class Estimator(BaseEstimator, ABC):
     def _fit(self, X: Any, sample_weight: Any) -> None: ...
 
     def _check_features(self, n_features: int) -> None:
+        check_geometry(self.geometry, self.period, n_features)
         if n_features > self._max_features:
             raise InputError(
                 f"{n_features} features are more than the {self._max_features} that "
@@ -112,17 +117,21 @@ class Estimator(BaseEstimator, ABC):
         sample = draw_sample(source, size, seed)
         unusable = "missing values" if source.weights is None else "missing values or zero weight"
         _require_rows(sample.n_usable, f" without {unusable}", sample.counts.sum())
-        points, counts = distinct_rows(sample.points, sample.counts)
+        geometry = fit_geometry(self.geometry, self.period, sample, table.names)
+        flat = geometry.flatten(sample.points) if geometry else sample.points
+        points, counts = distinct_rows(flat, sample.counts)
         if len(points) < 2:
             raise InputError("All rows are the same, so they have no density: check the columns.")
         auto, rng = self.preset == "auto", np.random.default_rng(seed)
         scaling: Any = "columns" if self.standardize else "common"
-        scaler = fit_scaler(
-            points, counts, scaling, robust=auto, drop_redundant=auto and drop_redundant
-        )
-        working = scaler.enter(points)
+        if geometry:
+            scaler = fit_curved_scaler(points, counts, scaling, geometry, robust=auto)
+        else:
+            drops = auto and drop_redundant
+            scaler = fit_scaler(points, counts, scaling, robust=auto, drop_redundant=drops)
+        working = scaler._replace(geometry=None).enter(points)
         prepare = partial(dequantized_observations, max_rows=size) if auto else plain_observations
-        observed = prepare(working, counts, rng)
+        observed = replace(prepare(working, counts, rng), curvature=scaler.space.curvature)
         rows = Observations(
             working, counts * (observed.weights.sum() / counts.sum()), observed.floor
         )
@@ -184,6 +193,14 @@ class Estimator(BaseEstimator, ABC):
     def _feature_labels(self) -> Array:
         positions = [str(position) for position in range(self.n_features_in_)]
         return np.array(getattr(self, "feature_names_in_", positions), dtype=object)
+
+    def _geometry_attrs(self) -> dict[str, Any]:
+        """Return what pictures and GeoJSON must know of a table's coordinates."""
+        scaler = self._state["model"].scaler
+        if not scaler.geometry:
+            return {}
+        periods = {"period": scaler.geometry.periods.tolist()}
+        return periods | {"geometry": "sphere"} if scaler.is_sphere else periods
 
     def save(self, path: Any, *, storage_options: Any = None, overwrite: bool = False) -> None:
         """Store the fitted model as a Zarr group, for `dlsddr.load`.

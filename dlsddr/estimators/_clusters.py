@@ -28,6 +28,8 @@ _CERTAIN = 6.0
 _SURELY_LARGER = 0.5
 # A pilot tiles if this share of the rows climb to ripples. Partitions this close tell as much.
 _TILED_SHARE, _SAME_INFORMATION = 0.1, 0.02
+# In nats. Two partitions differ by less than this where only their borders do.
+_MOST_LOST, _COMPARED_ROWS = 0.25, 4000
 
 
 class Clustered(NamedTuple):
@@ -93,7 +95,7 @@ class Finder:
     def second_look(self, found: Clustered, n_lumps: int, bounded: bool) -> Clustered:
         """Unless each lump of the pilot is a cluster, try the local model, which has any shape.
 
-        Both are held to one test, so the one whose clusters tell more of the rows has seen more.
+        Both are held to one test. The pilot stays if it parts all that the other does, and more.
         """
         tree = found.tree
         if not tree or tree.peaks.shape[1] > MAX_FEATURES or found.steps >= self.motion.max_iter:
@@ -109,9 +111,18 @@ class Finder:
         assert other.tree
         # The more that the pilot only tiles, the surer it must be of a pass.
         ripples = 1 - tree.sizes[leaders].sum() / tree.sizes.sum()
-        wary = tree._replace(least_significance=tree.least_significance * (1 + ripples**2))
-        needed = -_SAME_INFORMATION if ripples > _TILED_SHARE else _SAME_INFORMATION
-        return other if _information(other.tree) - _information(wary) > needed else found
+        wary = tree._replace(least_significance=tree.least_significance * (1 + 1.5 * ripples**2))
+        rows = self.training.observed.take(slice(_COMPARED_ROWS))
+        ours, theirs = (
+            model.regroup(own, cut_tree(own, Level()), self.motion).label(
+                rows.points, self.motion, True
+            )[0]
+            for model, own in ((found.model, wary), (other.model, other.tree))
+        )
+        both = _entropy(ours * (theirs.max() + 2) + theirs, rows.weights)
+        added, lost = both - _entropy(theirs, rows.weights), both - _entropy(ours, rows.weights)
+        needed = _SAME_INFORMATION if ripples > _TILED_SHARE else -_SAME_INFORMATION
+        return found if added - lost > needed and lost < _MOST_LOST else other
 
     def state(self, found: Clustered) -> dict[str, Any]:
         """Return what the estimator keeps."""
@@ -119,13 +130,15 @@ class Finder:
         if found.tree:
             observed, rng = self.training.observed, self.training.rng
             density = found.model.field.log_density, found.model.parts(observed)
-            background = measure_background(*density, found.tree, observed, rng)
+            background = measure_background(
+                *density, found.tree, observed, self.training.scaler.space, rng
+            )
             state |= {"tree": found.tree, "background": background, "unit": found.unit}
         return state
 
 
-def _information(tree: Tree) -> float:
-    sizes = np.bincount(cut_tree(tree, Level()).labels, tree.sizes)
+def _entropy(labels: Array, weights: Array) -> float:
+    sizes = np.bincount(np.unique(labels, return_inverse=True)[1], weights)
     return float(entr(sizes / sizes.sum()).sum())
 
 

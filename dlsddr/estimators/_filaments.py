@@ -20,7 +20,11 @@ def filament_dataset(
             "in order along each curve",
         ),
         "vertex_filament": ("vertex", curves.owners.astype(np.int32), "the curve of each vertex"),
-        "length": ("filament", curve_lengths(curves, scaler.scales), "in the input's units"),
+        "length": (
+            "filament",
+            curve_lengths(curves, scaler.space, scaler.scales),
+            "in the input's units",
+        ),
         "closed": ("filament", curves.ends[:, 0] == curves.ends[:, 1], "whether it is a loop"),
         "filament_nodes": (
             ("filament", "side"),
@@ -30,6 +34,8 @@ def filament_dataset(
         "nodes": (("node", "feature"), scaler.leave(curves.nodes), "ends and junctions"),
         "node_degree": ("node", degrees.astype(np.int32), "1 at an end, 3 or more at a junction"),
     }
+    if curves.significance is not None:
+        tables["significance"] = "filament", curves.significance, "in standard errors"
     if bands is not None:
         tables["band"] = "vertex", bands, "radius that holds 90% of the bootstrap's ridges"
     variables = {

@@ -9,7 +9,7 @@ from dlsddr.core.jit import Array, concatenate
 from dlsddr.core.local.bins import MAX_FEATURES
 from dlsddr.core.local.pieces import Gaussians, Pieces, build_pieces
 from dlsddr.core.local.splitting import MOST_PARTS, as_gaussians
-from dlsddr.core.local.stream import Stream
+from dlsddr.core.local.stream import SEAM_BLUR, Stream
 from dlsddr.core.mixture.growth import grow_mixture
 from dlsddr.core.sample.observations import WILDEST
 from dlsddr.engine.refine import refine_windows, split_gaussians
@@ -39,7 +39,8 @@ class LocalFit:
     def run(self, replicate: int = 0) -> Pieces:
         stream = replace(self.stream, replicate=replicate)
         if self.start is not None:
-            return split_gaussians(self.rows, stream, self.start, self.floor)
+            found = split_gaussians(self.rows, stream, self.start, self.floor)
+            return build_pieces(*found, space=stream.scaler.space)[0]
         # Windows narrower than the rounding step would trace its cells.
         steps = [r.width if r else 0 for r in stream.roundings]
         step, parts = max(min(steps), 2.0**_FINEST_LEVEL), []
@@ -56,7 +57,7 @@ class LocalFit:
             )
             shares = weights / (self.n_lattices * boldness)
             parts.append(Gaussians(shares, (means - shift) / stretch, covariances / stretch**2))
-        return build_pieces(*concatenate(parts))[0]
+        return build_pieces(*concatenate(parts), space=stream.scaler.space)[0]
 
 
 def plan_local_fit(
@@ -70,6 +71,7 @@ def plan_local_fit(
     """
     sample, scaler, observed = training.sample, training.scaler, training.observed
     first, start = observed.take(slice(_FIRST_ROWS)), None
+    needed |= bool(scaler.space.periods.any())
     if min(observed.weights.sum(), sample.n_usable) <= SMOOTH_ROWS and not needed:
         return None
     rows, unit, rng = training.source, training.weight_of_one, training.rng
@@ -96,7 +98,28 @@ def plan_local_fit(
     margins = [
         0 if r is None else 4 * max(r.below.max(), r.above.max()) for r in observed.roundings
     ]
-    bounds = (scaler.enter(sample.bounds) + np.outer([-1, 1], margins)).clip(-WILDEST, WILDEST)
+    bounds = (_bounds(training) + np.outer([-1, 1], margins)).clip(-WILDEST, WILDEST)
     n_lattices = min(np.sqrt(_AVERAGED_ROWS / len(rows.points)), _MOST_LATTICES)
     n_lattices = max(int(n_lattices / (3 if len(scaler.kept) > 2 else 1)), 1)  # 3-D ones cost more
     return LocalFit(rows, stream, bounds, observed.floor, start, n_lattices)
+
+
+def _bounds(training: Training) -> Array:
+    """Return the working range (2, R) of all rows."""
+    scaler, sample = training.scaler, training.sample
+    if not scaler.geometry:
+        return scaler.enter(sample.bounds)
+    # Laid out flat, the corners of the input's box need not be the extremes.
+    places = [training.rows.points, scaler.enter(sample.bounds)]
+    if scaler.is_sphere and not sample.is_whole:
+        grid = np.stack(
+            np.meshgrid(*np.linspace(sample.bounds[0], sample.bounds[1], 64).T), axis=-1
+        )
+        places.append(scaler.enter(grid.reshape(-1, 2)))
+    elif not scaler.is_sphere:
+        periods, _, seams, _, _ = scaler.geometry
+        ends = (
+            seams + np.outer([-SEAM_BLUR, 1 + SEAM_BLUR], periods) - scaler.origin
+        ) / scaler.scales
+        places.append(np.where(periods > 0, ends, 0))
+    return np.quantile(np.vstack(places), [0, 1], axis=0)

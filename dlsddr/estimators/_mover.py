@@ -15,6 +15,14 @@ from dlsddr.estimators._base import Estimator, Training
 from dlsddr.estimators._local import LocalFit, plan_local_fit
 
 
+def _warn_of_distortion(training: Training) -> None:
+    if training.scaler.space.periods.any():
+        warn(
+            "Rows lie all round a period, and this model has an edge where they are fewest: "
+            "leave out preset and n_centers for one that has none."
+        )
+
+
 def _has_density(estimator: Estimator) -> bool:
     if estimator.preset == "paper":
         raise AttributeError('With preset="paper" there is no density: use the default preset.')
@@ -40,11 +48,14 @@ class Mover(Estimator):
         plan = partial(plan_local_fit, training, self.sample_size is not None, beyond_sample)
         if not (may_be_local and (fit := plan())):
             field, recipe = self._fit_field(training)
-            if not (may_be_local and field.is_full and (fit := plan(needed=True))):
+            if not (
+                may_be_local and (field.is_full or field.is_too_wide) and (fit := plan(needed=True))
+            ):
                 if field.is_full and len(field.seeds) > 1:
                     warn(
                         "The pilot is full, though the rows hold more detail: leave out n_centers."
                     )
+                _warn_of_distortion(training)
                 return self._use_sample_fit(training, field, recipe)
         return self._fit_locally(training, fit)
 

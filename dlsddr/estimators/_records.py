@@ -26,12 +26,13 @@ from dlsddr.core.modes.peaks import Peaks
 from dlsddr.core.modes.tree import Tree
 from dlsddr.core.ratios.kernel_sums import Ratios
 from dlsddr.core.ratios.log_density import LogDensity
+from dlsddr.core.sample.geometry import Geometry, Space
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.errors import StoreError
 from dlsddr.io.stored.names import KINDS, Record, layout
 
 _PARTS = Clusters, Curves, LogDensity, Mixture, Peaks, Ratios, Reach, Ridges, Scaler
-_LATER_PARTS = Background, LocalClusters, LocalField, Pieces, Tree
+_LATER_PARTS = Background, Geometry, Space, LocalClusters, LocalField, Pieces, Tree
 _CLASSES = {kind.__name__: kind for kind in (*_PARTS, *_LATER_PARTS, PaperField, SmoothField)}
 _HIGHEST_ORDER = 100
 
@@ -83,7 +84,7 @@ class Decoder:
     def __init__(self, arrays: dict[str, Array]) -> None:
         self._arrays = arrays
         self._bounded: list[tuple[str, Array, str]] = []
-        self.sizes = {"2": 2, "O": _HIGHEST_ORDER}
+        self.sizes = {"2": 2, "3": 3, "O": _HIGHEST_ORDER}
 
     def array(self, name: str, axes: str, rule: str) -> Any:
         if (values := self._arrays.get(name)) is None:
@@ -137,6 +138,14 @@ class Decoder:
         kept = sizes["R"]
         if not sizes.get("M", 0) <= kept <= sizes["D"] or sizes["S"] != kept + 1 or not kept:
             raise damaged("its numbers of columns disagree")
+        curved = [
+            values.any()
+            for name, values in self._arrays.items()
+            if name.endswith(("curvature", ".turn"))
+        ]
+        has_geometry = any(".geometry." in name for name in self._arrays)
+        if (any(curved) and kept != 2) or (has_geometry and kept != sizes["D"]):
+            raise damaged("its geometry does not match its columns")
         if "Q" in sizes:
             if (sizes["U"], sizes["B"]) != (kept * (kept + 1) // 2, 2 * -(-sizes["Q"] // LEAF) - 1):
                 raise damaged("its pieces do not match their index")

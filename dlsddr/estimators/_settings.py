@@ -40,8 +40,14 @@ def _is_size(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < np.inf
 
 
-def _is_depth(value: Any) -> bool:
+def _is_from_zero(value: Any) -> bool:
     return _is_size(value) or (isinstance(value, Real) and value in (0, np.inf))
+
+
+def _is_period(value: Any) -> bool:
+    if not isinstance(value, tuple | list | np.ndarray) or not np.ndim(np.array(value, object)):
+        return _is_size(value)
+    return all(length is None or _is_size(length) for length in value)
 
 
 def _is_seed(value: Any) -> bool:
@@ -52,16 +58,19 @@ _FLAG: Rule = lambda value: isinstance(value, bool | np.bool_), "True or False"
 _RULES: dict[str, Rule] = {
     "cluster_all": _FLAG,
     "fold_average": _one_of("mean", "median"),
+    "geometry": _or_none(_one_of("sphere")),
     "index": _or_none((_is_index, "one order of derivative for each column, such as (2, 1)")),
     "max_iter": _whole(1, 10**6),
     "min_cluster_size": _or_none((_is_size, "a number of rows, or a share of them below 1")),
-    "min_depth": _or_none((_is_depth, "a number from 0")),
+    "min_significance": (_is_from_zero, "a number of standard errors, from 0"),
+    "min_depth": _or_none((_is_from_zero, "a number from 0")),
     "n_clusters": _or_none(_whole(1)),
     "n_bootstrap": (lambda value: _is_whole(value, 0) and value != 1, "0, or at least 2"),
     "n_centers": _or_none(_whole(1, MAX_CENTERS)),
     "n_folds": _whole(2, 100),
     "nonnegative": _FLAG,
     "order": (lambda value: _is_whole(value, 1, 2), "1 or 2 (use index for higher derivatives)"),
+    "period": _or_none((_is_period, "a length, or for each column a length or None")),
     "preset": _one_of("auto", "paper"),
     "random_state": _or_none((_is_seed, "a whole number from 0, or a NumPy generator")),
     "ridge_dim": _whole(1),

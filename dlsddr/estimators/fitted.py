@@ -42,9 +42,7 @@ class Fitted:
     def gradient(self, points: Array) -> Array:
         """Return the gradient of the log density at ``points`` (n, D)."""
         scaler, field = self.estimator._state["model"][:2]
-        slopes = np.zeros(points.shape)
-        slopes[:, scaler.kept] = field.gradient(scaler.enter(points)) / scaler.scales[scaler.kept]
-        return slopes
+        return scaler.slopes(points, field.gradient(scaler.enter(points)))
 
     def paths(self, points: Array, n_steps: int = 30) -> Array:
         """Return the first steps from ``points`` (n, D) and the end, as (n, n_steps + 2, D)."""

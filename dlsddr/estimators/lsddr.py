@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dlsddr.core.jit import Array
+from dlsddr.core.ratios.curved import ratios_on_sphere, with_images
 from dlsddr.core.ratios.kernel_sums import derivative_indices, ratios_of_block
 from dlsddr.engine.run import stage
 from dlsddr.errors import InputError
@@ -32,6 +33,11 @@ class LSDDR(Estimator):
     index : tuple of int, optional
         One partial derivative of any order instead: how often to differentiate by each column
         (j in the paper).
+    geometry : {None, "sphere"}, default=None
+        With "sphere" the two features are longitude and latitude in degrees. Lengths, distances,
+        errors and derivatives are then by degrees of arc, to the east and to the north.
+    period : float or sequence of float or None, optional
+        The length after which every feature wraps, or each: 360 for angles, or a periodic box.
     preset : {"auto", "paper"}, default="auto"
         "auto" fits the kernels on top of one Gaussian, or of a pilot mixture if the
         data is separate lumps; "paper" is the published recipe.
@@ -73,6 +79,8 @@ class LSDDR(Estimator):
 
     order: int = 1
     index: tuple[int, ...] | None = None
+    geometry: str | None = None
+    period: Any = None
     preset: str = "auto"
     n_centers: int | None = None
     standardize: bool = True
@@ -84,7 +92,8 @@ class LSDDR(Estimator):
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
             training = self._start_fit(X, sample_weight)
-            observed, indices = training.observed, self._indices(len(training.scaler.origin))
+            observed = with_images(training.observed, training.scaler.space, training.rng)
+            indices = self._indices(len(training.scaler.origin))
             settings = training.search, self.n_centers, training.rng
             state: dict[str, Any] = {}
             if self.preset == "auto":
@@ -113,10 +122,18 @@ class LSDDR(Estimator):
             raise InputError("order or index has changed since the fit: fit again.")
         axes = () if self.index is not None else ("feature", "feature2")[: self.order]
         parts = state["scaler"], state["ratios"], state.get("base")
-        (ratios,) = table.apply(partial(ratios_of_block, *parts, len(axes)), "ratio", "ratio")
+        mapper = partial(ratios_of_block, *parts, len(axes))
+        if state["scaler"].is_sphere:
+            mapper = partial(
+                ratios_on_sphere, *parts, self.order if self.index is None else tuple(self.index)
+            )
+        (ratios,) = table.apply(mapper, "ratio", "ratio")
         return table.like_input(ratios, "ratio", *axes)
 
     def _indices(self, n_features: int) -> list[tuple[int, ...]]:
+        if self.geometry == "sphere":  # a second derivative there takes the first ones too
+            orders = range(1, 1 + (self.order if self.index is None else sum(self.index)))
+            return [index for order in orders for index in derivative_indices(2, order)]
         if self.index is not None:
             return [tuple(map(int, self.index))]
         return derivative_indices(n_features, self.order)
@@ -128,6 +145,8 @@ class LSDDR(Estimator):
                 f"index={self.index} has {len(self.index)} entries, but X has {n_features} "
                 "feature(s): give one order of derivative for each."
             )
+        if self.geometry == "sphere" and self.index is not None and sum(self.index) > 2:
+            raise InputError("On the sphere, derivatives go up to the second: lower the index.")
         if self.index is None and self.order == 2 and n_features > _MAX_HESSIAN_FEATURES:
             raise InputError(
                 f"order=2 takes at most {_MAX_HESSIAN_FEATURES} features, not {n_features}, as it "

@@ -33,7 +33,6 @@ from dlsddr.estimators._records import damaged
 from dlsddr.estimators._settings import draw_seed
 
 _BAND_LEVEL = 0.9
-_LEAST_SIGNIFICANCE = 3.0
 _PROBED_ROWS = 2000
 
 
@@ -53,6 +52,10 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     ----------
     ridge_dim : int, default=1
         Dimension of the ridge (d): 1 for curves, 2 for surfaces. Less than the features.
+    min_significance : float, default=3
+        Keep the curves that stand out from their flanks by this many standard errors.
+    geometry, period
+        As in `LSDDR`.
     preset : {"auto", "paper"}, default="auto"
         "auto" lets the data choose the centres and the widths; "paper" is the published recipe.
     n_centers : int, optional
@@ -94,6 +97,9 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     _max_features = 32
 
     ridge_dim: int = 1
+    min_significance: float = 3.0
+    geometry: str | None = None
+    period: Any = None
     preset: str = "auto"
     n_centers: int | None = None
     standardize: bool = False
@@ -111,7 +117,9 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         model, curves, steps, bootstrap, widths = found
         state: dict[str, Any] = {"model": model, "curves": curves, "n_iter": float(steps)}
         if self.n_bootstrap:
-            lengths = np.linalg.norm(np.array(bootstrap()) * model.scaler.scales, axis=2)
+            lengths = model.scaler.space.lengths(
+                curves.vertices, np.array(bootstrap()), model.scaler.scales
+            )
             state["bands"] = np.quantile(lengths, _BAND_LEVEL, axis=0)
         self._finish_fit(training, widths, **state)
 
@@ -130,7 +138,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         model = Ridges(training.scaler, LocalField(pieces), COVERED)
         curves = no_curves(len(pieces.means))
         if self.ridge_dim == 1:
-            curves = find_network(pieces, self.max_iter, model.scaler.scales, _LEAST_SIGNIFICANCE)
+            curves = find_network(pieces, self.max_iter, model.scaler.scales, self.min_significance)
         steps = model.field.move(
             training.observed.points[:_PROBED_ROWS], motion, COVERED
         ).steps.max()
@@ -178,7 +186,8 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
 
             - ``vertices(vertex, feature)`` and ``vertex_filament(vertex)``: the curves, one after
               the other. A loop repeats its first vertex.
-            - ``length``, ``filament_size`` (its rows, or their weight) and ``closed``, by filament.
+            - ``length``, ``filament_size`` (its rows, or their weight), ``closed`` and
+              ``significance`` (how far it stands out, in standard errors), by filament.
             - ``nodes(node, feature)``, ``node_degree`` and ``filament_nodes(filament, side)``:
               the ends (degree 1), the junctions (3 or more), and the curves between them.
             - ``band(vertex)``, with a bootstrap: the radius that holds 90% of its ridges.
@@ -212,13 +221,17 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     def _trace(self, model: Ridges, sample: Sample) -> tuple[Curves, int]:
         points, counts = distinct_rows(sample.points, sample.counts)
         weights = counts / min(typical_count(counts), 1.0)
-        return find_curves(model, self._motion(), model.scaler.enter(points), weights)
+        return find_curves(
+            model, self._motion(), model.scaler.enter(points), weights, self.min_significance
+        )
 
     def _describe(self, curves: Curves) -> xr.Dataset:
         bands, fitted = self._state.get("bands"), self._state["curves"]
         if bands is not None:  # measured along the fit's own curves
             bands = np.r_[bands, np.nan][KDTree(fitted.vertices).query(curves.vertices)[1]]
-        return filament_dataset(curves, self._state["model"].scaler, self._feature_labels(), bands)
+        return filament_dataset(
+            curves, self._state["model"].scaler, self._feature_labels(), bands
+        ).assign_attrs(self._geometry_attrs())
 
     def _check_features(self, n_features: int) -> None:
         super()._check_features(n_features)

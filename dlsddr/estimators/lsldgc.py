@@ -55,6 +55,8 @@ class LSLDGC(ClusterMixin, Mover):
         A smaller cluster is joined to its neighbour.
     update : {"simultaneous", "coordinate"}, default="simultaneous"
         Whether a step moves along all columns at once, or along one after the other.
+    geometry, period
+        As in `LSDDR`.
     preset : {"auto", "paper"}, default="auto"
         "auto" lets the data choose the model and keeps only modes that are significant;
         "paper" is the published recipe, made for a few hundred clean rows.
@@ -118,6 +120,8 @@ class LSLDGC(ClusterMixin, Mover):
     cluster_all: bool = True
     min_cluster_size: float | None = None
     update: str = "simultaneous"
+    geometry: str | None = None
+    period: Any = None
     preset: str = "auto"
     n_centers: int | None = None
     standardize: bool = True
@@ -143,7 +147,8 @@ class LSLDGC(ClusterMixin, Mover):
             sizes = None
         answers = self._put_in_order(state, sizes, fitted_rows)
         if self.n_bootstrap:
-            places = found.model.scaler.leave(np.array(found.bootstrap(state["model"])))
+            model = state["model"]
+            places = model.scaler.ways(model.modes, np.array(found.bootstrap(model)))
             state["frequencies"], state["covariances"] = summarize_modes(places)
         self._finish_fit(training, found.widths, **state)
         self._label(fitted_rows, answers)
@@ -361,7 +366,7 @@ class LSLDGC(ClusterMixin, Mover):
             tables["peak_place"] = ("peak", "feature"), tree.peak
             for name in ("log_density", "parent", "pass_log_density", "significance", "label"):
                 tables[f"peak_{name}"] = "peak", getattr(tree, name)
-        return xr.Dataset(tables, {"feature": self._feature_labels()})
+        return xr.Dataset(tables, {"feature": self._feature_labels()}, self._geometry_attrs())
 
     def _facts(self) -> dict[str, str]:
         lines = [

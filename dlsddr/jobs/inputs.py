@@ -79,7 +79,8 @@ def _open_with_column(name: str, source: Any, column: str, options: dict[str, An
     inputs = None
     try:
         wanted = None if columns is None else [*columns, column]
-        inputs = Inputs(name, *open_gridded(source, **dict(options, columns=wanted)))
+        chosen: dict[str, Any] = options | {"columns": wanted}
+        inputs = Inputs(name, *open_gridded(source, **chosen))
     except InputError as error:
         failure = error
     else:
@@ -89,7 +90,7 @@ def _open_with_column(name: str, source: Any, column: str, options: dict[str, An
             f"There is no column {column!r} for the weights among {listing(inputs.features)}."
         )
     try:
-        beside = dict(options, columns=[column], variable=None, feature_dim=None)
+        beside: dict[str, Any] = dict(options, columns=[column], variable=None, feature_dim=None)
         values, grid = open_gridded(source, **beside)
     except InputError:
         raise failure from None

@@ -59,6 +59,10 @@ class SampleField(Field, Protocol):
         """Whether its size, and not the rows, set a limit to its detail."""
 
     @property
+    def is_too_wide(self) -> bool:
+        """Whether it spans more of the sphere than it can follow."""
+
+    @property
     def lumps(self) -> Mixture | None:
         """Kernels near whose means a point need not climb."""
 

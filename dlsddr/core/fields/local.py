@@ -40,7 +40,7 @@ class LocalField(NamedTuple):
         beyond = np.flatnonzero(np.isneginf(heights))
         closest = nearest(plain_parts(self.pieces), plain(points[beyond]), np.inf)
         means, precisions = unpack(self.pieces, closest)
-        offsets = points[beyond] - means
+        offsets = self.pieces.space.between(means, points[beyond])
         distances = np.einsum("na,nab,nb->n", offsets, precisions, offsets)
         heights[beyond] = self.pieces.log_peaks[closest] - distances / 2
         return heights

@@ -35,6 +35,10 @@ class PaperField(NamedTuple):
         return False  # the recipe is as published
 
     @property
+    def is_too_wide(self) -> bool:
+        return False
+
+    @property
     def lumps(self) -> None:
         return None
 

@@ -24,6 +24,8 @@ from dlsddr.core.sample.observations import Observations
 
 #: The solve is cubic in the centres.
 MOST_CENTERS = 1600
+# In radians. The flat tails of a wider kernel would reach round the sphere.
+_WIDEST_LUMP = 0.2
 _REACH_ROWS = 10_000
 # Points up to this much log density below the thinnest thousandth of the rows are still tails.
 _TAIL_MARGIN = 20.0
@@ -40,6 +42,11 @@ class SmoothField(NamedTuple):
     def is_full(self) -> bool:
         # Some kernels die or lose their last split, so a full pilot may be short of its limit.
         return len(self.seeds) > 0.9 * MAX_KERNELS or self.n_centers > 0.9 * MOST_CENTERS
+
+    @property
+    def is_too_wide(self) -> bool:
+        widest = 1 / np.linalg.svd(self.lumps.whiteners, compute_uv=False).min()
+        return bool(widest**2 * self.density.curvature > _WIDEST_LUMP**2 / 4)
 
     @property
     def lumps(self) -> Mixture:
@@ -97,17 +104,20 @@ class SmoothRecipe:
     basis: GradientBasis | None  # None if the base alone predicts best
     penalty: float
     nonnegative: bool
+    curvature: float
 
     def from_moments(self, moments: Moments) -> SmoothField:
         assert self.basis is not None
         coefficients = solve(moments, np.array([self.penalty]), self.nonnegative)[:, 0]
         forward, centers, widths = map(plain, (self.subspace.forward, *astuple(self.basis)))
-        density = LogDensity(self.base.mixture, forward, centers, widths, coefficients * widths)
+        density = LogDensity(
+            self.base.mixture, forward, centers, widths, coefficients * widths, self.curvature
+        )
         return SmoothField(density)
 
     def refit(self, observed: Observations) -> SmoothField:
         base = polish(observed, self.base)
         if self.basis is None:
-            return SmoothField(bare(base.mixture))
+            return SmoothField(bare(base.mixture, self.curvature))
         moments = self.basis.moments(self.subspace.rows(observed, base.mixture))
         return replace(self, base=base).from_moments(moments)

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dlsddr.core.ascent.mean_shift import ascend
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.jit import Array, kernel, plain, take
 from dlsddr.core.local.pieces import Pieces, unpack, window_rows
 from dlsddr.core.ratios.log_density import derivatives
+from dlsddr.core.sample.geometry import Space
 
 # Along a piece's long axis, in its standard deviations.
 _SEEDS = np.array([-1.1, -0.37, 0.37, 1.1])
@@ -44,7 +44,7 @@ def find_nodes(pieces: Pieces, max_iter: int, which: slice) -> Nodes:
     axes = vectors[:, :, 0] / np.sqrt(values[:, :1])
     seeds = (means[:, None] + _SEEDS[:, None] * axes[:, None]).reshape(-1, means.shape[1])
     ascent = ascend(pieces, seeds, max_iter=min(max_iter, _MOST_STEPS), ridge_dim=1)
-    places = ascent.ends[ascent.status == Status.CONVERGED]
+    places = pieces.space.wrap(ascent.ends[ascent.status == Status.CONVERGED])
     heights, hessian, stiffness = derivatives(pieces, places, "height", "hessian", "stiffness")
     values, vectors = np.linalg.eigh(-hessian)
     widths = 1 / np.sqrt(np.maximum(values[:, 1:], 1e-300))
@@ -74,7 +74,9 @@ def _contrast(
     highest = flanks.reshape(shifts.shape[:3]).min(axis=0).max(axis=1)
     ratios = np.exp(np.minimum(highest - np.maximum(heights, -1e300), 0))
     # Square roots give counts a constant variance.
-    return np.sqrt(window_rows(heights, stiffness)) * (1 - np.sqrt(_OVERSHOOT * ratios))
+    return np.sqrt(window_rows(pieces, places, heights, stiffness)) * (
+        1 - np.sqrt(_OVERSHOOT * ratios)
+    )
 
 
 def _one_in_each_cell(places: Array, radii: Array, heights: Array) -> Array:
@@ -84,17 +86,17 @@ def _one_in_each_cell(places: Array, radii: Array, heights: Array) -> Array:
     return order[np.diff(cells[order], axis=0, prepend=np.nan).any(axis=1)]
 
 
-def thin_nodes(nodes: Nodes) -> Nodes:
+def thin_nodes(nodes: Nodes, space: Space) -> Nodes:
     """From the highest down, keep each node that has none within its radius."""
     for _ in range(2):  # crowds may exceed the neighbours that one round sees
         nodes = take(nodes, np.argsort(-nodes.heights, kind="stable"))
-        gaps, others = _nearest(nodes.places, slice(None))
+        gaps, others = _nearest(nodes.places, space)
         nodes = take(nodes, _spaced(plain(others, np.int64), gaps < nodes.radii[:, None]))
     return nodes
 
 
-def _nearest(places: Array, which: slice) -> tuple[Array, Array]:
-    return KDTree(places).query(places[which], list(range(2, _NEIGHBOURS + 2)))
+def _nearest(places: Array, space: Space) -> tuple[Array, Array]:
+    return space.index(places).query(places, list(range(2, _NEIGHBOURS + 2)))
 
 
 @kernel
@@ -107,9 +109,9 @@ def _spaced(others: Array, is_close: Array) -> Array:
     return kept
 
 
-def nearby_pairs(nodes: Nodes, reach: float) -> Array:
+def nearby_pairs(nodes: Nodes, space: Space, reach: float) -> Array:
     """Return the pairs (E, 2) of nodes that are at most ``reach`` radii apart."""
-    gaps, others = _nearest(nodes.places, slice(None))
+    gaps, others = _nearest(nodes.places, space)
     own, rank = np.nonzero(np.isfinite(gaps))
     pairs, gaps = np.c_[own, others[own, rank]], gaps[own, rank]
     pairs = pairs[gaps < reach * np.sqrt(nodes.radii[pairs].prod(axis=1))]
@@ -120,7 +122,8 @@ def nearby_pairs(nodes: Nodes, reach: float) -> Array:
 def measure_links(pieces: Pieces, nodes: Nodes, pairs: Array, part: int, n_parts: int) -> Links:
     pairs = np.array_split(pairs, n_parts)[part]
     starts, ends = nodes.places[pairs.T]
-    ways, middles = ends - starts, (starts + ends) / 2
+    ways = pieces.space.between(starts, ends)
+    middles = starts + ways / 2
     heights, stiffness = derivatives(pieces, middles, "height", "stiffness")
     quarters = (derivatives(pieces, middles + side * ways, "height")[0] for side in (-0.25, 0.25))
     dips = nodes.heights[pairs].min(axis=1) - np.minimum(heights, np.minimum(*quarters))

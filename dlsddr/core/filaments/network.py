@@ -12,6 +12,8 @@ import numpy as np
 from dlsddr.core.filaments.crest import Links, Nodes
 from dlsddr.core.filaments.curves import Curves, no_curves
 from dlsddr.core.jit import Array, kernel, plain
+from dlsddr.core.sample.geometry import Space
+from dlsddr.core.sample.scaling import weighted_quantiles
 
 # Lengths are in node radii.
 #: The longest link.
@@ -25,9 +27,10 @@ _DEEPEST_DIP = 0.7
 _FAINT = 2.0
 _MOST_LINKS = 8
 # A crest is where the noise is highest, so it scores this much by chance.
-_CHANCE = 2.5
+_CHANCE = 1.5
 # A stretch within a curve is cut once its scores fall this far short of that, in all.
 _GAP = 4.0
+_USUAL_WIDTHS, _MOST_HANDICAP = 1.65, 4.0
 
 
 class Branches(NamedTuple):
@@ -39,17 +42,31 @@ class Branches(NamedTuple):
     degrees: Array  # (F, 2) of those; 2 for a free loop
 
 
-def build_network(nodes: Nodes, links: Links, units: Array, least: float) -> Curves:
+def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least: float) -> Curves:
     """Keep the curves that stand out by ``least`` standard errors; ``units`` (D,) order them."""
+    links = links._replace(scores=links.scores / _handicaps(nodes, links))
     pairs, dips = links.pairs[links.dips < _DEEPEST_DIP], links.dips[links.dips < _DEEPEST_DIP]
-    lengths = np.linalg.norm(np.subtract(*nodes.places[pairs.T]), axis=1)
+    lengths = _lengths(nodes, space, pairs)
     order = np.lexsort((*pairs.T, lengths * np.exp(2 * np.maximum(dips, 0))))
     limits = _SHORTEST_LOOP * nodes.radii[pairs[order]].max(axis=1)
     table = _link(len(nodes.radii), plain(pairs[order], np.int64), lengths[order], limits)
-    _prune(nodes, links, table, least)
+    _prune(nodes, links, space, table, least)
     _trim_ends(nodes, table)
-    _fuse_junctions(nodes, table)
-    return _as_curves(nodes, table, units)
+    _fuse_junctions(nodes, space, table)
+    return _as_curves(nodes, links, space, table, units)
+
+
+def _handicaps(nodes: Nodes, links: Links) -> Array | float:
+    """Return how much more is asked of links that are wider than the map's sure curves.
+
+    Where the structure is fine, the rows of a wide faint ridge come in clumps, and not one by one.
+    """
+    widths = np.sqrt(nodes.radii[links.pairs].prod(axis=1))
+    sureness = links.spans * np.maximum(links.scores - 2 * _CHANCE, 0)
+    if not sureness.any():
+        return 1.0
+    (usual,) = weighted_quantiles(widths, sureness, [0.5])
+    return np.clip(widths / (_USUAL_WIDTHS * usual), 1, _MOST_HANDICAP)
 
 
 @kernel
@@ -109,25 +126,33 @@ def _branches(table: Array) -> Branches:
     return Branches(path, owners, tips, degrees[tips])
 
 
-def _steps(nodes: Nodes, branches: Branches) -> tuple[Array, Array, Array]:
-    """Return the two nodes (S, 2), the branch and the length of every link."""
+def _steps(branches: Branches) -> tuple[Array, Array]:
+    """Return the two nodes (S, 2) and the branch of every link."""
     inside = np.flatnonzero(np.diff(branches.owners) == 0)
-    pairs = np.c_[branches.path[inside], branches.path[inside + 1]]
-    lengths = np.linalg.norm(np.subtract(*nodes.places[pairs.T]), axis=1)
-    return pairs, branches.owners[inside], lengths
+    return np.c_[branches.path[inside], branches.path[inside + 1]], branches.owners[inside]
 
 
-def _reaches(nodes: Nodes, branches: Branches) -> Array:
+def _lengths(nodes: Nodes, space: Space, pairs: Array) -> Array:
+    return np.linalg.norm(space.between(*nodes.places[pairs.T]), axis=1)
+
+
+def _reaches(nodes: Nodes, space: Space, branches: Branches) -> Array:
     """Return each branch's length in radii."""
-    pairs, owners, lengths = _steps(nodes, branches)
-    return np.bincount(owners, lengths / nodes.radii[pairs].max(axis=1))
+    pairs, owners = _steps(branches)
+    return np.bincount(owners, _lengths(nodes, space, pairs) / nodes.radii[pairs].max(axis=1))
+
+
+def _significance(owners: Array, gains: Array, spans: Array) -> Array:
+    return np.bincount(owners, gains) / np.sqrt(np.maximum(np.bincount(owners, spans), 1))
 
 
 def _evidence(links: Links, pairs: Array) -> tuple[Array, Array]:
     """Return what each link scores beyond chance, and its length in spans."""
     codes = [1 << 32, 1]
-    at = np.searchsorted(links.pairs @ codes, np.sort(pairs, axis=1) @ codes)
-    return links.spans[at] * (np.maximum(links.scores[at], 0) - _CHANCE), links.spans[at]
+    known, wanted = links.pairs @ codes, np.sort(pairs, axis=1) @ codes
+    at = np.searchsorted(known, wanted).clip(max=len(known) - 1)
+    spans = links.spans[at] * (known[at] == wanted)  # a fused junction has links never measured
+    return spans * (np.maximum(links.scores[at], 0) - _CHANCE), spans
 
 
 @kernel
@@ -160,18 +185,16 @@ def _cut(table: Array, pairs: Array) -> None:
         table[one, (table[one] == two[:, None]).argmax(axis=1)] = -1
 
 
-def _prune(nodes: Nodes, links: Links, table: Array, least: float) -> None:
+def _prune(nodes: Nodes, links: Links, space: Space, table: Array, least: float) -> None:
     """Cut the weakest branch at each junction, until all stand; the others may then join up."""
     while len((branches := _branches(table)).tips):
-        pairs, owners, _ = _steps(nodes, branches)
+        pairs, owners = _steps(branches)
         gains, spans = _evidence(links, pairs)
         if (gaps := _weak_stretches(gains, owners, branches.degrees == 1)).any():
             _cut(table, pairs[gaps])
             continue
-        significance = np.bincount(owners, gains) / np.sqrt(
-            np.maximum(np.bincount(owners, spans), 1)
-        )
-        reaches, is_inner = _reaches(nodes, branches), branches.degrees.min(axis=1) > 2
+        significance = _significance(owners, gains, spans)
+        reaches, is_inner = _reaches(nodes, space, branches), branches.degrees.min(axis=1) > 2
         weak = (significance < least) | (reaches < _SHORTEST_BRANCH)
         # Near a junction the flanks hold other curves, so there the height must decide.
         means = np.bincount(owners, nodes.heights[pairs].min(axis=1)) / np.bincount(owners)
@@ -203,12 +226,12 @@ def _trim_ends(nodes: Nodes, table: Array) -> None:
     _cut(table, np.vstack(cuts))
 
 
-def _fuse_junctions(nodes: Nodes, table: Array) -> None:
+def _fuse_junctions(nodes: Nodes, space: Space, table: Array) -> None:
     """Make one crossing of two junctions that lie within the ridge's thickness."""
     branches = _branches(table)
     if not len(branches.tips):
         return
-    close = (_reaches(nodes, branches) < _SAME_JUNCTION) & (branches.degrees.min(axis=1) > 2)
+    close = (_reaches(nodes, space, branches) < _SAME_JUNCTION) & (branches.degrees.min(axis=1) > 2)
     paths = np.split(branches.path, np.flatnonzero(np.diff(branches.owners)) + 1)
     fused: set[int] = set()
     for path in (paths[branch] for branch in np.flatnonzero(close)):
@@ -223,14 +246,26 @@ def _fuse_junctions(nodes: Nodes, table: Array) -> None:
                 table[other, slots], table[other, slots[0]] = -1, centre
 
 
-def _as_curves(nodes: Nodes, table: Array, units: Array) -> Curves:
+def _as_curves(nodes: Nodes, links: Links, space: Space, table: Array, units: Array) -> Curves:
     branches = _branches(table)
     if not len(branches.tips):
         return no_curves(len(units))
-    _, owners, lengths = _steps(nodes._replace(places=nodes.places * units), branches)
+    pairs, owners = _steps(branches)
+    starts, significance = (
+        nodes.places[pairs[:, 0]],
+        _significance(owners, *_evidence(links, pairs)),
+    )
+    lengths = space.lengths(starts, space.between(starts, nodes.places[pairs[:, 1]]), units)
     longest = np.argsort(-np.bincount(owners, lengths), kind="stable")
     owners = np.argsort(longest)[branches.owners]
     order = np.argsort(owners, kind="stable")
     path, knots = branches.path[order], np.unique(branches.tips[branches.degrees != 2])
     ends = np.where(branches.degrees == 2, -1, np.searchsorted(knots, branches.tips))[longest]
-    return Curves(nodes.places[path], owners[order], nodes.radii[path], ends, nodes.places[knots])
+    return Curves(
+        nodes.places[path],
+        owners[order],
+        nodes.radii[path],
+        ends,
+        nodes.places[knots],
+        significance[longest],
+    )

@@ -7,7 +7,10 @@ import numpy as np
 from dlsddr.core.ascent.field import Field, Motion
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
-from dlsddr.core.filaments.curves import Curves, attach, index_segments, no_curves, trace_curves
+from dlsddr.core.filaments.crest import nearby_pairs
+from dlsddr.core.filaments.curves import Curves, attach, index_segments, no_curves
+from dlsddr.core.filaments.landings import count_links, string_nodes
+from dlsddr.core.filaments.network import REACH, build_network
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.sampling import finite_rows
 from dlsddr.core.sample.scaling import Scaler
@@ -35,7 +38,7 @@ def project_block(
         out["filament"] = np.full(len(block), -1, np.int32)
         out["distance"] = np.full(len(block), np.nan)
     usable = np.flatnonzero(finite_rows(block))
-    segments = None if curves is None else index_segments(curves)
+    segments = None if curves is None else index_segments(curves, model.scaler.space)
     for start in range(0, len(usable), _PIECE):
         rows = usable[start : start + _PIECE]
         points = model.scaler.enter(block.take(rows, axis=0))
@@ -46,17 +49,27 @@ def project_block(
         out["ridge"][rows] = model.scaler.leave(ends)
         if curves is not None:
             found = attach(
-                curves, segments, points.take(arrived, axis=0), ends, model.scaler.scales
+                curves,
+                segments,
+                points.take(arrived, axis=0),
+                ends,
+                model.scaler.space,
+                model.scaler.scales,
             )
             out["filament"][rows], out["distance"][rows] = found
     return out
 
 
-def find_curves(model: Ridges, motion: Motion, points: Array, weights: Array) -> tuple[Curves, int]:
+def find_curves(
+    model: Ridges, motion: Motion, points: Array, weights: Array, least: float
+) -> tuple[Curves, int]:
     """Trace the curves on which working ``points`` land; also give the longest way, in steps."""
     some = slice(None, None, -(-len(points) // _TRACED_ROWS))
-    ascent = model.field.move(points[some], motion, model.reach)
-    if motion.ridge_dim != 1:
-        return no_curves(points.shape[1]), int(ascent.steps.max())
-    curves = trace_curves(points[some], weights[some], ascent, model.scaler.scales)
-    return curves, int(ascent.steps.max())
+    points, weights, space = points[some], weights[some], model.scaler.space
+    ascent = model.field.move(points, motion, model.reach)
+    landed, steps = np.flatnonzero(ascent.status == Status.CONVERGED), int(ascent.steps.max())
+    if motion.ridge_dim != 1 or len(landed) < 2:
+        return no_curves(points.shape[1]), steps
+    nodes = string_nodes(ascent.ends[landed], ascent.thickness[landed], weights[landed])
+    links = count_links(nodes, nearby_pairs(nodes, space, REACH), points, weights)
+    return build_network(nodes, links, space, model.scaler.scales, least), steps

@@ -9,6 +9,7 @@ import numpy as np
 from dlsddr.core.jit import Array, exp, inlined, kernel, lean, log
 from dlsddr.core.local.tree import LEAF
 from dlsddr.core.ratios.log_density import Lanes
+from dlsddr.core.sample.geometry import correct_areas
 
 if TYPE_CHECKING:
     from dlsddr.core.local.pieces import Pieces
@@ -122,7 +123,10 @@ def _measure_run(pieces: Pieces, point: Array, start: int, length: int, work: Ar
 def gather(pieces: Pieces, near: Near) -> int:
     """Fill in the pieces that reach the point; return how many."""
     found, distances, work, size = near.found, near.distances, near.work, len(near.point)
-    count, cutoff = np.uint64(0), pieces.cutoff
+    count, cutoff, (lows, periods, _) = np.uint64(0), pieces.cutoff, pieces.space
+    for a in range(size):
+        if periods[a]:
+            near.point[a] -= periods[a] * np.floor((near.point[a] - lows[a]) / periods[a])
     for run in range(_find_runs(pieces, near)):
         start, length = (
             np.uint64(near.runs[run, 0]),
@@ -200,6 +204,7 @@ def evaluate_pieces(pieces: Pieces, lanes: Lanes, n: int, with_hessian: bool) ->
     """Evaluate the log density at the first ``n`` lanes. It is minus infinity beyond all pieces."""
     near, size = make_near(pieces), len(pieces.means)
     _evaluate(pieces, lanes, n, near, size, np.empty((4, max(len(pieces.precisions), 6))))
+    correct_areas(pieces.space.curvature, lanes, n)
 
 
 @lean

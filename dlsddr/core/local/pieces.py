@@ -10,6 +10,7 @@ from dlsddr.core.local.lookup import evaluate_pieces
 from dlsddr.core.local.tree import plant_tree
 from dlsddr.core.ratios.centers import locality_order
 from dlsddr.core.ratios.log_density import Lanes, make_lanes
+from dlsddr.core.sample.geometry import Space, flat_space
 
 # A piece ends where it leaves out this share of its rows.
 _CUT_SHARE = 1e-3
@@ -32,6 +33,7 @@ class Pieces(NamedTuple):
     precisions: Array  # (D (D + 1) / 2, K) the lower triangle of each inverse covariance, by rows
     boxes: Array  # (2 leaves - 1, 2, D) a node, its first half's nodes, then its second half's
     cutoff: float  # squared distance at which a piece ends
+    space: Space
 
     @property
     def widths(self) -> Array:
@@ -50,21 +52,41 @@ class Pieces(NamedTuple):
         return slice(None) if self.precisions.size < _CACHED_VALUES else locality_order(points)
 
 
-def build_pieces(weights: Array, means: Array, covariances: Array) -> tuple[Pieces, Array]:
+def build_pieces(
+    weights: Array, means: Array, covariances: Array, *, space: Space | None = None
+) -> tuple[Pieces, Array]:
     """Index Gaussians with ``weights`` (K,), ``means`` (K, D) and ``covariances`` (K, D, D).
 
-    Also return the order that they then have.
+    Also return which of them each piece is. Where the ``space`` wraps, one may be several.
     """
     size = means.shape[1]
     cutoff = float(chdtri(size, _CUT_SHARE))
-    extents = np.sqrt(cutoff * np.einsum("kaa->ka", covariances))
+    extents, space = np.sqrt(cutoff * np.einsum("kaa->ka", covariances)), space or flat_space(size)
+    means, origins = _images(space.wrap(means), extents, space)
     # Splitting by extent as well as by place keeps wide pieces out of the narrow ones' boxes.
-    order, boxes = plant_tree(np.hstack([means, extents]))
+    order, boxes = plant_tree(np.hstack([means, extents[origins]]))
+    means, order = plain(means[order].T), origins[order]
     precisions, log_volumes = _invert(plain(covariances), order)
     log_peaks = np.log(weights[order]) - log_volumes - size / 2 * np.log(2 * np.pi)
-    return Pieces(
-        weights[order], log_peaks, plain(means[order].T), precisions, boxes, cutoff
-    ), order
+    shared = (weights / np.bincount(order))[order]
+    return Pieces(shared, log_peaks, means, precisions, boxes, cutoff, space), order
+
+
+def _images(means: Array, extents: Array, space: Space) -> tuple[Array, Array]:
+    """Return the means of all copies, whole periods apart, that reach into the first period."""
+    origins = np.arange(len(means))
+    for axis in np.flatnonzero(space.periods):
+        period = space.periods[axis]
+        place, reach = (means[:, axis] - space.lows[axis]) / period, extents[origins, axis] / period
+        first, last = (
+            np.floor(edge).clip(-2, 2).astype(int) for edge in (place - reach, place + reach)
+        )
+        source = np.repeat(np.arange(len(means)), last - first + 1)
+        means, origins = means[source], origins[source]
+        means[:, axis] -= period * (
+            first[source] + np.arange(len(source)) - np.searchsorted(source, source)
+        )
+    return means, origins
 
 
 def unpack(pieces: Pieces, which: Array | slice) -> tuple[Array, Array]:
@@ -76,10 +98,10 @@ def unpack(pieces: Pieces, which: Array | slice) -> tuple[Array, Array]:
     ]
 
 
-def window_rows(heights: Array, stiffness: Array) -> Array:
+def window_rows(pieces: Pieces, places: Array, heights: Array, stiffness: Array) -> Array:
     """Return the effective number of rows on which log densities ``heights`` (n,) rest."""
     log_volumes = stiffness.shape[1] / 2 * np.log(8 * np.pi) - np.linalg.slogdet(stiffness)[1] / 2
-    return np.exp(np.minimum(heights + log_volumes, 50))
+    return np.exp(np.minimum(heights - pieces.space.log_stretch(places) + log_volumes, 50))
 
 
 @kernel

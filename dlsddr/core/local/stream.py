@@ -14,6 +14,10 @@ from dlsddr.core.sample.scaling import Scaler, weighted_quantiles
 # Weights are whole multiples of this, so that their sums are the same in any order.
 _WEIGHT_STEP = 2.0**-20
 _HEAVIEST = 2.0**30
+# Rounding errors do not change a row's fold.
+_HASHED_STEPS = 2.0**32
+#: Each row has a seam of its own, within this share of the period, so that none is a hard edge.
+SEAM_BLUR = 0.05
 
 
 class Prepared(NamedTuple):
@@ -46,7 +50,7 @@ class Stream:
             weights *= -np.log(self.uniforms(block, 0, self.replicate))
         weights = np.rint(weights / _WEIGHT_STEP) * _WEIGHT_STEP
         # Equal rows share a fold, so that a repeat never confirms itself.
-        folds = _hash_rows(plain(points).view(np.int64), self.seed % 2**63)
+        folds = _hash_rows(plain(points), self.seed % 2**63)
         if self.is_histogram:
             folds = (self.uniforms(block, 1) < 0.5).astype(np.int64)
         usable &= (weights > 0) & finite_rows(points, WILDEST)
@@ -56,6 +60,11 @@ class Stream:
             if rounding is not None:
                 uniforms = self.uniforms(block, 2, axis)[kept]
                 points[:, axis] += rounding.offsets(points[:, axis], uniforms)
+        lows, periods, _ = self.scaler.space
+        for axis in np.flatnonzero(periods).tolist():
+            blur = (self.uniforms(block, 3, axis) - self.uniforms(block, 4, axis))[kept]
+            seams = lows[axis] + SEAM_BLUR * periods[axis] * blur
+            points[:, axis] = seams + (points[:, axis] - seams) % periods[axis]
         if self.stretch != 1:
             points = points * self.stretch + self.shift
         return Prepared(points, weights[kept], folds[kept], kept)
@@ -68,16 +77,22 @@ def weight_of_one(sample: Sample, counts: Array, observed: Observations) -> floa
     weight = np.average(
         np.minimum(sample.weights, heaviest), weights=sample.counts / sample.counts.max()
     )
-    repeats = 1.0 if observed.is_histogram else typical_count(counts) / typical_count(sample.counts)
+    # Equal rows share a fold, so the folds themselves see how unevenly rows are repeated.
+    usual = min(
+        typical_count(counts) / typical_count(sample.counts), len(sample.counts) / len(counts)
+    )
+    repeats = 1.0 if observed.is_histogram else usual
     return float(weight * max(repeats, 1.0))
 
 
 @kernel
-def _hash_rows(bits: Array, seed: int) -> Array:
-    folds = np.empty(len(bits), np.int64)
-    for row in range(len(bits)):
+def _hash_rows(points: Array, seed: int) -> Array:
+    folds = np.empty(len(points), np.int64)
+    for row in range(len(points)):
         state = seed
-        for a in range(bits.shape[1]):
-            state = mix(state, bits[row, a])
+        for a in range(points.shape[1]):
+            state = mix(
+                state, np.int64(max(-WILDEST, min(WILDEST, points[row, a])) * _HASHED_STEPS)
+            )
         folds[row] = state & 1
     return folds

@@ -9,18 +9,19 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import ConvexHull, KDTree, QhullError
+from scipy.spatial import ConvexHull, QhullError
 from scipy.special import expit, gammaln, logit
 
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.flood import least_significance, rise
 from dlsddr.core.modes.tree import Cut, Level, Tree, cut_at, cut_tree, kept_passes
+from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import Observations
 
 _ROWS, _PROBES, _EMPTIEST = 16_384, 4096, 1 / 3
 # In the columns' own spreads. Wilder rows would make the ground mostly void.
 _FARTHEST = 10.0
-_MOST_HULL_FEATURES = 3
+_MOST_HULL_FEATURES, _SLIGHT_STRETCH = 3, 0.1
 # A row is background below this many times its density. Over two, as smoothing widens a cluster.
 _RATIO = 2.5
 # Chance clumps for each row: against the surest cluster, and once that shows there to be any.
@@ -49,13 +50,14 @@ def measure_background(
     parts: Parts,
     tree: Tree,
     observed: Observations,
+    space: Space,
     rng: np.random.Generator,
 ) -> Background:
     """``heights_at`` gives the model's log density."""
     rows = observed.take(slice(_ROWS))
     is_tame = np.abs(rows.points).max(axis=1) < _FARTHEST
     rows = rows.take(is_tame) if is_tame.sum() > 1 else rows
-    probes, inner, log_volume = _probe_ground(rows.points, rng)
+    probes, inner, log_volume = _probe_ground(rows.points, space, rng)
     ground, heights = np.sort(heights_at(probes))[::-1], heights_at(rows.points)
     down = np.argsort(-heights)
     heights, weights = heights[down], (rows.weights * inner)[down] / rows.weights.sum()
@@ -63,7 +65,7 @@ def measure_background(
     edge = ground[int((1 - _EMPTIEST) * len(ground))]
     even = (weights[heights <= edge].sum() + 1 / len(rows)) / np.mean(ground <= edge)
     if probes.shape[1] <= _MOST_HULL_FEATURES:
-        log_spacing, thinning = _log_spacing(rows.points, probes)
+        log_spacing, thinning = _log_spacing(rows.points, probes, space)
         even = max(even, np.exp(log_volume - log_spacing) / len(rows)) / thinning
     if parts.fall and np.count_nonzero(parts.weights) <= len(cut_tree(tree, Level()).leaders):
         # No kernel stands for a background, so there is as much of it as they leave unexplained.
@@ -121,23 +123,29 @@ def _unexplained(log_ratios: Array, weights: Array) -> float:
     return share
 
 
-def _log_spacing(points: Array, probes: Array) -> tuple[float, float]:
+def _log_spacing(points: Array, probes: Array, space: Space) -> tuple[float, float]:
     """Return the log volume for each row, from the probes' empty balls, and how that thins out."""
     size, shares = points.shape[1], np.array([1.5, 1, 0.4]) * _EMPTIEST
-    radii = np.quantile(KDTree(points).query(probes)[0], 1 - shares)
+    gaps = space.index(points).query(probes)[0] * np.exp(-space.log_stretch(probes) / 2)
+    radii = np.quantile(gaps, 1 - shares)
     log_balls = size / 2 * np.log(np.pi) - gammaln(size / 2 + 1) + size * np.log(radii + 1e-300)
     fuller, middle, emptier = log_balls - np.log(-np.log(shares))
     # An even background gives the same from any share. Tails thin out, and go on doing so.
     return middle, np.exp(2 * np.clip(emptier - fuller - np.log(_EDGE_FALL), 0, 10))
 
 
-def _probe_ground(points: Array, rng: np.random.Generator) -> tuple[Array, Array, float]:
+def _probe_ground(
+    points: Array, space: Space, rng: np.random.Generator
+) -> tuple[Array, Array, float]:
     """Return even probes of the ground, a mask of the rows but its corners, and its log volume."""
     size, inner = points.shape[1], np.ones(len(points), bool)
-    if 1 < size <= _MOST_HULL_FEATURES:
+    if 1 < size <= _MOST_HULL_FEATURES and not space.periods.any():
         with suppress(QhullError):  # flat, or too few rows
             hull = ConvexHull(points)
             inner[hull.vertices] = False
+            if space.log_stretch(points).max() > _SLIGHT_STRETCH:
+                probes, log_area = _probe_sphere(hull, space, rng)
+                return probes, inner, log_area
             middle = points[hull.vertices].mean(axis=0)
             cones = points[hull.simplices] - middle
             volumes = np.abs(np.linalg.det(cones))
@@ -147,3 +155,18 @@ def _probe_ground(points: Array, rng: np.random.Generator) -> tuple[Array, Array
     inner[points.argmin(axis=0)] = inner[points.argmax(axis=0)] = size > _MOST_HULL_FEATURES
     low, high = points.min(axis=0), points.max(axis=0)
     return rng.uniform(low, high, (_PROBES, size)), inner, np.log(high - low + 1e-9).sum()
+
+
+def _probe_sphere(hull: ConvexHull, space: Space, rng: np.random.Generator) -> tuple[Array, float]:
+    """Return probes of a flat ``hull`` that are even on the sphere, and its log area there."""
+    # Within the flat radius r lies the area pi s, where s = r^2 / (1 + curvature r^2).
+    widest = (hull.points**2).sum(axis=1).max()
+    cap = widest / (1 + space.curvature * widest)
+    areas, angles = cap * rng.random(4 * _PROBES), 2 * np.pi * rng.random(4 * _PROBES)
+    probes = (
+        np.sqrt(areas / (1 - space.curvature * areas))[:, None]
+        * np.c_[np.cos(angles), np.sin(angles)]
+    )
+    outside = (probes @ hull.equations[:, :2].T + hull.equations[:, 2]).max(axis=1)
+    inside = outside <= max(0, np.quantile(outside, 0.01))
+    return probes[inside][:_PROBES], float(np.log(np.pi * cap * inside.mean()))

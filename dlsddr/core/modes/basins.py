@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from dlsddr.core.ascent.mean_shift import ascend
 from dlsddr.core.ascent.status import Status
@@ -26,6 +25,7 @@ _LEGS = 3, 6, 16
 # Gaussians put in place of windows that a hard edge cuts stand about this much too high.
 _OVERSHOOT = 0.15
 _TILING_PIECES = 512
+_LONGEST_VALLEY = 3.0
 # A piece is a stray where rows lie this many of the columns' own spreads apart.
 _STRAY_SPACING = 100.0
 
@@ -57,13 +57,13 @@ def climb_pieces(pieces: Pieces, max_iter: int, which: slice) -> Climbs:
         steps[todo] += ascent.steps
         # Most of a climb is its slow end, which the first piece to get there may do for all.
         todo = todo[ascent.status != Status.CONVERGED]
-        onward = pieces.means.T[reached[todo]]
+        onward = ends[todo] + pieces.space.between(ends[todo], pieces.means.T[reached[todo]])
         lowest = np.minimum(*(_heights(pieces, at) for at in (onward, (onward + ends[todo]) / 2)))
         is_joined[todo] = lowest > heights[todo] + 1e-9
         todo = todo[~is_joined[todo]]
     end_heights = np.full(count, -np.inf)
     end_heights[~is_joined] = _heights(pieces, ends[~is_joined])
-    return Climbs(heights, reached, is_joined, ends, end_heights, steps)
+    return Climbs(heights, reached, is_joined, pieces.space.wrap(ends), end_heights, steps)
 
 
 def gather_basins(weights: Array, climbs: Climbs) -> Landscape:
@@ -91,13 +91,13 @@ def find_passes(pieces: Pieces, land: Landscape, which: slice) -> Passes:
     return _walk(pieces, pairs[best], *pieces.means.T[ends[best].T])
 
 
-def neighbouring_peaks(land: Landscape) -> Array:
+def neighbouring_peaks(pieces: Pieces, land: Landscape) -> Array:
     """Return pairs (E, 2) of nearby peaks, enough to connect all."""
     count, pairs = len(land.peaks), np.empty((0, 2), int)
     leaders = np.arange(count)
     while len(leaders) > 1:
         places, ranks = land.peaks[leaders], range(2, min(_NEIGHBOURS + 1, len(leaders)) + 1)
-        others = leaders[KDTree(places).query(places, list(ranks), eps=0.5)[1]]
+        others = leaders[pieces.space.index(places).query(places, list(ranks), eps=0.5)[1]]
         pairs = np.vstack([pairs, np.c_[np.repeat(leaders, others.shape[1]), others.ravel()]])
         links = coo_array((np.ones(len(pairs)), pairs.T), (count, count))
         leaders = np.unique(connected_components(links, directed=False)[1], return_index=True)[1]
@@ -146,15 +146,25 @@ def _rivals(pieces: Pieces, basins: Array, own: Array) -> tuple[Array, Array]:
 
 
 def _walk(pieces: Pieces, pairs: Array, starts: Array, ends: Array) -> Passes:
-    size, ways = starts.shape[1], ends - starts
+    size, ways = starts.shape[1], pieces.space.between(starts, ends)
     paths = starts[:, None] + _STEPS[:, None] * ways[:, None]
     heights = _heights(pieces, paths.reshape(-1, size)).reshape(paths.shape[:2])
     lowest = paths[np.arange(len(paths)), heights.argmin(axis=1)]
     end_heights, heights = heights[:, [0, -1]].min(axis=1), heights.min(axis=1)
-    (stiffness,) = derivatives(pieces, lowest, "stiffness")
-    rows = 1 + window_rows(heights, stiffness)
+    stiffness, hessian = derivatives(pieces, lowest, "stiffness", "hessian")
+    rows = 1 + window_rows(pieces, lowest, heights, stiffness) * _valley_windows(stiffness, hessian)
     # Rows cannot show a gap to be emptier than one row in it. That also orders the empty gaps.
-    emptiest = -size * np.log(np.linalg.norm(ways, axis=1) + 1e-300)
+    emptiest = -size * np.log(pieces.space.lengths(starts, ways, np.ones(size)) + 1e-300)
     heights = np.maximum(heights, np.minimum(emptiest, end_heights))
     best = best_of_each(pairs, heights, 1)
     return take(Passes(pairs, heights, heights, rows, np.zeros(pairs.shape)), best)
+
+
+def _valley_windows(stiffness: Array, hessian: Array) -> Array | float:
+    """Return over how many windows a valley runs on, from how little it is bent across its pass."""
+    if not 1 < stiffness.shape[1] <= MAX_FEATURES:
+        return 1.0
+    values, vectors = np.linalg.eigh(stiffness)
+    whiteners = vectors / np.sqrt(np.maximum(values, 1e-15 * values[:, -1:]))[:, None]
+    bends = np.linalg.eigvalsh(-whiteners.mT @ hessian @ whiteners)[:, 1:]
+    return (bends.clip(_LONGEST_VALLEY**-2, 1) ** -0.5).prod(axis=1)

@@ -90,9 +90,9 @@ class Clusters(NamedTuple):
         of_peaks, total = np.zeros(len(self.peak_labels)), observed.weights.sum()
         # The lumps alone add up to one.
         rows = observed.take(slice(_PROBING_ROWS))
-        ratios = derivatives(bare(lumps), rows.points, "height")[0] - self.field.log_density(
-            rows.points
-        )
+        ratios = derivatives(bare(lumps, observed.curvature), rows.points, "height")[
+            0
+        ] - self.field.log_density(rows.points)
         log_total = np.log(rows.weights.sum()) - logsumexp(ratios, b=rows.weights)
         weights = np.r_[of_peaks, total * kernel_shares(lumps)]
         return Parts(weights, np.r_[of_peaks, heights], fall, float(log_total))

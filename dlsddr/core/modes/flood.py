@@ -19,7 +19,7 @@ _RIPPLE_PER_DIRECTION = 0.35
 _MOST_DIRECTIONS = 5.0
 # A pass with less depth than this lies between two names of one peak.
 _NO_DEPTH = 1e-3
-_VALLEY_ROWS, _MOST_VALLEYS, _MARGIN = 4.0, 4.0, 2.0
+_VALLEY_ROWS, _MOST_VALLEYS, _ROUGHEST, _MARGIN = 4.0, 4.0, 4.0, 2.0
 
 
 class Landscape(NamedTuple):
@@ -73,9 +73,7 @@ def flood(land: Landscape, passes: Passes, ripple: float, min_size: float) -> Tr
     stays &= (depths[spanning] > _NO_DEPTH) | (significance[spanning] > 0)
     kept, owners = np.unique(connect(pairs[spanning[~stays]], len(tops)), return_inverse=True)
     spanning = spanning[stays][::-1]
-    # Each pass is itself the best of the few valleys that its rows have room for.
-    tries = max(len(spanning), 1) * np.clip(sizes.sum() / _VALLEY_ROWS, 1, _MOST_VALLEYS)
-    least = least_significance(significance[spanning], tries)
+    least = least_significance(significance[spanning], _tries(significance[spanning], sizes.sum()))
     return Tree(
         *(land.peaks[rank[kept]], tops[kept], np.bincount(owners, sizes)),
         *(owners[pairs[spanning]], heights[spanning], significance[spanning]),
@@ -83,7 +81,16 @@ def flood(land: Landscape, passes: Passes, ripple: float, min_size: float) -> Tr
     )
 
 
-def least_significance(descending: Array, tries: float) -> float:
+def _tries(descending: Array, n_rows: float) -> Array:
+    """Return how many chances each pass has had, as the lesser ones show how rough the model is."""
+    ranks, roughness = np.arange(1, len(descending) + 1), np.minimum(descending**2, _ROUGHEST)
+    lesser = roughness.sum() - np.cumsum(roughness)
+    # Each pass is itself the best of the few valleys that its rows have room for.
+    valleys = np.clip(n_rows / _VALLEY_ROWS, 1, _MOST_VALLEYS)
+    return valleys * ranks * (1 + lesser / ranks) ** 1.5 if len(ranks) else np.array([valleys])
+
+
+def least_significance(descending: Array, tries: Array | float) -> float:
     """Return the rise that chance explains, which many sure ones lower (Benjamini and Hochberg).
 
     The r-th highest of so many ``tries`` by chance is near the root of 2 log(tries / r).

@@ -11,6 +11,7 @@ import numpy as np
 from dlsddr.core.jit import LANES, Array, exp, kernel, log, plain_parts
 from dlsddr.core.mixture.student import Mixture, log_kernel, squared_distances
 from dlsddr.core.ratios.centers import locality_order
+from dlsddr.core.sample.geometry import correct_areas
 
 #: Kernels are exactly zero beyond this squared distance in widths (7.5 widths, a value of 7e-13),
 #: so skipping them does not make a point's answer depend on the points beside it.
@@ -26,6 +27,7 @@ class LogDensity(NamedTuple):
     centers: Array  # (b, M)
     widths: Array  # (b,)
     coefficients: Array  # (b,) theta
+    curvature: float = 0.0  # of its `Space`
 
     def lanes(self) -> "Lanes":
         return make_lanes(*self.base.means.shape[::-1])
@@ -40,10 +42,12 @@ class LogDensity(NamedTuple):
         return locality_order(points @ self.projection[:2].T if len(self.projection) else points)
 
 
-def bare(base: Mixture) -> LogDensity:
+def bare(base: Mixture, curvature: float = 0.0) -> LogDensity:
     """Return the model with no kernels on top of ``base``."""
     n_features = base.means.shape[1]
-    return LogDensity(base, np.zeros((0, n_features)), np.zeros((0, 0)), np.zeros(0), np.zeros(0))
+    return LogDensity(
+        base, np.zeros((0, n_features)), np.zeros((0, 0)), np.zeros(0), np.zeros(0), curvature
+    )
 
 
 class Lanes(NamedTuple):
@@ -221,6 +225,7 @@ def evaluate(model: LogDensity, lanes: Lanes, n: int, with_hessian: bool) -> Non
     for i in range(n):
         lanes.height[i] = lanes.base_height[i]
         lanes.remoteness[i] = CUTOFF
+    correct_areas(model.curvature, lanes, n)
     if not len(model.widths):
         return
     _sum_kernels(model, lanes, n, with_hessian)

@@ -33,6 +33,7 @@ class Observations:
     floor: Array  # (D,) variance below which the data cannot tell anything apart
     roundings: tuple["Rounding | None", ...] = ()  # what was undone in each column
     is_histogram: bool = False  # whether equal rows were taken as separate observations
+    curvature: float = 0.0  # of their `Space`
 
     def __len__(self) -> int:
         return len(self.points)
@@ -42,7 +43,12 @@ class Observations:
 
     def resample(self, rng: np.random.Generator) -> "Observations":
         """Draw the weights of one Bayesian bootstrap replicate."""
-        return Observations(self.points, self.weights * rng.exponential(size=len(self)), self.floor)
+        return Observations(
+            self.points,
+            self.weights * rng.exponential(size=len(self)),
+            self.floor,
+            curvature=self.curvature,
+        )
 
 
 def distinct_rows(points: Array, weights: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dlsddr.core.jit import Array
+from dlsddr.core.sample.geometry import Geometry, Space, flat_space
 
 Scaling = Literal["columns", "common"]
 
@@ -16,9 +17,11 @@ class Scaler(NamedTuple):
     scales: Array  # (D,)
     kept: Array  # (R,) the columns that the model sees
     expansion: Array  # (R + 1, D) all scaled columns from the kept ones and a constant
+    geometry: Geometry | None = None  # it lays the rows out flat first
 
     def enter(self, points: Array) -> Array:
         """Turn points (n, D) in the input's units into working points (n, R)."""
+        points = self.geometry.flatten(points) if self.geometry else points
         if len(self.kept) < len(self.origin):
             points = points[:, self.kept]
         working = np.subtract(points, self.origin[self.kept], dtype=np.float64, order="C")
@@ -29,7 +32,43 @@ class Scaler(NamedTuple):
         """Turn working points (n, R) into points (n, D) in the input's units."""
         if len(self.kept) < len(self.origin):
             working = working @ self.expansion[:-1] + self.expansion[-1]
-        return working * self.scales + self.origin
+        flat = working * self.scales + self.origin
+        return self.geometry.restore(flat) if self.geometry else flat
+
+    @property
+    def is_sphere(self) -> bool:
+        return self.geometry is not None and self.geometry.turn is not None
+
+    @property
+    def space(self) -> Space:
+        if not self.geometry:
+            return flat_space(len(self.kept))
+        periods, _, seams, crossed, _ = self.geometry
+        curvature = float(np.radians(self.scales[0]) ** 2 / 4 * self.is_sphere)
+        return Space(
+            (seams - self.origin) / self.scales, periods * crossed / self.scales, curvature
+        )
+
+    def ways(self, starts: Array, ends: Array) -> Array:
+        """Return the ways from working ``starts`` (n, R) to nearby ``ends`` (..., n, R).
+
+        They are in the input's units: on the sphere, degrees of arc to the east and to the north.
+        """
+        if not self.geometry:
+            return self.leave(ends) - self.leave(starts)
+        ways = self.space.between(starts, ends) * self.scales
+        if not self.is_sphere:
+            return ways
+        compass = self.geometry.compass(self.leave(starts))
+        return np.linalg.solve(compass.mT, ways[..., None])[..., 0]
+
+    def slopes(self, points: Array, gradients: Array) -> Array:
+        """Turn working ``gradients`` (n, R) at ``points`` (n, D) into the units of `ways`."""
+        slopes = np.zeros(points.shape)
+        slopes[:, self.kept] = gradients / self.scales[self.kept]
+        if self.geometry and self.is_sphere:
+            return np.einsum("nab,nb->na", self.geometry.compass(points), slopes)
+        return slopes
 
 
 def weighted_quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
@@ -70,6 +109,16 @@ def fit_scaler(
     return (
         _without_redundant(scaler, points, varying) if drop_redundant and varying.any() else scaler
     )
+
+
+def fit_curved_scaler(
+    flat: Array, weights: Array, scaling: Scaling, geometry: Geometry, *, robust: bool
+) -> Scaler:
+    """Do as `fit_scaler` for rows that ``geometry`` has laid out ``flat``."""
+    if geometry.turn is None:
+        return fit_scaler(flat, weights, scaling, robust=robust)._replace(geometry=geometry)
+    scaler = fit_scaler(flat, weights, "common", robust=robust)
+    return scaler._replace(origin=np.zeros(2), geometry=geometry)
 
 
 def _without_redundant(scaler: Scaler, points: Array, varying: Array) -> Scaler:

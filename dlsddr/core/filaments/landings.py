@@ -1,0 +1,65 @@
+"""String nodes along the places where rows have landed, and count the rows on and beside each link.
+
+This serves the fields that are fitted to a sample, whose heights are too smooth to judge a curve by.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dlsddr.core.filaments.crest import Links, Nodes
+from dlsddr.core.jit import Array
+
+_MOST_NODES = 8000
+# In radii: half the length of a count's window, and where its flanks begin. It is two wide.
+_WINDOW, _FLANK = 2.0, 1.5
+_SHARES = np.array([[1.0], [0.5]])
+# The network allows for a crest that follows the noise, which so smooth a one hardly does.
+_SMOOTHNESS, _LEAST_RATIO = 1.0, 1.05
+
+
+def string_nodes(landings: Array, thickness: Array, weights: Array) -> Nodes:
+    index = KDTree(landings)
+    # Where landings are sparser than the ridge is thin, they set the resolution.
+    neighbours = min(len(landings), max(5, len(landings) // _MOST_NODES))
+    sparseness, usual = index.query(landings, k=[neighbours])[0][:, 0], np.median(thickness)
+    # A ridge that is about to vanish is infinitely thick.
+    radii = np.maximum(np.minimum(thickness, 2 * usual), np.minimum(sparseness, 50 * usual))
+    covered, kept, loads = np.zeros(len(landings), bool), [], []
+    for row in np.argsort(radii, kind="stable"):
+        if not covered[row]:
+            near = index.query_ball_point(landings[row], radii[row])
+            covered[near] = True
+            kept.append(row)
+            loads.append(weights[near].sum() / (radii[row] + 1e-300))
+    return Nodes(landings[kept], radii[kept], np.log(loads), radii[kept])
+
+
+def count_links(nodes: Nodes, pairs: Array, points: Array, weights: Array) -> Links:
+    index, found = KDTree(points), np.zeros((len(pairs), 3))
+    for link, pair in enumerate(pairs):
+        (start, end), radius = nodes.places[pair], nodes.radii[pair].min()
+        length = np.linalg.norm(end - start) / radius + 1e-9
+        half = max(_WINDOW, length / 2 + 0.5)
+        reach = radius * np.sqrt(half**2 + (_FLANK + 2) ** 2 + 2 * len(start))
+        near = index.query_ball_point((start + end) / 2, reach)
+        offsets = (points[near] - (start + end) / 2) / radius
+        dip, score = _count(offsets, weights[near], (end - start) / radius / length, length, half)
+        found[link] = dip, length / (2 * half), score
+    return Links(pairs, *found.T)
+
+
+def _count(
+    offsets: Array, weights: Array, tangent: Array, length: float, half: float
+) -> tuple[float, float]:
+    """Return the dip in the middle of a link, and how it stands out where it is widest."""
+    along = offsets @ tangent
+    offsets = offsets - np.outer(along, tangent)
+    across = offsets @ np.linalg.eigh((offsets.T * weights) @ offsets)[1][:, -1]
+    inside, places = weights * (np.abs(along) < half), np.array([[0], [-1 - _FLANK], [1 + _FLANK]])
+    # A smooth model makes a ridge wider than it is.
+    on, *flanks = (np.abs(across / _SHARES - places[..., None]) < 1) @ inside
+    near = weights * (np.abs(across) < 1)
+    middle, *ends = (np.abs(along - length / 2 * np.sign(places)) < 0.75) @ near
+    dip = np.log((min(ends) + 1) / (middle + 2 * np.sqrt(min(ends)) + 1))
+    excess = np.sqrt(on) - np.sqrt(_LEAST_RATIO * np.maximum(*flanks))
+    return dip, np.sqrt(2) * excess.max() + _SMOOTHNESS

@@ -1,0 +1,174 @@
+"""Lay a sphere, or columns that wrap, out flat, in a way that the rows choose and not their units.
+
+The sphere is projected stereographically from its emptiest place. That keeps angles, and a model
+corrects for the areas. A column that wraps is cut at its emptiest place, and where rows cross even
+that, the model itself wraps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dlsddr.core.jit import Array, inlined
+
+_DEGREES = 180 / np.pi
+_PROBED_ROWS, _POLES = 4096, 600
+# In squared chords. Nearer than this to the pole, a row hardly repels it more.
+_SOFTENING = 0.02
+# A gap is a void if it is this share of the period, and this much wider than chance leaves.
+_LEAST_VOID, _BEYOND_CHANCE = 0.03, 6.0
+
+
+class Space(NamedTuple):
+    """What a model must know of the geometry, in its working coordinates."""
+
+    lows: Array  # (R,) where each period starts
+    periods: Array  # (R,) 0 where a column does not wrap
+    curvature: float  # areas are stretched by (1 + curvature |x|^2)^2
+
+    def wrap(self, points: Array) -> Array:
+        if not self.periods.any():
+            return points
+        return points - self.periods * np.floor((points - self.lows) / self._lengths)
+
+    def between(self, starts: Array, ends: Array) -> Array:
+        """Return the shortest ways from ``starts`` to ``ends``."""
+        ways = ends - starts
+        return ways - self.periods * np.rint(ways / self._lengths) if self.periods.any() else ways
+
+    def log_stretch(self, points: Array) -> Array:
+        """Return the log of how much larger an area is here than it really is."""
+        return 2 * np.log1p(self.curvature * np.einsum("...a,...a->...", points, points))
+
+    def lengths(self, starts: Array, ways: Array, units: Array) -> Array:
+        """Return the true lengths of short ``ways``, with ``units`` (R,) for each column."""
+        shrink = np.exp(-self.log_stretch(starts + ways / 2) / 2)
+        return np.linalg.norm(ways * units, axis=-1) * shrink
+
+    def index(self, points: Array) -> KDTree:
+        """Return a tree of ``points`` that wraps as the space does."""
+        if not self.periods.any():
+            return KDTree(points)
+        inside = np.where(self.periods > 0, points % self._lengths % self._lengths, points)
+        return KDTree(inside, boxsize=self.periods)
+
+    @property
+    def _lengths(self) -> Array:
+        return np.where(self.periods > 0, self.periods, 1.0)
+
+
+def flat_space(size: int) -> Space:
+    return Space(np.zeros(size), np.zeros(size), 0.0)
+
+
+@inlined
+def correct_areas(curvature: float, lanes: NamedTuple, n: int) -> None:
+    """Turn the flat log density at the first ``n`` of a model's `Lanes` into that on the sphere."""
+    points, height, base_height, _, gradient, _, hessian = lanes[:7]
+    for i in range(n if curvature else 0):
+        room = 1 + curvature * (points[0, i] ** 2 + points[1, i] ** 2)
+        pull = 4 * curvature / room
+        height[i] += 2 * np.log(room)
+        base_height[i] += 2 * np.log(room)
+        for a in range(2):
+            gradient[a, i] += pull * points[a, i]
+            for b in range(a + 1):
+                hessian[a, b, i] += pull * ((a == b) - pull / 2 * points[a, i] * points[b, i])
+
+
+class Geometry(NamedTuple):
+    """In the input's units. On the sphere the columns are longitude and latitude, in degrees."""
+
+    periods: Array  # (D,) 0 where a column does not wrap
+    starts: Array  # (D,) answers lie within a period from here
+    seams: Array  # (D,) flat values lie within a period from here
+    crossed: Array  # (D,) 1 where rows cross the seam
+    turn: Array | None = None  # (3, 3) on the sphere, the flat axes and then the flat centre
+
+    def flatten(self, points: Array) -> Array:
+        if self.turn is None:
+            return Space(self.seams, self.periods, 0.0).wrap(np.asarray(points, np.float64))
+        turned = unit_vectors(points) @ self.turn.T
+        return 2 * _DEGREES * turned[..., :2] / np.maximum(1 + turned[..., 2:], 1e-12)
+
+    def restore(self, flat: Array) -> Array:
+        if self.turn is not None:
+            halves = flat / (2 * _DEGREES)
+            squares = (halves**2).sum(axis=-1, keepdims=True)
+            x, y, z = np.moveaxis(np.concatenate([2 * halves, 1 - squares], -1) @ self.turn, -1, 0)
+            flat = _DEGREES * np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], -1)
+        return Space(self.starts, self.periods, 0.0).wrap(flat)
+
+    def compass(self, points: Array) -> Array:
+        """Return the flat ways (n, 2, 2) of a degree of arc to the east, and to the north."""
+        assert self.turn is not None
+        east = unit_vectors(np.c_[points[:, 0] + 90, np.zeros(len(points))])
+        here = unit_vectors(points)
+        ways = np.stack([east, np.cross(here, east)], axis=1) @ self.turn.T
+        turned = (here @ self.turn.T)[:, None]
+        room = 1 + turned[..., 2:]
+        return 2 * (ways[..., :2] - turned[..., :2] * ways[..., 2:] / room) / room
+
+
+def unit_vectors(points: Array) -> Array:
+    """Return points (..., 3) on the sphere; NaN for a latitude that is none."""
+    longitude, latitude = np.moveaxis(np.asarray(points, np.float64) / _DEGREES, -1, 0)
+    across = np.where(np.abs(latitude) <= np.pi / 2 + 1e-9, np.cos(latitude), np.nan)
+    return np.stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)], -1)
+
+
+def fit_periods(points: Array, periods: Array) -> Geometry:
+    seams, crossed = np.zeros(len(periods)), np.zeros(len(periods))
+    for j in np.flatnonzero(periods):
+        period, values = periods[j], np.unique(points[:, j] % periods[j])
+        gaps = np.diff(values, append=values[0] + period)
+        # Against the usual gap, so that a coarse lattice has no voids.
+        is_void = gaps.max() > max(
+            _LEAST_VOID * period, (np.log(len(values)) + _BEYOND_CHANCE) * np.median(gaps)
+        )
+        if is_void or len(values) < 3:
+            seams[j] = values[gaps.argmax()] + gaps.max() / 2
+        else:
+            values = np.sort(points[:, j] % period)
+            run = len(values) // 20 + 1
+            # Ties in a rounded column must not be broken by how it was shifted.
+            spans = ((np.r_[values[run:], values[:run] + period] - values) / period).round(9)
+            seams[j], crossed[j] = values[spans.argmax()] + spans.max() * period * 0.4937, 1
+    return Geometry(periods, _starts(points, periods), seams, crossed)
+
+
+def fit_sphere(points: Array, weights: Array) -> Geometry:
+    """Put the pole where the rows repel it least, and the first axis along their spread."""
+    vectors, weights = unit_vectors(points[:_PROBED_ROWS]), weights[:_PROBED_ROWS]
+    # The candidates turn with the rows.
+    poles = np.vstack(
+        [
+            -weights @ vectors + 1e-9 * vectors[0],
+            *(
+                sign * (vectors[:_POLES:3] + np.roll(vectors[:_POLES:3], 1, axis=0))
+                for sign in (1, -1)
+            ),
+            np.cross(vectors[:_POLES:3], np.roll(vectors[:_POLES:3], 1, axis=0)),
+        ]
+    )
+    norms = np.linalg.norm(poles, axis=1, keepdims=True)
+    poles = (poles / np.maximum(norms, 1e-300))[norms[:, 0] > 1e-12]
+    centre = -poles[((2 - 2 * poles @ vectors.T + _SOFTENING) ** -2 @ weights).argmin()]
+    offsets = vectors - np.outer(vectors @ centre, centre)
+    first = np.linalg.eigh((offsets.T * weights) @ offsets)[1][:, -1]
+    first -= (first @ centre) * centre
+    if np.linalg.norm(first) < 0.5:  # the rows have no spread to speak of
+        first = np.cross(centre, np.eye(3)[np.abs(centre).argmin()])
+    first *= np.copysign(1 / np.linalg.norm(first), offsets[0] @ first)
+    periods, turn = np.array([360.0, 0]), np.array([first, np.cross(centre, first), centre])
+    return Geometry(periods, _starts(points, periods), np.zeros(2), np.zeros(2), turn)
+
+
+def _starts(points: Array, periods: Array) -> Array:
+    """Follow the input: from zero, from minus half a period, or else from its least value."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    is_centred = (low < 0) & (np.maximum(-low, high) <= periods * 0.51)
+    return np.where(
+        is_centred, -periods / 2, np.where((low >= 0) & (high <= periods * 1.01), 0, low)
+    )

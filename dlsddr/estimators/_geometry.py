@@ -1,0 +1,66 @@
+"""From the parameters ``geometry`` and ``period`` to the layout of the rows."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from dlsddr.core.jit import Array
+from dlsddr.core.sample.geometry import Geometry, fit_periods, fit_sphere
+from dlsddr.core.sample.sampling import Sample
+from dlsddr.errors import InputError, warn
+
+_LONGITUDE = re.compile(r"(^|[^a-z])(g?lon|long|longitude|lng|ra|raj2000)($|[^a-z])")
+_LATITUDE = re.compile(r"(^|[^a-z])(g?lat|latitude|dec?|dej2000)($|[^a-z])")
+# Degrees. Over so many, flat lengths and areas are wrong by tens of percent.
+_WIDE = 30.0
+
+
+def check_geometry(geometry: str | None, period: Any, n_features: int) -> Array:
+    """Return the period of each column, 0 for none."""
+    if geometry == "sphere" and period is not None:
+        raise InputError("Longitude wraps by itself on the sphere: leave out period.")
+    if geometry == "sphere" and n_features != 2:
+        raise InputError(
+            f"The sphere takes 2 features, longitude and latitude in degrees, not {n_features}: "
+            "choose those columns."
+        )
+    if np.ndim(period) and len(period) != n_features:
+        raise InputError(
+            f"period has {len(period)} entries, but X has {n_features} feature(s): give one number "
+            "for all, or one for each, with None for a column that does not wrap."
+        )
+    return np.array(
+        [length or 0 for length in np.broadcast_to(np.array(period, object), n_features)], float
+    )
+
+
+def fit_geometry(
+    geometry: str | None, period: Any, sample: Sample, names: list[str] | None
+) -> Geometry | None:
+    periods, names = check_geometry(geometry, period, sample.points.shape[1]), names or []
+    longitudes, latitudes = (
+        [j for j, name in enumerate(names) if pattern.search(name.lower())]
+        for pattern in (_LONGITUDE, _LATITUDE)
+    )
+    if geometry == "sphere":
+        if (longitudes, latitudes) == ([1], [0]):
+            raise InputError(f"The sphere takes longitude first: give the columns {names[::-1]}.")
+        if (farthest := np.abs(sample.bounds[:, 1]).max()) > 90 + 1e-6:
+            raise InputError(
+                f"A latitude lies within 90 degrees, and the second feature reaches {farthest:g}: "
+                "give longitude and then latitude, and name any code for missing values."
+            )
+        return fit_sphere(sample.points, sample.counts)
+    if periods.any():
+        return fit_periods(sample.points, periods)
+    if longitudes and latitudes:
+        pair = [longitudes[0], latitudes[0]]
+        low, high = np.quantile(sample.points[:, pair], [0.01, 0.99], axis=0)
+        if (high - low).max() > _WIDE and (np.abs([low, high]) <= [360, 90]).all():
+            warn(
+                f"{names[pair[0]]!r} and {names[pair[1]]!r} look like longitude and latitude over a "
+                'wide region, but are taken as flat: for those two, give geometry="sphere" '
+                "(--sphere)."
+            )
+    return None
