@@ -66,3 +66,33 @@ def families(rng, scale=1):
     places = np.array([[0, 0], [60, 0], [30, 50]])[:, None] + 8 * np.argwhere(np.ones((2, 2)))
     sizes = scale * rng.integers(60, 200, 12)
     return groups(*map(rng.normal, places.reshape(-1, 2), [1] * 12, np.c_[sizes, [2] * 12]))
+
+
+def _along(curve, n, noise, rng):
+    length = np.linalg.norm(np.diff(curve(np.linspace(0, 1, 2000)), axis=0), axis=1).sum()
+    return curve(rng.random(n)) + noise * rng.normal(size=(n, 2)), None, length
+
+
+def one_road(rng):
+    return _along(lambda t: np.c_[3000 * t, 400 * np.sin(5 * t)], 2000, 5, rng)
+
+
+def thin_road(rng):
+    return _along(lambda t: np.c_[3000 * t, 400 * np.sin(5 * t)], 2000, 1, rng)
+
+
+def short_hook(rng):
+    return _along(
+        lambda t: (1 + 6 * t)[:, None] * np.c_[np.cos(6.6 * t), np.sin(6.6 * t)], 250, 0.2, rng
+    )
+
+
+def curve_in_an_image(rng):
+    pixels = np.argwhere(np.ones((80, 80))).astype(float)
+    ideal = 10 * np.exp(-0.08 * (pixels[:, 1] - 40 - 12 * np.sin(pixels[:, 0] / 12)) ** 2)
+    length = _along(lambda t: np.c_[79 * t, 12 * np.sin(79 * t / 12)], 0, 0, rng)[2]
+    return pixels, (ideal + 0.3 * rng.normal(size=6400)).clip(0), length
+
+
+#: Each gives ``(X, weights, the length of its one curve)``.
+RIDGE_CASES = [one_road, thin_road, short_hook, curve_in_an_image]

@@ -167,3 +167,14 @@ ONE_CLUSTER = {
     "ring": lambda n, rng: noisy(ring(n, rng), 0.05, rng),
     "skewed": lambda n, rng: rng.lognormal(size=(n, 2)),
 }
+
+
+def degrees(vectors):
+    """Return the longitude and latitude of ``vectors`` (n, 3)."""
+    x, y, z = vectors.T
+    return np.degrees(np.c_[np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+
+
+def great_circle(n, rng, noise=2.0):
+    """Through both poles, with ``noise`` in degrees."""
+    return degrees(noisy(np.insert(ring(n, rng), 1, 0, axis=1), np.radians(noise), rng))

@@ -50,6 +50,7 @@ class Training(NamedTuple):
     rows: Observations  # the sample's distinct rows as they are, weighted like `observed`
     observed: Observations
     search: Search
+    seed: int
     rng: np.random.Generator
     weight_of_one: float  # the input's weight of one observation, if every row is used
 
@@ -144,6 +145,7 @@ class Estimator(BaseEstimator, ABC):
             rows,
             observed,
             search,
+            seed,
             rng,
             weight_of_one(sample, counts, observed),
         )
@@ -199,7 +201,10 @@ class Estimator(BaseEstimator, ABC):
         scaler = self._state["model"].scaler
         if not scaler.geometry:
             return {}
-        periods = {"period": scaler.geometry.periods.tolist()}
+        periods = {
+            "period": scaler.geometry.periods.tolist(),
+            "period_start": scaler.geometry.starts.tolist(),
+        }
         return periods | {"geometry": "sphere"} if scaler.is_sphere else periods
 
     def save(self, path: Any, *, storage_options: Any = None, overwrite: bool = False) -> None:

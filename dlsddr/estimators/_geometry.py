@@ -1,6 +1,5 @@
 """From the parameters ``geometry`` and ``period`` to the layout of the rows."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,8 @@ from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Geometry, fit_periods, fit_sphere
 from dlsddr.core.sample.sampling import Sample
 from dlsddr.errors import InputError, warn
+from dlsddr.io.table.columns import longitude_and_latitude
 
-_LONGITUDE = re.compile(r"(^|[^a-z])(g?lon|long|longitude|lng|ra|raj2000)($|[^a-z])")
-_LATITUDE = re.compile(r"(^|[^a-z])(g?lat|latitude|dec?|dej2000)($|[^a-z])")
 # Degrees. Over so many, flat lengths and areas are wrong by tens of percent.
 _WIDE = 30.0
 
@@ -39,12 +37,9 @@ def fit_geometry(
     geometry: str | None, period: Any, sample: Sample, names: list[str] | None
 ) -> Geometry | None:
     periods, names = check_geometry(geometry, period, sample.points.shape[1]), names or []
-    longitudes, latitudes = (
-        [j for j, name in enumerate(names) if pattern.search(name.lower())]
-        for pattern in (_LONGITUDE, _LATITUDE)
-    )
+    pair = longitude_and_latitude(names)
     if geometry == "sphere":
-        if (longitudes, latitudes) == ([1], [0]):
+        if pair == (1, 0):
             raise InputError(f"The sphere takes longitude first: give the columns {names[::-1]}.")
         if (farthest := np.abs(sample.bounds[:, 1]).max()) > 90 + 1e-6:
             raise InputError(
@@ -54,8 +49,7 @@ def fit_geometry(
         return fit_sphere(sample.points, sample.counts)
     if periods.any():
         return fit_periods(sample.points, periods)
-    if longitudes and latitudes:
-        pair = [longitudes[0], latitudes[0]]
+    if pair:
         low, high = np.quantile(sample.points[:, pair], [0.01, 0.99], axis=0)
         if (high - low).max() > _WIDE and (np.abs([low, high]) <= [360, 90]).all():
             warn(

@@ -60,6 +60,12 @@ class LocalFit:
         return build_pieces(*concatenate(parts), space=stream.scaler.space)[0]
 
 
+def is_large(training: Training) -> bool:
+    """Tell whether the rows are too many for a smooth model, or go all round a period."""
+    count = min(training.observed.weights.sum(), training.sample.n_usable)
+    return count > SMOOTH_ROWS or bool(training.scaler.space.periods.any())
+
+
 def plan_local_fit(
     training: Training, bounded: bool, beyond_sample: bool, needed: bool = False
 ) -> LocalFit | None:
@@ -71,8 +77,7 @@ def plan_local_fit(
     """
     sample, scaler, observed = training.sample, training.scaler, training.observed
     first, start = observed.take(slice(_FIRST_ROWS)), None
-    needed |= bool(scaler.space.periods.any())
-    if min(observed.weights.sum(), sample.n_usable) <= SMOOTH_ROWS and not needed:
+    if not (needed or is_large(training)):
         return None
     rows, unit, rng = training.source, training.weight_of_one, training.rng
     if bounded and not sample.is_whole:
@@ -89,12 +94,10 @@ def plan_local_fit(
         is_unseen = beyond_sample and (
             len(sample.points) > SAMPLE_ROWS if bounded else not sample.is_whole
         )
-        if len(pilot) < MOST_PARTS and not (is_unseen or needed):
+        if len(pilot) < MOST_PARTS and not (is_unseen or needed or scaler.space.periods.any()):
             return None
         start = as_gaussians(first, pilot, sample.unit * sample.counts.sum() / unit)
-    stream = Stream(
-        scaler, unit, observed.roundings, observed.is_histogram, int(rng.integers(2**62))
-    )
+    stream = Stream(scaler, unit, observed.roundings, observed.is_histogram, training.seed % 2**62)
     margins = [
         0 if r is None else 4 * max(r.below.max(), r.above.max()) for r in observed.roundings
     ]

@@ -7,39 +7,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
 from dlsddr.core.ascent.field import Motion, Recipe, SampleField
 from dlsddr.core.fields.bootstrap import replicate_shifts
 from dlsddr.core.fields.local import COVERED, LocalField
-from dlsddr.core.filaments.curves import Curves, no_curves
-from dlsddr.core.filaments.ridges import Ridges, find_curves, project_block
+from dlsddr.core.filaments.curves import Curves, keep_curves, no_curves
+from dlsddr.core.filaments.ridges import Ridges, find_curves, project_block, snap_curves
 from dlsddr.core.jit import Array
+from dlsddr.core.local.bins import MAX_FEATURES
 from dlsddr.core.ratios.kernel_sums import derivative_indices
-from dlsddr.core.sample.observations import distinct_rows, typical_count
-from dlsddr.core.sample.sampling import Sample
 from dlsddr.engine.features import find_network
-from dlsddr.engine.passes import RowMapper, count_rows, draw_sample
+from dlsddr.engine.passes import RowMapper, count_rows
 from dlsddr.engine.run import stage
 from dlsddr.engine.search import replicates
 from dlsddr.errors import InputError
 from dlsddr.estimators import _auto, _paper
-from dlsddr.estimators._base import SAMPLE_ROWS, Training
+from dlsddr.estimators._base import Training
 from dlsddr.estimators._filaments import filament_dataset
-from dlsddr.estimators._local import LocalFit
+from dlsddr.estimators._local import LocalFit, is_large, plan_local_fit
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
-from dlsddr.estimators._settings import draw_seed
 
 _BAND_LEVEL = 0.9
 _PROBED_ROWS = 2000
+# A vertex stands for about one ridge width, and the smooth model's search is sure of so many.
+_SMOOTH_VERTICES = 120
+# In standard errors.
+_SURE = 8.0
 
 
 class _Traced(NamedTuple):
     model: Ridges
     curves: Curves
-    steps: int
     bootstrap: Callable[[], Sequence[Array]]  # the way from each vertex to each replicate's ridge
     widths: Array | None = None
 
@@ -114,7 +114,9 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         with stage("fit"):
             training = self._start_fit(X, sample_weight)
             found: _Traced = self._fit_either(training, beyond_sample=False)
-        model, curves, steps, bootstrap, widths = found
+        model, curves, bootstrap, widths = found
+        probed = training.observed.points[:_PROBED_ROWS]
+        steps = model.field.move(probed, self._motion(), model.reach).steps.max()
         state: dict[str, Any] = {"model": model, "curves": curves, "n_iter": float(steps)}
         if self.n_bootstrap:
             lengths = model.scaler.space.lengths(
@@ -123,15 +125,44 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
             state["bands"] = np.quantile(lengths, _BAND_LEVEL, axis=0)
         self._finish_fit(training, widths, **state)
 
+    def _fit_either(self, training: Training, *, beyond_sample: bool) -> _Traced:
+        """Of few rows in few columns, the local model finds the curves.
+
+        If they are simple, the smooth model places them better. It also sees fainter ones.
+        """
+        is_free = self.preset == "auto" and self.n_centers is None and self.ridge_dim == 1
+        fit = None
+        if is_free and len(training.scaler.kept) <= MAX_FEATURES and not is_large(training):
+            fit = plan_local_fit(training, self.sample_size is not None, False, needed=True)
+        if not fit or fit.start is not None:
+            return super()._fit_either(training, beyond_sample=beyond_sample)
+        local = self._fit_locally(training, fit)
+        if len(local.curves.vertices) > _SMOOTH_VERTICES:
+            return local
+        field, recipe = self._fit_field(training)
+        if field.is_too_wide:
+            return local
+        if np.max(local.curves.significance, initial=0) < _SURE:  # type: ignore[arg-type]
+            return self._use_sample_fit(training, field, recipe)
+        model = Ridges(training.scaler, field, field.measure_reach(training.observed))
+        curves = snap_curves(model, self._motion(), local.curves)
+        return self._traced(training, model, curves, recipe) if curves else local
+
     def _use_sample_fit(self, training: Training, field: SampleField, recipe: Recipe) -> _Traced:
         model = Ridges(training.scaler, field, field.measure_reach(training.observed))
-        curves, steps = self._trace(model, training.sample)
+        curves = no_curves(len(training.scaler.kept))
+        if self.ridge_dim == 1:
+            rows = training.rows
+            curves = find_curves(
+                model, self._motion(), rows.points, rows.weights, self.min_significance
+            )
+        return self._traced(training, model, curves, recipe)
+
+    def _traced(self, training: Training, model: Ridges, curves: Curves, recipe: Recipe) -> _Traced:
         shifts = partial(
             replicate_shifts, recipe, training.observed, self._motion(), curves.vertices
         )
-        return _Traced(
-            model, curves, steps, partial(replicates, shifts, self.n_bootstrap, training.rng)
-        )
+        return _Traced(model, curves, partial(replicates, shifts, self.n_bootstrap, training.rng))
 
     def _fit_locally(self, training: Training, fit: LocalFit) -> _Traced:
         pieces, motion = fit.run(), self._motion()
@@ -139,15 +170,12 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         curves = no_curves(len(pieces.means))
         if self.ridge_dim == 1:
             curves = find_network(pieces, self.max_iter, model.scaler.scales, self.min_significance)
-        steps = model.field.move(
-            training.observed.points[:_PROBED_ROWS], motion, COVERED
-        ).steps.max()
 
         def bootstrap() -> Sequence[Array]:
             twins = (LocalField(fit.run(k + 1)) for k in range(self.n_bootstrap))
             return [twin.move(curves.vertices, motion).ends - curves.vertices for twin in twins]
 
-        return _Traced(model, curves, int(steps), bootstrap, pieces.widths)
+        return _Traced(model, curves, bootstrap, pieces.widths)
 
     def transform(self, X: Any) -> Any:
         """Move points onto the ridge.
@@ -174,8 +202,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         Parameters
         ----------
         X : array-like of shape (n, D)
-            All rows are counted on the curves. A small model traces those from a sample of ``X``;
-            a model of large input has its own.
+            All rows are counted on the fit's curves. A curve on which none lands is left out.
         sample_weight : array-like of shape (n,), optional
             How many times each row counts.
 
@@ -192,22 +219,13 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
               the ends (degree 1), the junctions (3 or more), and the curves between them.
             - ``band(vertex)``, with a bootstrap: the radius that holds 90% of its ridges.
         """
-        table, model = self._read_more(X), self._state["model"]
+        table = self._read_more(X)
         if self.ridge_dim != 1:
             raise InputError(f"Filaments are curves: they need ridge_dim=1, not {self.ridge_dim}.")
-        rows = table.rows(sample_weight)
+        rows, curves = table.rows(sample_weight), self._state["curves"]
         with stage("filaments"):
-            curves = self._state["curves"]
-            if model.field.needs_rows:
-                size, seed = self.sample_size or SAMPLE_ROWS, draw_seed(self.random_state)
-                if not (sample := draw_sample(rows, size, seed)).n_usable:
-                    raise InputError(
-                        "Every row has a missing value or zero weight: check the columns."
-                    )
-                curves, _ = self._trace(model, sample)
-            mapper = partial(project_block, model, self._motion(), curves)
-            sizes = count_rows(mapper, "filament", len(curves.ends), rows)
-        return self._describe(curves).assign(filament_size=("filament", sizes))
+            sizes = count_rows(self._row_mapper(), "filament", len(curves.ends), rows)
+        return self._describe(sizes > 0).assign(filament_size=("filament", sizes[sizes > 0]))
 
     def _fit_field(self, training: Training) -> tuple[SampleField, Recipe]:
         settings = training.search, self.n_centers, training.rng
@@ -218,20 +236,12 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         grid = _paper.RIDGE_GRID
         return _paper.fit_ratios(training.observed, indices, grid, *settings, for_climbing=True)
 
-    def _trace(self, model: Ridges, sample: Sample) -> tuple[Curves, int]:
-        points, counts = distinct_rows(sample.points, sample.counts)
-        weights = counts / min(typical_count(counts), 1.0)
-        return find_curves(
-            model, self._motion(), model.scaler.enter(points), weights, self.min_significance
-        )
-
-    def _describe(self, curves: Curves) -> xr.Dataset:
-        bands, fitted = self._state.get("bands"), self._state["curves"]
-        if bands is not None:  # measured along the fit's own curves
-            bands = np.r_[bands, np.nan][KDTree(fitted.vertices).query(curves.vertices)[1]]
-        return filament_dataset(
-            curves, self._state["model"].scaler, self._feature_labels(), bands
-        ).assign_attrs(self._geometry_attrs())
+    def _describe(self, kept: Array) -> xr.Dataset:
+        curves, bands = self._state["curves"], self._state.get("bands")
+        bands = None if bands is None else bands[kept[curves.owners]]
+        scaler, features = self._state["model"].scaler, self._feature_labels()
+        tables = filament_dataset(keep_curves(curves, kept), scaler, features, bands)
+        return tables.assign_attrs(self._geometry_attrs())
 
     def _check_features(self, n_features: int) -> None:
         super()._check_features(n_features)
@@ -263,7 +273,8 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
 
     def _summary(self) -> xr.Dataset:
         """Return the tables that a job stores beside the rows."""
-        return self._describe(self._state["curves"]) if self.ridge_dim == 1 else xr.Dataset()
+        every = np.ones(len(self._state["curves"].ends), bool)
+        return self._describe(every) if self.ridge_dim == 1 else xr.Dataset()
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | {"Centres": str(self._state["model"].field.n_centers)}

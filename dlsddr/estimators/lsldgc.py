@@ -341,7 +341,9 @@ class LSLDGC(ClusterMixin, Mover):
 
     def _check_state(self, state: dict[str, Any]) -> None:
         model = state["model"]
-        if not model.field.has_order(1) or model.field.needs_rows == hasattr(model, "piece_labels"):
+        if not model.field.has_order(1) or hasattr(model.field, "pieces") != hasattr(
+            model, "piece_labels"
+        ):
             raise damaged("its gradient is not whole")
         if ("frequencies" in state) != ("covariances" in state):
             raise damaged("its bootstrap is not whole")

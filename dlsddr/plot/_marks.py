@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.patheffects import withStroke
 
+from dlsddr.io.stored.seams import cut_at_seams, ranges_of
 from dlsddr.plot._density import cluster_colors, draw_density, filled_bins
 from dlsddr.plot._plane import Plane, counted, frame
 
@@ -30,6 +31,10 @@ def draw_modes(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
     x, y = modes.T
     if "mode_error" in tables:
         errors = tables["mode_error"].values[:, plane.columns].T
+        if tables.attrs.get("geometry") == "sphere":  # from degrees of arc to those of longitude
+            errors[plane.columns.index(0)] /= np.cos(np.radians(tables["mode"].values[:, 1])).clip(
+                0.01
+            )
         bars = dict(zip(("xerr", "yerr"), errors, strict=False))
         ax.errorbar(x, y, fmt="none", ecolor=INK, elinewidth=1, zorder=4, **bars)
     size = 30 if len(modes) <= _MOST_NUMBERED else 12
@@ -97,18 +102,24 @@ def draw_filaments(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
         return
     starts = np.flatnonzero(np.diff(tables["vertex_filament"].values)) + 1
     curves = np.split(tables["vertices"].values[:, plane.columns], starts)
+    periods, lows = (part[plane.columns] for part in ranges_of(tables))
+    lines = [part for curve in curves for part in cut_at_seams(curve, periods, lows)]
     width = 1.7 if len(curves) <= 30 else 1.1
     if "band" in tables:
         radii = np.split(np.nan_to_num(tables["band"].values), starts)
-        outlines = [_outline(*pair) for pair in zip(curves, radii, strict=True)]
+        outlines = [
+            _outline(part[:, :2], part[:, 2])
+            for pair in zip(curves, radii, strict=True)
+            for part in cut_at_seams(np.column_stack(pair), np.r_[periods, 0], np.r_[lows, 0])
+        ]
         ax.add_collection(
             PolyCollection(outlines, facecolors=_PINK, alpha=0.9, lw=0, zorder=3, label="90% band")
         )
         width = 1.0
     else:
-        ax.add_collection(LineCollection(curves, colors="white", lw=width + 1.2, zorder=3))
+        ax.add_collection(LineCollection(lines, colors="white", lw=width + 1.2, zorder=3))
     ax.add_collection(
-        LineCollection(curves, colors=RED, lw=width, capstyle="round", zorder=4, label="filaments")
+        LineCollection(lines, colors=RED, lw=width, capstyle="round", zorder=4, label="filaments")
     )
     x, y = tables["nodes"].values[tables["node_degree"].values > 2][:, plane.columns].T
     if len(x):

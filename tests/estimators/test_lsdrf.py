@@ -1,3 +1,5 @@
+import cases
+import clouds
 import numpy as np
 import pytest
 from clouds import noisy, ring, segment
@@ -140,3 +142,42 @@ def test_filaments_need_curves(rng):
     X = rng.normal(size=(200, 3))
     with pytest.raises(InputError, match="ridge_dim=1"):
         fit(X, ridge_dim=2).filaments(X)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", cases.RIDGE_CASES)
+def test_one_curve_comes_whole(case):
+    right = 0
+    for seed in range(10):
+        X, weights, length = case(np.random.default_rng(seed))
+        model = LSDRF(random_state=seed).fit(X, sample_weight=weights)
+        lengths = model.filaments(X, sample_weight=weights)["length"].values
+        right += len(lengths) == 1 and abs(lengths[0] / length - 1) < 0.15
+    assert right >= 9
+
+
+@pytest.mark.parametrize(("n_rows", "noise"), [(1000, 5), (4000, 1)])
+def test_lanes_ten_widths_apart_are_two_curves(n_rows, noise, rng):
+    X = np.vstack([segment((0, y), (1000, y), n_rows, rng) for y in (0, 10 * noise)])
+    X = noisy(X, noise, rng) @ special_ortho_group.rvs(2, random_state=0)
+    assert_allclose(fit(X).filaments(X)["length"], [1000, 1000], rtol=0.1)
+
+
+@pytest.mark.parametrize(("shape", "size"), [("box", 2), ("disc", 2), ("box", 3)])
+def test_a_hard_edge_is_no_filament(shape, size, rng):
+    X = rng.random((3000, size)) if shape == "box" else clouds.ONE_CLUSTER[shape](3000, rng)
+    assert fit(X).filaments(X).sizes["filament"] == 0
+
+
+def test_a_small_web_and_its_significance(rng):
+    X, truth = clouds.web(10, 20_000, 2, rng)
+    model = fit(X)
+    curves = model.filaments(X)
+    assert min(clouds.match_curves(curves, truth, 0.03)[:2]) > 0.94
+    moves = np.linalg.norm(model.transform(curves["vertices"].values) - curves["vertices"], axis=1)
+    assert np.nanmax(moves) < 1e-3
+    least = curves["significance"].median().item()
+    fewer = fit(X, min_significance=least).filaments(X)
+    assert 0 < fewer["length"].sum() < 0.9 * curves["length"].sum()
+    is_free = (fewer["node_degree"].values[fewer["filament_nodes"].values] == 1).any(axis=1)
+    assert (fewer["significance"][is_free] > 0.9 * least).all()

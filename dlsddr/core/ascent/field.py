@@ -30,10 +30,6 @@ class Field(Protocol):
     @property
     def n_centers(self) -> int: ...
 
-    @property
-    def needs_rows(self) -> bool:
-        """Whether its curves are traced from a sample of rows, and not from the field alone."""
-
     def has_order(self, order: int) -> bool:
         """Tell whether the derivatives are those that modes (1) or ridges (2) need."""
 

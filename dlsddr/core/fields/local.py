@@ -22,10 +22,6 @@ class LocalField(NamedTuple):
     def n_centers(self) -> int:
         return len(self.pieces.weights)
 
-    @property
-    def needs_rows(self) -> bool:
-        return False
-
     def has_order(self, order: int) -> bool:
         return True
 

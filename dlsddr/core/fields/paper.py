@@ -46,10 +46,6 @@ class PaperField(NamedTuple):
     def n_centers(self) -> int:
         return len(self.seeds)
 
-    @property
-    def needs_rows(self) -> bool:
-        return True
-
     def has_order(self, order: int) -> bool:
         needed = [derivative_indices(self.seeds.shape[1], k + 1) for k in range(order)]
         return np.array_equal(self.ratios.indices, np.concatenate(needed))

@@ -56,10 +56,6 @@ class SmoothField(NamedTuple):
     def n_centers(self) -> int:
         return len(self.density.widths)
 
-    @property
-    def needs_rows(self) -> bool:
-        return True
-
     def has_order(self, order: int) -> bool:
         return True
 

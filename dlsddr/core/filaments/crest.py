@@ -21,6 +21,8 @@ _OVERSHOOT = 1.2
 _MOST_STEPS = 12
 _NEIGHBOURS = 12
 _LEAST_SCORE = 1.0
+# In radii, and in log density.
+_SHADOW, _SHADOW_DEPTH = 3.5, 1.5
 
 
 class Nodes(NamedTuple):
@@ -92,7 +94,16 @@ def thin_nodes(nodes: Nodes, space: Space) -> Nodes:
         nodes = take(nodes, np.argsort(-nodes.heights, kind="stable"))
         gaps, others = _nearest(nodes.places, space)
         nodes = take(nodes, _spaced(plain(others, np.int64), gaps < nodes.radii[:, None]))
-    return nodes
+    return out_of_shadow(nodes, space)
+
+
+def out_of_shadow(nodes: Nodes, space: Space) -> Nodes:
+    """Drop the nodes on the foot of a far higher ridge, which would lead across its valleys."""
+    gaps, others = _nearest(nodes.places, space)
+    others = others.clip(max=len(nodes.radii) - 1)
+    is_close = gaps < _SHADOW * np.sqrt(nodes.radii[:, None] * nodes.radii[others])
+    is_higher = nodes.heights[others] > nodes.heights[:, None] + _SHADOW_DEPTH
+    return take(nodes, ~(is_close & is_higher).any(axis=1))
 
 
 def _nearest(places: Array, space: Space) -> tuple[Array, Array]:

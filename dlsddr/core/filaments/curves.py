@@ -30,6 +30,20 @@ def no_curves(n_features: int) -> Curves:
     )
 
 
+def keep_curves(curves: Curves, kept: Array) -> Curves:
+    """Return the curves that ``kept`` (F,) marks, numbered anew."""
+    own, ends = kept[curves.owners], curves.ends[kept]
+    nodes = np.unique(ends[ends >= 0])
+    return Curves(
+        curves.vertices[own],
+        (np.cumsum(kept) - 1)[curves.owners[own]],
+        curves.radii[own],
+        np.where(ends >= 0, np.searchsorted(nodes, ends), -1),
+        curves.nodes[nodes],
+        None if curves.significance is None else curves.significance[kept],
+    )
+
+
 def segments_of(curves: Curves, space: Space) -> tuple[Array, Array]:
     """Return the vertices from which a segment runs to the next one, and the ways there."""
     starts = np.flatnonzero(np.diff(curves.owners) == 0)

@@ -11,27 +11,27 @@ from dlsddr.core.jit import Array
 
 _MOST_NODES = 8000
 # In radii: half the length of a count's window, and where its flanks begin. It is two wide.
-_WINDOW, _FLANK = 2.0, 1.5
+_WINDOW, _FLANK = 3.0, 1.5
 _SHARES = np.array([[1.0], [0.5]])
 # The network allows for a crest that follows the noise, which so smooth a one hardly does.
-_SMOOTHNESS, _LEAST_RATIO = 1.0, 1.05
+_SMOOTHNESS, _LEAST_RATIO = 1.5, 1.05
 
 
-def string_nodes(landings: Array, thickness: Array, weights: Array) -> Nodes:
+def string_nodes(landings: Array, thickness: Array, points: Array, weights: Array) -> Nodes:
     index = KDTree(landings)
     # Where landings are sparser than the ridge is thin, they set the resolution.
     neighbours = min(len(landings), max(5, len(landings) // _MOST_NODES))
     sparseness, usual = index.query(landings, k=[neighbours])[0][:, 0], np.median(thickness)
     # A ridge that is about to vanish is infinitely thick.
     radii = np.maximum(np.minimum(thickness, 2 * usual), np.minimum(sparseness, 50 * usual))
-    covered, kept, loads = np.zeros(len(landings), bool), [], []
+    covered, kept = np.zeros(len(landings), bool), []
     for row in np.argsort(radii, kind="stable"):
         if not covered[row]:
-            near = index.query_ball_point(landings[row], radii[row])
-            covered[near] = True
+            covered[index.query_ball_point(landings[row], radii[row])] = True
             kept.append(row)
-            loads.append(weights[near].sum() / (radii[row] + 1e-300))
-    return Nodes(landings[kept], radii[kept], np.log(loads), radii[kept])
+    reach = np.median(radii) * np.sqrt(points.shape[1] / 2)
+    loads = [weights[near].sum() for near in KDTree(points).query_ball_point(landings[kept], reach)]
+    return Nodes(landings[kept], radii[kept], np.log1p(loads), radii[kept])
 
 
 def count_links(nodes: Nodes, pairs: Array, points: Array, weights: Array) -> Links:
@@ -60,6 +60,7 @@ def _count(
     on, *flanks = (np.abs(across / _SHARES - places[..., None]) < 1) @ inside
     near = weights * (np.abs(across) < 1)
     middle, *ends = (np.abs(along - length / 2 * np.sign(places)) < 0.75) @ near
-    dip = np.log((min(ends) + 1) / (middle + 2 * np.sqrt(min(ends)) + 1))
+    dip = np.log((min(ends) + 1) / (middle + np.sqrt(middle + 1) + 1))
     excess = np.sqrt(on) - np.sqrt(_LEAST_RATIO * np.maximum(*flanks))
-    return dip, np.sqrt(2) * excess.max() + _SMOOTHNESS
+    score = np.sqrt(2) * excess.max()
+    return dip, score + min(score, _SMOOTHNESS)

@@ -30,6 +30,8 @@ _MOST_LINKS = 8
 _CHANCE = 1.5
 # A stretch within a curve is cut once its scores fall this far short of that, in all.
 _GAP = 4.0
+# In standard errors. Of two weak branches, the one that turns aside goes first.
+_SIDEWAYS = 6.0
 _USUAL_WIDTHS, _MOST_HANDICAP = 1.65, 4.0
 
 
@@ -185,6 +187,19 @@ def _cut(table: Array, pairs: Array) -> None:
         table[one, (table[one] == two[:, None]).argmax(axis=1)] = -1
 
 
+def _sidewaysness(nodes: Nodes, space: Space, branches: Branches) -> Array:
+    """Return about 1 for a branch that leaves a straight curve, and 0 for one that carries it on."""
+    firsts = np.flatnonzero(np.diff(branches.owners, prepend=-1))
+    inner = branches.path[np.c_[firsts + 1, np.r_[firsts[1:], len(branches.path)] - 2]]
+    ways = space.between(nodes.places[branches.tips], nodes.places[inner])
+    ways /= np.linalg.norm(ways, axis=2, keepdims=True) + 1e-300
+    sums = np.zeros(nodes.places.shape)
+    np.add.at(sums, branches.tips, ways)
+    return (
+        ((ways * sums[branches.tips]).sum(axis=2) * (branches.degrees > 2)).max(axis=1).clip(0, 1)
+    )
+
+
 def _prune(nodes: Nodes, links: Links, space: Space, table: Array, least: float) -> None:
     """Cut the weakest branch at each junction, until all stand; the others may then join up."""
     while len((branches := _branches(table)).tips):
@@ -199,16 +214,23 @@ def _prune(nodes: Nodes, links: Links, space: Space, table: Array, least: float)
         # Near a junction the flanks hold other curves, so there the height must decide.
         means = np.bincount(owners, nodes.heights[pairs].min(axis=1)) / np.bincount(owners)
         is_faint = means < nodes.heights[branches.tips].max(axis=1) - _FAINT
+        lowest = np.full(len(means), np.inf)
+        np.minimum.at(lowest, owners, nodes.heights[pairs].min(axis=1))
+        is_faint |= weak & (lowest < nodes.heights[branches.tips].min(axis=1) - _DEEPEST_DIP)
         weak = np.where(reaches < 2 * _SHORTEST_BRANCH, is_faint | (weak & ~is_inner), weak)
         # Loose ends go first: they chop the rest into stretches too short to be significant.
         weak &= ~is_inner if (weak & ~is_inner).any() else True
-        ranks = np.where(weak, np.argsort(np.argsort(significance, kind="stable")), len(weak))
+        merits = significance - _SIDEWAYS * _sidewaysness(nodes, space, branches)
+        ranks = np.where(weak, np.argsort(np.argsort(merits, kind="stable")), len(weak))
         weakest = np.full(len(table), len(weak))
         np.minimum.at(weakest, branches.tips, ranks[:, None])
         doomed = weak & (weakest[branches.tips] == ranks[:, None]).all(axis=1)
         if not doomed.any():
             return
-        _cut(table, pairs[doomed[owners]])
+        # A branch that has a sure part loses only the rest.
+        is_sure = _significance(owners, gains.clip(0), spans * (gains > 0)) >= least
+        is_mixed = is_sure & (np.bincount(owners, gains < 0) > 0) & (significance < least)
+        _cut(table, pairs[doomed[owners] & ~(is_mixed[owners] & (gains >= 0))])
 
 
 def _trim_ends(nodes: Nodes, table: Array) -> None:

@@ -10,6 +10,8 @@ import xarray as xr
 
 from dlsddr.errors import InputError
 from dlsddr.io.storage.stores import Options, explained, filesystem
+from dlsddr.io.stored.seams import cut_at_seams, ranges_of, wrap
+from dlsddr.io.table.columns import longitude_and_latitude
 
 _CURVES = ("vertices", "vertex_filament", "length", "closed", "nodes", "node_degree")
 
@@ -20,9 +22,11 @@ def write_geojson(
     """Write filaments as a GeoJSON feature collection, replacing any file at ``path``.
 
     Each filament is a LineString with the properties ``filament`` (its number), ``length``,
-    ``size`` and ``closed``, and after a bootstrap ``band``, a radius for each vertex. Each
+    ``size``, ``closed`` and ``significance``, and after a bootstrap ``band``, a radius for each vertex. Each
     junction is a Point with ``node`` and ``degree``. Coordinates are the features as they are,
-    named in the collection's ``columns``; maps expect longitude and then latitude.
+    named in the collection's ``columns``, but for columns named latitude and longitude, which
+    are swapped as maps expect. A curve that crosses the antimeridian, or the edge of a period, is
+    cut there into a MultiLineString.
 
     Parameters
     ----------
@@ -50,6 +54,10 @@ def write_geojson(
     'LineString'
     """
     _require_curves(dataset)
+    if longitude_and_latitude(dataset["feature"].values) == (1, 0):
+        order = [1, 0, 2][: dataset.sizes["feature"]]
+        periods, starts = (part[order] for part in ranges_of(dataset))
+        dataset = dataset.isel(feature=order).assign_attrs(period=periods, period_start=starts)
     collection = {
         "type": "FeatureCollection",
         "columns": [str(name) for name in dataset["feature"].values],
@@ -80,34 +88,48 @@ def _require_curves(dataset: xr.Dataset) -> None:
         raise InputError("The curves have missing coordinates: export them as they were found.")
 
 
+def _ranges(dataset: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    periods, starts = ranges_of(dataset)
+    return periods, np.array([-180.0, 0]) if dataset.attrs.get("geometry") == "sphere" else starts
+
+
 def _filaments(dataset: xr.Dataset) -> list[dict[str, Any]]:
     vertices, owners = dataset["vertices"].values, dataset["vertex_filament"].values
     bands = dataset["band"].values if "band" in dataset else None
-    names = {"length": "length", "size": "filament_size", "closed": "closed"}
+    names = {
+        "length": "length",
+        "size": "filament_size",
+        "closed": "closed",
+        "significance": "significance",
+    }
     columns = {key: dataset[name].values.tolist() for key, name in names.items() if name in dataset}
     if owners.max() + 1 != dataset.sizes["filament"]:
         raise InputError("Some filaments were taken out of this Dataset: export the whole of it.")
     features = []
-    for number in range(dataset.sizes["filament"]):
-        own = owners == number
+    periods, starts = _ranges(dataset)
+    edges = np.searchsorted(owners, np.arange(dataset.sizes["filament"] + 1))
+    for number, own in enumerate(map(slice, edges, edges[1:])):
         properties = {"filament": number} | {k: _finite(v[number]) for k, v in columns.items()}
         if bands is not None:
             properties["band"] = [_finite(radius) for radius in bands[own].tolist()]
-        features.append(_feature("LineString", vertices[own], properties))
+        parts = [part.tolist() for part in cut_at_seams(vertices[own], periods, starts)]
+        shape = ("MultiLineString", parts) if len(parts) > 1 else ("LineString", parts[0])
+        features.append(_feature(*shape, properties))
     return features
 
 
 def _junctions(dataset: xr.Dataset) -> list[dict[str, Any]]:
     nodes, degrees = dataset["nodes"].values, dataset["node_degree"].values.tolist()
+    nodes = wrap(nodes, *_ranges(dataset))
     return [
-        _feature("Point", nodes[node], {"node": node, "degree": degree})
+        _feature("Point", nodes[node].tolist(), {"node": node, "degree": degree})
         for node, degree in enumerate(degrees)
         if degree > 2
     ]
 
 
-def _feature(kind: str, coordinates: np.ndarray, properties: dict[str, Any]) -> dict[str, Any]:
-    geometry = {"type": kind, "coordinates": coordinates.tolist()}
+def _feature(kind: str, coordinates: list[Any], properties: dict[str, Any]) -> dict[str, Any]:
+    geometry = {"type": kind, "coordinates": coordinates}
     return {"type": "Feature", "geometry": geometry, "properties": properties}
 
 

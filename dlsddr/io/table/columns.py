@@ -108,3 +108,17 @@ def feature_names(chosen: Sequence[int], names: Sequence[str]) -> list[str]:
 
 def not_numbers(name: str, kind: object) -> InputError:
     return InputError(f"Column {name!r} holds {kind}, not numbers: leave it out of `columns`.")
+
+
+_LONGITUDE = re.compile(r"(^|[^a-z])(g?lon|long|longitude|lng|ra|raj2000)($|[^a-z])")
+_LATITUDE = re.compile(r"(^|[^a-z])(g?lat|latitude|dec?|dej2000)($|[^a-z])")
+
+
+def longitude_and_latitude(names: Iterable[object]) -> tuple[int, int] | None:
+    """The positions of the first columns that are named like those two, if there are both."""
+    lower = [str(name).lower() for name in names]
+    first, second = (
+        next((j for j, name in enumerate(lower) if pattern.search(name)), None)
+        for pattern in (_LONGITUDE, _LATITUDE)
+    )
+    return None if first is None or second is None else (first, second)

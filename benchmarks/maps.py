@@ -1,0 +1,233 @@
+"""Filaments against true maps, beside a smoothed histogram's skeleton and, on the sphere, SCMS.
+
+Run as ``python -m benchmarks.maps DATA``, where DATA holds the folders ``maps``, ``spatial`` and
+``angles``. The pictures go to ``output/map-*.png``.
+"""
+
+import argparse
+import time
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy.ndimage import gaussian_filter
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+from sklearn.metrics import adjusted_rand_score
+
+from benchmarks.common import OUTPUT, quiet, report
+from dlsddr import LSDRF, LSLDGC
+from dlsddr.core.sample.geometry import unit_vectors
+from dlsddr.estimators.fitted import Fitted
+from tests import clouds
+
+RADIUS = np.degrees(1)
+SCMS_ROWS, SCMS_STARTS = 8000, 2000
+
+
+class Map(NamedTuple):
+    name: str
+    points: np.ndarray
+    truth: np.ndarray  # (m, 2, 2) segments
+    tolerance: float
+    least: int  # only truth with so many points within the tolerance must be found
+    is_sphere: bool = False
+
+    def embed(self, places: np.ndarray) -> np.ndarray:
+        return RADIUS * unit_vectors(places) if self.is_sphere else places
+
+    def along(self, segments: np.ndarray) -> np.ndarray:
+        return clouds.along(self.embed(segments), self.tolerance / 3)
+
+
+def read(data: Path, name: str, columns: list[str] | None = None) -> pd.DataFrame:
+    return pd.read_csv(next(data.glob(f"{name}.csv*")), usecols=columns)
+
+
+def polylines(vertices: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    return np.stack([vertices[:-1], vertices[1:]], axis=1)[np.diff(owners) == 0]
+
+
+def read_maps(data: Path) -> Iterator[Map]:
+    for city in ("chicago", "berlin"):
+        roads = read(data, f"maps/gps_{city}_truth").to_numpy()[:, :4].reshape(-1, 2, 2)
+        yield Map(city, read(data, f"maps/gps_{city}", ["x", "y"]).to_numpy(), roads, 15, 5)
+    quakes, faults = read(data, "spatial/socal_quakes"), read(data, "maps/socal_faults_truth")
+    km = 111.2 * np.array([np.cos(np.radians(34)), 1])
+    points, traces = (
+        table[["longitude", "latitude"]].to_numpy() * km for table in (quakes, faults)
+    )
+    yield Map("california", points, polylines(traces, faults["line"].to_numpy()), 2, 200)
+    track = read(data, "maps/gd1_truth", ["phi1", "phi2"]).query("-70 <= phi1 <= -20").to_numpy()
+    stars = read(data, "maps/gd1_stars", ["phi1", "phi2"]).to_numpy()
+    yield Map("gd1", stars, polylines(track, np.zeros(len(track))), 0.5, 0)
+    plates = read(data, "maps/world_plates_truth").iloc[:, :4].to_numpy().reshape(-1, 2, 2)
+    yield Map("world", read(data, "maps/world_quakes_m55").to_numpy()[:, :2], plates, 1, 5, True)
+    # Another tool's answer, and no truth.
+    theirs = read(data, "maps/sdss_z005_disperse").to_numpy()
+    galaxies = read(data, "spatial/sdss_galaxies_z005").to_numpy()[:, :2]
+    yield Map("sdss", galaxies, polylines(theirs[:, :2], theirs[:, 2]), 1, 0, True)
+
+
+def agreement(found: np.ndarray, truth: KDTree, needed: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return precision, recall and F1."""
+    if not len(found):
+        return np.zeros(3)
+    precision = np.mean(truth.query(found)[0] <= tolerance)
+    recall = np.mean(KDTree(found, boxsize=truth.boxsize).query(needed)[0] <= tolerance)
+    return np.array([precision, recall, 2 * precision * recall / (precision + recall + 1e-300)])
+
+
+def skeletons(case: Map) -> Iterator[np.ndarray]:
+    """Yield the skeleton's pixels for 15 settings of the smoothing and the threshold."""
+    from skimage.morphology import skeletonize
+
+    step, (low, high) = case.tolerance / 2, np.quantile(case.points, [0, 1], axis=0)
+    edges = [np.arange(a, b + step, step) for a, b in zip(low, high, strict=True)]
+    counts = np.histogram2d(*case.points.T, edges)[0]
+    for width, share in product((1, 2, 3), (0.02, 0.05, 0.15, 0.4, 0.85)):
+        smooth = gaussian_filter(counts, width)
+        # The threshold leaves out this share of the points.
+        level = np.quantile(smooth, share, weights=counts, method="inverted_cdf")
+        yield low + step * (np.argwhere(skeletonize(smooth > level)) + 0.5)
+
+
+def scms(case: Map) -> Iterator[np.ndarray]:
+    """Yield ridge points for three bandwidths, less the faintest fifth, as its manual advises."""
+    from sconce.DirSCMS import DirKDE, DirSCMSLog
+
+    rows = unit_vectors(np.random.default_rng(0).permutation(case.points)[:SCMS_ROWS])
+    for bandwidth in np.radians([1, 2, 4]):
+        density = DirKDE(rows[:SCMS_STARTS], rows, h=bandwidth)
+        starts = rows[:SCMS_STARTS][density > np.quantile(density, 0.2)]
+        ends = DirSCMSLog(starts, rows, d=1, h=bandwidth, eps=1e-2, max_iter=12)
+        yield clouds.degrees(ends[np.isfinite(ends).all(axis=1)])
+
+
+def largest_network(curves: Any) -> float:
+    """Return the share of the length that the largest connected network holds."""
+    ends, lengths = curves["filament_nodes"].values, curves["length"].values
+    count = curves.sizes["node"] + len(ends)
+    ends = np.where(ends < 0, count - 1 - np.arange(len(ends))[:, None], ends)  # free loops
+    _, parts = connected_components(coo_array((np.ones(len(ends)), ends.T), (count, count)))
+    return np.bincount(parts[ends[:, 0]], lengths).max() / lengths.sum()
+
+
+def score_maps(data: Path) -> pd.DataFrame:
+    rows = {}
+    for case in read_maps(data):
+        truth = KDTree(case.along(case.truth))
+        near = KDTree(case.embed(case.points)).query_ball_point(
+            truth.data, case.tolerance, return_length=True
+        )
+        judge = truth, truth.data[near >= case.least], case.tolerance
+        start = time.perf_counter()
+        model = LSDRF(geometry="sphere" if case.is_sphere else None, random_state=0).fit(
+            case.points
+        )
+        seconds, curves = time.perf_counter() - start, Fitted(model).summary
+        found = case.along(clouds.curve_segments(curves))
+        row = dict(zip(("precision", "recall", "F1"), agreement(found, *judge), strict=True))
+        row |= {"curves": curves.sizes["filament"], "mean length": curves["length"].mean().item()}
+        row |= {"largest network": largest_network(curves), "fit s": seconds}
+        pictures = {"dlsddr": clouds.degrees(found) if case.is_sphere else found}
+        for name, peer in {"histogram": skeletons, "SCMS": scms}.items():
+            if case.is_sphere or name != "SCMS":
+                tried = [(agreement(case.embed(each), *judge)[2], each) for each in peer(case)]
+                row[f"{name} F1"], pictures[name] = max(tried, key=lambda pair: pair[0])
+        draw(case, clouds.degrees(truth.data) if case.is_sphere else truth.data, pictures)
+        rows[case.name] = row
+    return pd.DataFrame(rows).T
+
+
+def draw(case: Map, truth: np.ndarray, pictures: dict[str, np.ndarray]) -> None:
+    low, high = np.quantile(case.points, [0.002, 0.998], axis=0)
+    aspect, count = (high - low)[1] / (high - low)[0], len(pictures)
+    shape, size = (
+        ((count, 1), (16, 16 * aspect * count + 1))
+        if aspect < 0.7
+        else ((1, count), (10 * count, 10 * aspect))
+    )
+    figure, axes = plt.subplots(*shape, figsize=size, layout="constrained")
+    for ax, (name, found) in zip(axes, pictures.items(), strict=True):
+        ax.plot(*case.points[:: len(case.points) // 150_000 + 1].T, ",", color="0.3")
+        ax.plot(*truth.T, ",", color="c")
+        ax.plot(*found.T, ".", color="r", ms=1)
+        ax.set(
+            title=f"{case.name}: {name}", xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=1
+        )
+    OUTPUT.mkdir(exist_ok=True)
+    figure.savefig(OUTPUT / f"map-{case.name}.png", dpi=90)
+    plt.close(figure)
+
+
+def score_invariance(data: Path) -> pd.DataFrame:
+    """Turn the globe, or shift the periods, and compare the two answers."""
+    rng, rows = np.random.default_rng(0), {}
+    cases = [
+        ("maps/world_quakes_m55", 2, 0, 1.0),
+        ("angles/protein_angles", 2, 360, 3.0),
+        ("maps/nbody_32", 3, 50_000, 500.0),
+    ]
+    for name, size, period, tolerance in cases:
+        X, turn = read(data, name).iloc[:, :size].dropna().to_numpy(), Rotation.random(rng=rng)
+        shift, maps = period * rng.random(size), []
+        settings: dict[str, Any] = {"period": period} if period else {"geometry": "sphere"}
+        moved = (X + shift) % period if period else clouds.degrees(turn.apply(unit_vectors(X)))
+        for points, is_moved in ((X, False), (moved, True)):
+            segments = clouds.curve_segments(
+                Fitted(LSDRF(random_state=0, **settings).fit(points)).summary
+            )
+            if period:
+                segments[:, 1] -= period * np.rint((segments[:, 1] - segments[:, 0]) / period)
+                maps.append(
+                    (clouds.along(segments, tolerance / 3) - is_moved * shift) % period % period
+                )
+            else:
+                found = clouds.along(RADIUS * unit_vectors(segments), tolerance / 3)
+                maps.append(turn.apply(found, inverse=True) if is_moved else found)
+        labels = [LSLDGC(random_state=0, **settings).fit_predict(points) for points in (X, moved)]
+        first = KDTree(maps[0], boxsize=period or None)
+        rows[name.split("/")[1]] = {
+            "clusters": labels[0].max() + 1,
+            "ARI": adjusted_rand_score(*labels),
+            "F1": agreement(maps[1], first, maps[0], tolerance)[2],
+        }
+    return pd.DataFrame(rows).T
+
+
+def score_nulls(draws: int) -> pd.DataFrame:
+    """The share of draws with no filament."""
+    shapes = {name: clouds.ONE_CLUSTER[name] for name in ("box", "disc")}
+    shapes["cube"] = lambda n, rng: rng.random((n, 3))
+    rows: dict[str, dict[str, float]] = {name: {} for name in shapes}
+    for (name, make), n_rows in product(shapes.items(), (500, 5000, 50_000)):
+        fits = (
+            LSDRF(random_state=s).fit(make(n_rows, np.random.default_rng(s))) for s in range(draws)
+        )
+        rows[name][f"{n_rows:,} rows"] = np.mean(
+            [not Fitted(fit).summary.sizes["filament"] for fit in fits]
+        )
+    return pd.DataFrame(rows).T
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--only", nargs="+", choices=("scores", "invariance", "nulls"))
+    options = parser.parse_args()
+    tables = {
+        "scores": lambda: score_maps(options.data),
+        "invariance": lambda: score_invariance(options.data),
+        "nulls": lambda: score_nulls(options.draws),
+    }
+    quiet()
+    for table in options.only or tables:
+        report(f"maps-{table}", tables[table]())

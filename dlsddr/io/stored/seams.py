@@ -1,0 +1,34 @@
+"""Cut curves where they leave one side of a period and come back on the other."""
+
+import numpy as np
+import xarray as xr
+
+
+def ranges_of(tables: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Return each feature's period, 0 for none, and where it starts."""
+    none = np.zeros(tables.sizes["feature"])
+    periods, starts = (np.array(tables.attrs.get(key, none)) for key in ("period", "period_start"))
+    return (periods, starts) if len(periods) == len(none) else (none, none)
+
+
+def wrap(points: np.ndarray, periods: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    return points - periods * np.floor((points - starts) / np.where(periods > 0, periods, 1))
+
+
+def cut_at_seams(curve: np.ndarray, periods: np.ndarray, starts: np.ndarray) -> list[np.ndarray]:
+    """Return the parts of ``curve`` (n, D), each of which runs up to the edge."""
+    parts = [wrap(curve, periods, starts)]
+    for axis in np.flatnonzero(periods):
+        period, whole, parts = periods[axis], parts, []
+        for rest in whole:
+            while len(jumps := np.flatnonzero(np.abs(np.diff(rest[:, axis])) > period / 2)):
+                before, after = rest[jumps[0]], rest[jumps[0] + 1]
+                way = wrap(after - before, periods, -periods / 2)
+                edge = starts[axis] + period * (way[axis] >= 0)
+                leaves = before + way * (edge - before[axis]) / (way[axis] or 1)
+                returns = leaves.copy()
+                leaves[axis], returns[axis] = edge, 2 * starts[axis] + period - edge
+                parts.append(np.vstack([rest[: jumps[0] + 1], leaves]))
+                rest = np.vstack([returns, rest[jumps[0] + 1 :]])
+            parts.append(rest)
+    return parts
