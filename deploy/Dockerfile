@@ -4,7 +4,7 @@ FROM python:3.12-slim
 
 COPY pyproject.toml README.md /src/
 COPY dlsddr /src/dlsddr
-RUN pip install --no-cache-dir "/src[s3,gcs,netcdf,notebook]" \
+RUN pip install --no-cache-dir "/src[s3,gcs,formats,notebook]" \
     && useradd --create-home --uid 1000 dlsddr
 
 USER 1000

@@ -90,7 +90,8 @@ services:
       - s3://dlsddr/points.zarr
       - s3://dlsddr/clusters.zarr
       - --scheduler=tcp://scheduler:8786
-    depends_on: [scheduler, worker, store]
+    # Not on the workers, or Compose would scale them back to their replicas.
+    depends_on: [scheduler, store]
 
 volumes:
   store:

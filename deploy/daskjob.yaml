@@ -61,9 +61,11 @@ spec:
                 - scheduler
                 - --host=0.0.0.0
                 - --port=8786
-                - --dashboard-address=127.0.0.1:8787
+                # The operator asks here which workers it may retire.
+                - --dashboard-address=0.0.0.0:8787
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+                - {name: http-dashboard, containerPort: 8787, protocol: TCP}
               readinessProbe:
                 tcpSocket: {port: tcp-comm}
               resources:
@@ -76,3 +78,4 @@ spec:
             dask.org/component: scheduler
           ports:
             - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+            - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP}

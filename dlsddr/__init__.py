@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dlsddr.io.stored.geojson import write_geojson
     from dlsddr.io.stored.result import open_result
     from dlsddr.jobs import cluster, ridge
+    from dlsddr.jobs.exporting import export
 
 __version__ = "0.1.0"
 
@@ -25,6 +26,7 @@ _HOMES = {
     "LSDRF": "estimators.lsdrf",
     "LSLDGC": "estimators.lsldgc",
     "cluster": "jobs",
+    "export": "jobs.exporting",
     "load": "estimators.loading",
     "open_points": "io.readers.points",
     "open_result": "io.stored.result",

@@ -83,7 +83,7 @@ class Proxy(ThreadingHTTPServer):
         self._countdown, self._hold = after, re.compile(pattern)
 
     def go_down_at(self, pattern, answers):
-        """Meet requests that match with each of ``answers``: a status, or None to hang up."""
+        """Meet requests that match with each of ``answers``: a status, a body, or None for none."""
         self._fail, self._refusals = re.compile(pattern), list(answers)
 
     def writes(self, pattern):
@@ -118,6 +118,8 @@ class _Forward(BaseHTTPRequestHandler):
             verdict.wait(TIMEOUT)
         if isinstance(verdict, int):
             return self.answer(verdict, [("Content-Length", "0")], b"")
+        if isinstance(verdict, bytes):
+            return self.answer(200, [("Content-Length", str(len(verdict)))], verdict)
         if verdict != "pass" or len(body) < size:
             self.close_connection = True
             return None

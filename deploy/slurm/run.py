@@ -8,6 +8,7 @@ from dask_jobqueue import SLURMCluster
 from distributed import Client
 
 import dlsddr.cli
+from dlsddr.cli.scheduler import ALLOCATOR
 
 
 def main() -> int:
@@ -36,6 +37,7 @@ def main() -> int:
         interface=arguments.interface,
         scheduler_options={"dashboard_address": arguments.dashboard_address},
         worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+        job_script_prologue=[f"export {name}={value}" for name, value in ALLOCATOR.items()],
         # Whoever reaches a scheduler runs code as its owner, and other people use these nodes.
         security=True,
         shared_temp_directory=str(Path.cwd()),

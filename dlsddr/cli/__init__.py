@@ -21,6 +21,7 @@ def main(argv: list[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = parse(argv)
     remember_secrets(arguments.storage_options)
+    remember_secrets(getattr(arguments, "input_storage_options", None))
     # It reports unclosed sessions and abandoned futures at exit, with tracebacks and to no purpose.
     logging.getLogger("asyncio").setLevel(logging.CRITICAL)
     try:

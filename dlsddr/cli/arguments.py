@@ -1,15 +1,20 @@
 """The command line. This imports nothing heavy, so that --help answers at once."""
 
 import argparse
+import csv
 import json
+import sys
 from typing import Any, NoReturn
 
 from dlsddr import __version__
 
 # Argument names that go to a job as they are, when given.
-JOB_OPTIONS = (
-    *("columns", "variable", "feature_dim", "weights", "model", "overwrite"),
+READING = (
+    *("columns", "variable", "feature_dim", "weights", "input_storage_options"),
     *("missing", "separator", "decimal", "encoding", "header", "skip_rows"),
+)
+JOB_OPTIONS = (
+    *(*READING, "model", "overwrite"),
     *("random_state", "preset", "n_centers", "sample_size", "n_bootstrap", "standardize"),
     *("max_iter", "min_cluster_size", "n_clusters", "cluster_all", "ridge_dim"),
     *("min_significance", "geometry", "period"),
@@ -26,7 +31,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [""])]
 
 
 def _count(text: str) -> int:
@@ -80,7 +85,7 @@ def _add_storage(parser: argparse.ArgumentParser) -> None:
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the input").add_argument
     add("--columns", type=_names, metavar="A,B", help="the features (default: all numeric ones)")
-    add("--variable", metavar="NAME", help="the array to read from a Zarr group or NetCDF file")
+    add("--variable", metavar="NAME", help="the array or table to read, among several")
     add("--feature-dim", metavar="NAME", help="the dimension that holds the features")
     add("--weights", metavar="COLUMN", help="a column of counts or weights")
     add("--missing", action="append", metavar="CODE", help="a missing-value code; repeatable")
@@ -93,6 +98,14 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="CHAR", help="decimal mark (default: detected)")
     add("--encoding", metavar="NAME", help="such as cp1252 (default: detected)")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a line names the columns")
+    add(
+        "--input-storage-option",
+        dest="input_storage_options",
+        type=_storage_option,
+        action="append",
+        metavar="KEY=VALUE",
+        help="for the input alone, in place of --storage-option",
+    )
     add("--skip-rows", type=_count, metavar="N", help="lines to skip at the top of a text file")
 
 
@@ -159,26 +172,43 @@ def _build_parser() -> argparse.ArgumentParser:
         ("ridge", "move each row onto the density ridge, and trace the filaments"),
     ):
         command = add_command(job, purpose)
-        command.add_argument("input", metavar="INPUT", help="Zarr, NetCDF, Parquet, .npy or text")
-        command.add_argument("output", metavar="OUTPUT", help="a Zarr store; a partial one resumes")
+        command.add_argument(
+            "input", metavar="INPUT", help="a file, folder, pattern or URL; - for piped input"
+        )
+        command.add_argument(
+            "output", metavar="OUTPUT", help="a Zarr store, or a .csv or .parquet file"
+        )
         command.add_argument("--overwrite", action="store_true", help="replace an earlier result")
         command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
         _add_reading(command)
         _add_fitting(command, job)
         _add_running(command)
-    info = add_command("info", "describe a result or a model, and say whether it is whole")
+    info = add_command("info", "describe an input, a result or a model")
     plot = add_command("plot", "draw a result")
-    export = add_command("export", "write the filaments of a result as GeoJSON")
-    for command in (info, plot, export):
+    export = add_command("export", "write a result as CSV, Parquet or GeoJSON")
+    info.add_argument("output", metavar="PATH", help="an input, a result or a model")
+    for command in (plot, export):
         command.add_argument("output", metavar="OUTPUT", help="the store that a job wrote")
     plot.add_argument("file", metavar="FIGURE.png", help="the suffix chooses the format")
-    export.add_argument("file", metavar="FILE.geojson")
+    export.add_argument("file", metavar="FILE", help="ends in .csv, .parquet or .geojson")
+    export.add_argument("--table", choices=("rows", "clusters", "filaments"), help="default: rows")
+    export.add_argument(
+        "--join", metavar="INPUT", help="put the input's own columns beside the rows"
+    )
+    _add_reading(info)
+    _add_reading(export)
     return parser
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
     parser = _build_parser()
-    arguments = parser.parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    for i in range(len(words) - 2, -1, -1):
+        if words[i] == "--missing" and words[i + 1][:2] != "--":  # -1e30 would pass for a flag
+            words[i : i + 2] = [f"--missing={words[i + 1]}"]
+    arguments = parser.parse_args(words)
+    if own := getattr(arguments, "input_storage_options", None):
+        arguments.input_storage_options = dict(own)
     for flag in ("memory_limit", "dashboard_address"):
         if getattr(arguments, flag, None) is not None and arguments.workers is None:
             parser.error(f"--{flag.replace('_', '-')} needs --workers")

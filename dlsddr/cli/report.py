@@ -1,6 +1,8 @@
-"""A stored result or model in a few lines."""
+"""An input, a stored result or a model, in a few lines."""
 
+import logging
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +11,13 @@ from zarr.abc.store import Store
 
 from dlsddr.core.ascent.status import Status, describe_flagged
 from dlsddr.errors import InputError
-from dlsddr.io.storage.stores import Options, Target, explained, open_store
+from dlsddr.io.readers.points import open_source
+from dlsddr.io.storage.stores import Options, Target, explained, open_store, redact
 from dlsddr.io.stored import groups
 from dlsddr.io.stored.chunks import count_finished
 from dlsddr.io.stored.result import open_result
 
-_MOST_LISTED = 8
+_MOST_LISTED, _MOST_MODES, _MOST_NAMED = 8, 5, 100
 
 
 class Report(NamedTuple):
@@ -37,6 +40,41 @@ def describe(target: Target, storage_options: Options) -> Report:
     if is_whole and (flagged := describe_flagged(header["status_counts"])):
         lines.append(flagged)
     return Report("\n".join(lines), is_whole)
+
+
+def describe_input(source: str, kind: str, options: dict[str, Any]) -> str:
+    weights, facts = options.pop("weights", None), {}
+    logging.getLogger("dlsddr").setLevel(logging.WARNING)  # These lines say the same.
+    try:
+        opened = open_source(source, **options)
+    except InputError as error:
+        if "choose the `variable`" not in str(error) or "variable" in options:
+            raise
+        return f"{redact(source)}: {kind}\n  {error}"
+    facts["rows"] = _rows(len(opened.points), opened.grid and vars(opened.grid))
+    if table := opened.table:
+        types = (
+            [""] * len(table.schema)
+            if table.is_text
+            else [f" ({kind})" for kind in table.schema.types]
+        )
+        facts["columns"] = _some(map(str.__add__, table.schema.names, types))
+    elif opened.variables:
+        facts["variables"] = _some(opened.variables)
+    facts["features"] = _some(name for name in opened.points["feature"].values if name != weights)
+    return "\n".join([f"{redact(source)}: {kind}", *(f"  {k:<10}{v}" for k, v in facts.items())])
+
+
+def _some(names: Iterable[str]) -> str:
+    # A name is the user's text, and must not steer the terminal.
+    shown = [name if name.isprintable() else repr(name) for name in names]
+    rest = f" and {len(shown) - _MOST_NAMED:,} more" if len(shown) > _MOST_NAMED else ""
+    return ", ".join(shown[:_MOST_NAMED]) + rest
+
+
+def _rows(count: int, grid: Any) -> str:
+    sides = zip(grid["dims"], grid["shape"], strict=True) if grid else ()
+    return f"{count:,}" + f" on a grid ({', '.join(f'{d}: {n:,}' for d, n in sides)})" * bool(grid)
 
 
 def _describe_model(store: Store, is_whole: bool) -> str:
@@ -66,11 +104,8 @@ def _state(store: Store, header: dict[str, Any]) -> str:
 
 
 def _facts(store: Store, header: dict[str, Any]) -> dict[str, str]:
-    rows = f"{header['rows']:,}"
-    if grid := header["grid"]:
-        sides = zip(grid["dims"], grid["shape"], strict=True)
-        rows += f" on a grid ({', '.join(f'{dim}: {size:,}' for dim, size in sides)})"
-    facts = {"input": header["source"], "rows": rows, "columns": ", ".join(header["features"])}
+    rows = _rows(header["rows"], header["grid"])
+    facts = {"input": header["source"], "rows": rows, "columns": _some(header["features"])}
     if header["weights"] is not None:
         facts["weights"] = header["weights"]
     facts["settings"] = _settings(header["settings"])
@@ -85,7 +120,9 @@ def _facts(store: Store, header: dict[str, Any]) -> dict[str, str]:
 
 def _findings(result: xr.Dataset) -> dict[str, str]:
     if "cluster_size" in result:
-        return {"clusters": _listed(result["cluster_size"], "size")}
+        modes = result["mode"][:_MOST_MODES].compute(scheduler="synchronous").values
+        places = {f"mode {k}": _some(f"{x:.7g}" for x in mode) for k, mode in enumerate(modes)}
+        return {"clusters": _listed(result["cluster_size"], "size")} | places
     if "length" in result:
         return {"filaments": _listed(result["length"], "length")}
     return {}

@@ -9,6 +9,8 @@ import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from dlsddr.core.cache import cache_folder
+
 Array = NDArray[Any]
 
 #: Points that a kernel handles side by side; inner loops run over them.
@@ -24,10 +26,12 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile ``function`` on first use, and cache it wherever there is a writable place."""
+    folder, theirs = cache_folder(function.__module__), numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS, **options)(function)
+        return numba.njit(cache=bool(folder), **_OPTIONS, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = theirs  # type: ignore[attr-defined]
 
 
 def lean(function: Callable[..., Any], **options: Any) -> Any:

@@ -53,8 +53,8 @@ def fit_geometry(
         low, high = np.quantile(sample.points[:, pair], [0.01, 0.99], axis=0)
         if (high - low).max() > _WIDE and (np.abs([low, high]) <= [360, 90]).all():
             warn(
-                f"{names[pair[0]]!r} and {names[pair[1]]!r} look like longitude and latitude over a "
-                'wide region, but are taken as flat: for those two, give geometry="sphere" '
-                "(--sphere)."
+                f"{names[pair[0]]!r} and {names[pair[1]]!r} look like longitude and latitude over "
+                "a wide region, but are taken as flat: for those two, give "
+                'geometry="sphere" (--sphere).'
             )
     return None

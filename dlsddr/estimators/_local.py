@@ -11,7 +11,7 @@ from dlsddr.core.local.pieces import Gaussians, Pieces, build_pieces
 from dlsddr.core.local.splitting import MOST_PARTS, as_gaussians
 from dlsddr.core.local.stream import SEAM_BLUR, Stream
 from dlsddr.core.mixture.growth import grow_mixture
-from dlsddr.core.sample.observations import WILDEST
+from dlsddr.core.sample.observations import WILDEST, distinct_rows
 from dlsddr.engine.refine import refine_windows, split_gaussians
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.estimators._base import SAMPLE_ROWS, Training
@@ -81,8 +81,10 @@ def plan_local_fit(
         return None
     rows, unit, rng = training.source, training.weight_of_one, training.rng
     if bounded and not sample.is_whole:
-        points = da.from_array(sample.points, (_BLOCK_ROWS, -1), name=False)
-        rows = LazyRows(points, da.from_array(sample.counts * sample.unit, _BLOCK_ROWS, name=False))
+        rows, unit = _held_rows(sample.points, sample.counts * sample.unit), training.unit
+    elif sample.is_whole and not (is_large(training) or observed.is_histogram):
+        # As in the smooth model, repeats and whole weights then come to the same.
+        rows = _held_rows(*distinct_rows(sample.points, sample.counts * sample.unit))
         unit = training.unit
     # On a lattice, windows would shrink without end around rows that lie in a plane.
     centred = first.points - np.median(first.points, axis=0)
@@ -105,6 +107,12 @@ def plan_local_fit(
     n_lattices = min(np.sqrt(_AVERAGED_ROWS / len(rows.points)), _MOST_LATTICES)
     n_lattices = max(int(n_lattices / (3 if len(scaler.kept) > 2 else 1)), 1)  # 3-D ones cost more
     return LocalFit(rows, stream, bounds, observed.floor, start, n_lattices)
+
+
+def _held_rows(points: Array, weights: Array) -> LazyRows:
+    return LazyRows(
+        *(da.from_array(a, (_BLOCK_ROWS, -1)[: a.ndim], name=False) for a in (points, weights))
+    )
 
 
 def _bounds(training: Training) -> Array:

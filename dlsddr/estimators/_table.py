@@ -14,7 +14,9 @@ from dlsddr.engine.passes import RowMapper, map_rows
 from dlsddr.engine.run import compute
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
+from dlsddr.io.readers import arrow
 from dlsddr.io.readers.points import open_points
+from dlsddr.io.table.blocks import stack_partitions
 from dlsddr.io.table.grid import Grid, flatten
 from dlsddr.io.table.weights import open_weights, with_known_chunks
 
@@ -49,6 +51,8 @@ class Table:
 def read_table(X: Any) -> Table:
     """Take NumPy, pandas, Dask or xarray input, reading nothing that is lazy."""
     names, grid = None, None
+    if arrow.accepts(X):
+        X = arrow.to_table(X).to_pandas()
     if isinstance(X, xr.DataArray | xr.Dataset):
         flat, grid = flatten(X)
         X, names = flat.data, [str(name) for name in flat["feature"].values]
@@ -56,7 +60,7 @@ def read_table(X: Any) -> Table:
         names = [str(name) for name in X.columns]
         _require_numbers(X)
         if is_dask_collection(X):
-            X = X.astype(np.float64).to_dask_array(lengths=True)
+            X = stack_partitions(X.astype(np.float64), np.asarray, (len(names),), np.float64)
     elif hasattr(X, "chunks") and not isinstance(X, da.Array):  # a Zarr array: do not read it whole
         X = open_points(X).data
     if names is not None and names == [str(position) for position in range(len(names))]:

@@ -38,7 +38,9 @@ def cluster(
     source : path, URL, Zarr store, array or table
         Anything that `open_points` reads.
     store : path, URL or Zarr store
-        Where the result goes. On a cluster, all workers must be able to reach it.
+        Where the result goes. On a cluster, all workers must be able to reach it. A name that
+        ends in ``.csv`` or ``.parquet`` gets the input's rows with the answers beside them, as
+        from `export`, and the store then has that name with ``.zarr`` added.
     columns : sequence of str or int, optional
         The features. By default every column of numbers, or those that ``model`` was fitted on.
     variable : str, optional
@@ -57,7 +59,8 @@ def cluster(
         environment for credentials.
     **options
         Other options of `open_points`, such as ``missing``, and parameters of `LSLDGC`, such as
-        ``min_cluster_size``. ``random_state`` is 0 unless given.
+        ``min_cluster_size``. ``random_state`` is 0 unless given. ``input_storage_options`` take
+        the place of ``storage_options`` for the source alone.
 
     Returns
     -------

@@ -11,7 +11,9 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore
 
 from dlsddr.errors import InputError
-from dlsddr.io.storage.stores import Options, RetryingStore, filesystem, local_folder
+from dlsddr.io.storage.files import File
+from dlsddr.io.storage.listing import is_zarr_node, would_list
+from dlsddr.io.storage.stores import Options, RetryingStore, filesystem, local_folder, redact
 from dlsddr.jobs.inputs import Inputs
 
 # The first release stored this where none was given, and the same command must resume its jobs.
@@ -56,8 +58,37 @@ def require_input_elsewhere(store: Store, source: Any, storage_options: Options)
     if isinstance(source, str | os.PathLike):
         fs, path = filesystem(source, storage_options)
         _require_outside(store, _address(fs, path))
+        _require_unlisted(str(store), f"{_locate(store)}/zarr.json", source, storage_options)
     elif isinstance(source, Store):
         _require_outside(store, _locate(source))
+
+
+def _require_unlisted(name: str, place: str, source: Any, storage_options: Options) -> None:
+    fs, path = filesystem(source, storage_options)
+    if would_list(_address(fs, path), place) and not is_zarr_node(File(fs, path, redact(source))):
+        raise InputError(
+            f"The output {name} would become part of the input {redact(source)}; "
+            "choose an output outside it."
+        )
+
+
+def require_not_the_input(
+    file: Any, storage_options: Options, source: Any, source_options: Options
+) -> None:
+    if isinstance(source, str | os.PathLike):
+        place = _address(*filesystem(file, storage_options))
+        if place == _address(*filesystem(source, source_options)):
+            raise InputError(f"The output {redact(file)} is the input; choose another output.")
+        _require_unlisted(redact(file), place, source, source_options)
+
+
+def require_vacant(file: Any, storage_options: Options) -> None:
+    fs, path = filesystem(file, storage_options)
+    if fs.exists(path):
+        raise InputError(
+            f"{redact(file)} exists; choose another output, or replace it with --overwrite "
+            "(overwrite=True)."
+        )
 
 
 def require_graph_elsewhere(store: Store, inputs: Inputs) -> None:

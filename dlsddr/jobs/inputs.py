@@ -10,13 +10,16 @@ import numpy as np
 import xarray as xr
 from zarr.abc.store import Store
 
+from dlsddr.engine.passes import add_up
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
-from dlsddr.io.readers.points import open_gridded
-from dlsddr.io.storage.stores import redact
+from dlsddr.io.readers.points import open_gridded, open_source
+from dlsddr.io.storage.stores import explained, redact
 from dlsddr.io.table.columns import as_list, listing
 from dlsddr.io.table.grid import Grid
+from dlsddr.io.table.lazy import LazyTable
 from dlsddr.io.table.weights import open_weights
+from dlsddr.jobs.tally import checksum_block, format_checksum
 
 READER_OPTIONS = (
     *("columns", "variable", "feature_dim", "storage_options"),
@@ -33,12 +36,16 @@ class Inputs:
     name: str
     points: xr.DataArray
     grid: Grid | None
+    table: LazyTable | None
     weights: da.Array | None = None
     weights_name: str | None = None
 
     @property
     def features(self) -> list[str]:
         return [str(name) for name in self.points["feature"].values]
+
+    def select(self, positions: list[int]) -> "Inputs":
+        return replace(self, points=self.points.isel(feature=positions).chunk(feature=-1))
 
     def rows(self, block_rows: int) -> LazyRows:
         return LazyRows(self.points.data, self.weights).in_blocks(block_rows)
@@ -63,12 +70,23 @@ def open_inputs(source: Any, weights: Any, options: dict[str, Any]) -> Inputs:
         inputs = _open_with_column(name, source, weights, options)
         logger.info("The column %r holds the weights.", weights)
     else:
-        inputs = Inputs(name, *open_gridded(source, **options))
+        inputs = _open(name, source, options)
         if weights is not None:
             inputs = _with_weights(inputs, weights, "an array")
     if len(inputs.points) == 0:
         raise InputError(f"There are no rows in {name}.")
     return inputs
+
+
+def _open(name: str, source: Any, options: dict[str, Any]) -> Inputs:
+    opened = open_source(source, **options)
+    return Inputs(name, opened.points, opened.grid, opened.table)
+
+
+def checksum_of(inputs: Inputs, block_rows: int) -> str:
+    """Read the whole input once. Neither its size nor its date would show every change."""
+    with explained(inputs.name):
+        return format_checksum(inputs.rows(block_rows).sweep("check", checksum_block, add_up))
 
 
 def _open_with_column(name: str, source: Any, column: str, options: dict[str, Any]) -> Inputs:
@@ -80,7 +98,7 @@ def _open_with_column(name: str, source: Any, column: str, options: dict[str, An
     try:
         wanted = None if columns is None else [*columns, column]
         chosen: dict[str, Any] = options | {"columns": wanted}
-        inputs = Inputs(name, *open_gridded(source, **chosen))
+        inputs = _open(name, source, chosen)
     except InputError as error:
         failure = error
     else:
@@ -91,11 +109,13 @@ def _open_with_column(name: str, source: Any, column: str, options: dict[str, An
         )
     try:
         beside: dict[str, Any] = dict(options, columns=[column], variable=None, feature_dim=None)
+        if inputs and inputs.table:
+            beside["variable"] = options.get("variable")
         values, grid = open_gridded(source, **beside)
     except InputError:
         raise failure from None
     weights = values.data[:, 0] if grid is None else grid.restore(values.data[:, 0])
-    return _with_weights(inputs or Inputs(name, *open_gridded(source, **options)), weights, column)
+    return _with_weights(inputs or _open(name, source, options), weights, column)
 
 
 def _split(inputs: Inputs, position: int) -> Inputs:
@@ -103,14 +123,10 @@ def _split(inputs: Inputs, position: int) -> Inputs:
     if not others:
         raise InputError("Besides the weights there is no column to use as a feature.")
     return replace(
-        _select(inputs, others),
+        inputs.select(others),
         weights=inputs.points.data[:, position].astype(np.float64),
         weights_name=inputs.features[position],
     )
-
-
-def _select(inputs: Inputs, positions: list[int]) -> Inputs:
-    return replace(inputs, points=inputs.points.isel(feature=positions).chunk(feature=-1))
 
 
 def _with_weights(inputs: Inputs, weights: Any, name: str) -> Inputs:
@@ -125,7 +141,7 @@ def match_features(inputs: Inputs, estimator: Any, *, chosen: bool) -> Inputs:
     if _are_names(wanted) and _are_names(have) and have != wanted:
         if set(wanted) == set(have) or (set(wanted) < set(have) and not chosen):
             logger.info("Taking the model's columns, %s.", listing(wanted))
-            return _select(inputs, [have.index(name) for name in wanted])
+            return inputs.select([have.index(name) for name in wanted])
         if not chosen:
             raise InputError(
                 f"The model was fitted on the columns {listing(wanted)}, and the input has "

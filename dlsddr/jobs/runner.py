@@ -15,23 +15,26 @@ from zarr.abc.store import Store
 
 from dlsddr import __version__
 from dlsddr.core.ascent.status import describe_flagged
-from dlsddr.engine.passes import add_up
 from dlsddr.engine.sweep import choose_block_rows
 from dlsddr.errors import InputError, StoreError, warn
 from dlsddr.estimators.fitted import Fitted
 from dlsddr.estimators.loading import from_record, to_record
 from dlsddr.estimators.lsdrf import LSDRF
 from dlsddr.estimators.lsldgc import LSLDGC
-from dlsddr.io.storage.stores import Options, explained, open_store
+from dlsddr.io.storage.files import File
+from dlsddr.io.storage.listing import is_zarr_node
+from dlsddr.io.storage.stores import Options, explained, filesystem, open_store, redact
 from dlsddr.io.stored import groups, output
 from dlsddr.io.stored.chunks import RowWriter, count_finished, forget_finished
 from dlsddr.io.stored.model import digest_record, read_model
 from dlsddr.io.stored.names import SIZE_NAMES
 from dlsddr.io.stored.result import open_result
+from dlsddr.io.stored.sheets import SUFFIXES
 from dlsddr.jobs import guards
-from dlsddr.jobs.inputs import READER_OPTIONS, Inputs, match_features, open_inputs
+from dlsddr.jobs.exporting import own_columns, suffix_of, write_rows
+from dlsddr.jobs.inputs import READER_OPTIONS, Inputs, checksum_of, match_features, open_inputs
 from dlsddr.jobs.mapping import MapStep, stored_rows
-from dlsddr.jobs.tally import Counter, checksum_block, format_checksum, merge_tallies
+from dlsddr.jobs.tally import Counter, format_checksum, merge_tallies
 
 logger = logging.getLogger("dlsddr")
 # Settings that a fitted model can take with no refit.
@@ -46,12 +49,18 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
     reading = {name: options[name] for name in options if name in READER_OPTIONS}
     params = {name: options[name] for name in options if name not in READER_OPTIONS}
     storage_options = reading["storage_options"]
+    reading["storage_options"] = params.pop("input_storage_options", None) or storage_options
     estimator, settings = _choose_estimator(job, kind, model, params, storage_options)
 
-    store = open_store(target, storage_options, read_only=False)
-    guards.require_input_elsewhere(store, source, storage_options)
+    file = target if _is_table(target, storage_options) else None
+    store = open_store(f"{file}.zarr" if file else target, storage_options, read_only=False)
+    guards.require_input_elsewhere(store, source, reading["storage_options"])
     with explained(store):
         header = groups.inspect_target(store, "result")
+    if file:
+        guards.require_not_the_input(file, storage_options, source, reading["storage_options"])
+        if not overwrite and not (header and header.get("complete")):
+            guards.require_vacant(file, storage_options)
     earlier = header if header is not None and "plan_id" in header else None
     if earlier is not None and not overwrite:
         guards.require_same_job(store, earlier, job, applies_model=model is not None)
@@ -77,14 +86,33 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
                     estimator.fit(inputs.points, sample_weight=inputs.weights)
             from_record(*to_record(estimator))  # A model that would not load must replace nothing.
             block_rows = choose_block_rows(inputs.points.data)
-            checksum = _checksum(inputs, block_rows)
+            checksum = checksum_of(inputs, block_rows)
         plan = {"job": job, "settings": settings, "block_rows": block_rows, "checksum": checksum}
+        plan["reading"] = _stored_options(reading)
         header = _prepare(store, plan, estimator, inputs)
 
     header = _map_and_finish(store, header, inputs)
     if flagged := describe_flagged(header["status_counts"]):
         warn(flagged)
+    if file:
+        rows = open_result(store, on_grid=False)
+        write_rows(rows, file, own_columns(inputs, source, reading), storage_options)
     return open_result(store)
+
+
+def _is_table(target: Any, storage_options: Options) -> bool:
+    """Whether the output is a table's file, and not a result that an earlier version so named."""
+    if suffix_of(target) not in SUFFIXES:
+        return False
+    return not is_zarr_node(File(*filesystem(target, storage_options), redact(target)))
+
+
+def _stored_options(reading: dict[str, Any]) -> dict[str, Any]:
+    """How the input was read, for a later join. Storage options may hold secrets."""
+    listed = {k: list(v) if isinstance(v, set | range) else v for k, v in reading.items()}
+    return groups.as_json(
+        {k: v for k, v in listed.items() if v is not None and k != "storage_options"}
+    )
 
 
 def _choose_estimator(
@@ -130,15 +158,9 @@ def _name_model(model: Any) -> dict[str, str]:
     return {"model": digest_record((attrs, wide))[:16]}
 
 
-def _checksum(inputs: Inputs, block_rows: int) -> str:
-    """Read the whole input once. Neither its size nor its date would show every change."""
-    with explained(inputs.name):
-        return format_checksum(inputs.rows(block_rows).sweep("check", checksum_block, add_up))
-
-
 def _resume(store: Store, header: dict[str, Any], inputs: Inputs) -> None:
     guards.require_same_outline(store, header, inputs)
-    if _checksum(inputs, header["block_rows"]) != header["checksum"]:
+    if checksum_of(inputs, header["block_rows"]) != header["checksum"]:
         raise guards.refuse_to_resume(store, "from other input (some values differ)")
     if header["complete"]:
         logger.info("%s is complete already; verifying its chunks.", store)

@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 
 from dlsddr.engine.run import compute
 from dlsddr.engine.sweep import LazyRows
-from dlsddr.errors import InputError
 from dlsddr.io.storage.stores import Options, Target
-from dlsddr.io.stored.result import STORE_KEY, open_result, read_overview
+from dlsddr.io.stored.result import open_result, read_overview, store_behind
 from dlsddr.plot._bins import Layer, bin_rows
 from dlsddr.plot._density import cluster_colors
 from dlsddr.plot._marks import draw_clusters, draw_ridges
@@ -47,7 +46,7 @@ def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = 
     """
     store = store_or_dataset
     if isinstance(store, xr.Dataset):
-        store = _store_behind(store)
+        store = store_behind(store)
     rows = open_result(store, storage_options=storage_options, on_grid=False)
     header, overview = rows.attrs["dlsddr"], read_overview(store, storage_options)
     features = header["features"]
@@ -69,17 +68,6 @@ def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = 
         draw_clusters(ax, overview, tables, plane)
     assert isinstance(ax.figure, Figure)
     return ax.figure
-
-
-def _store_behind(dataset: xr.Dataset) -> Target:
-    """The picture of the input is in a subgroup, which a Dataset does not carry."""
-    if "dlsddr" not in dataset.attrs:
-        raise InputError(
-            "This Dataset is not the result of a job: for a model use plot.clusters or plot.ridges."
-        )
-    if store := dataset.encoding.get(STORE_KEY) or dataset.encoding.get("source"):
-        return store
-    raise InputError("This Dataset no longer knows its store: give the store's path.")
 
 
 def _read_image(labels: xr.DataArray) -> tuple[xr.DataArray, str]:

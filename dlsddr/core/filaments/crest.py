@@ -107,7 +107,7 @@ def out_of_shadow(nodes: Nodes, space: Space) -> Nodes:
 
 
 def _nearest(places: Array, space: Space) -> tuple[Array, Array]:
-    return space.index(places).query(places, list(range(2, _NEIGHBOURS + 2)))
+    return space.kd_tree(places).query(places, list(range(2, _NEIGHBOURS + 2)))
 
 
 @kernel

@@ -58,7 +58,7 @@ def curve_lengths(curves: Curves, space: Space, units: Array) -> Array:
 
 def index_segments(curves: Curves, space: Space) -> KDTree:
     starts, ways = segments_of(curves, space)
-    return space.index(curves.vertices[starts] + ways / 2)
+    return space.kd_tree(curves.vertices[starts] + ways / 2)
 
 
 def attach(

@@ -1,6 +1,6 @@
 """String nodes along the places where rows have landed, and count the rows on and beside each link.
 
-This serves the fields that are fitted to a sample, whose heights are too smooth to judge a curve by.
+This serves the fields that are fitted to a sample, whose heights are too smooth to go by.
 """
 
 import numpy as np

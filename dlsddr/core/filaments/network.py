@@ -20,11 +20,16 @@ from dlsddr.core.sample.scaling import weighted_quantiles
 REACH = 6.0
 _SHORTEST_LOOP = 14.0
 _SHORTEST_BRANCH = 4.0
+_SHORTEST_ALONE = 7.0  # a curve by itself is longer than its flanks are apart
 _SAME_JUNCTION = 2.5
 # In log density. A link over a deeper valley would join two ridges that run side by side.
 _DEEPEST_DIP = 0.7
 # A short branch this far below its junction is the slope of the curve that it leaves.
 _FAINT = 2.0
+# A node this far below both of its neighbours lies in the valley between two curves.
+_VALLEY = 1.0
+# Ends are joined if they face each other this well, and fewer standard errors of rows are missing.
+_FACING, _CHANCE_GAP = 0.9, 5.0
 _MOST_LINKS = 8
 # A crest is where the noise is highest, so it scores this much by chance.
 _CHANCE = 1.5
@@ -53,6 +58,7 @@ def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least:
     limits = _SHORTEST_LOOP * nodes.radii[pairs[order]].max(axis=1)
     table = _link(len(nodes.radii), plain(pairs[order], np.int64), lengths[order], limits)
     _prune(nodes, links, space, table, least)
+    _bridge_gaps(nodes, links, space, table)
     _trim_ends(nodes, table)
     _fuse_junctions(nodes, space, table)
     return _as_curves(nodes, links, space, table, units)
@@ -182,13 +188,20 @@ def _weak_stretches(gains: Array, owners: Array, is_free: Array) -> Array:
     return weak
 
 
+def _into_valleys(heights: Array, owners: Array) -> Array:
+    """Mark both links of each node that lies far below the one before and the one after it."""
+    rises = heights[:, 1] - heights[:, 0]
+    is_low = (np.minimum(-rises[:-1], rises[1:]) > _VALLEY) & (np.diff(owners) == 0)
+    return np.r_[is_low, False] | np.r_[False, is_low]
+
+
 def _cut(table: Array, pairs: Array) -> None:
     for one, two in (pairs.T, pairs.T[::-1]):
         table[one, (table[one] == two[:, None]).argmax(axis=1)] = -1
 
 
 def _sidewaysness(nodes: Nodes, space: Space, branches: Branches) -> Array:
-    """Return about 1 for a branch that leaves a straight curve, and 0 for one that carries it on."""
+    """Return about 1 for a branch that leaves a straight curve, and 0 for one that goes on."""
     firsts = np.flatnonzero(np.diff(branches.owners, prepend=-1))
     inner = branches.path[np.c_[firsts + 1, np.r_[firsts[1:], len(branches.path)] - 2]]
     ways = space.between(nodes.places[branches.tips], nodes.places[inner])
@@ -205,12 +218,14 @@ def _prune(nodes: Nodes, links: Links, space: Space, table: Array, least: float)
     while len((branches := _branches(table)).tips):
         pairs, owners = _steps(branches)
         gains, spans = _evidence(links, pairs)
-        if (gaps := _weak_stretches(gains, owners, branches.degrees == 1)).any():
+        gaps = _weak_stretches(gains, owners, branches.degrees == 1)
+        if (gaps := gaps | _into_valleys(nodes.heights[pairs], owners)).any():
             _cut(table, pairs[gaps])
             continue
         significance = _significance(owners, gains, spans)
         reaches, is_inner = _reaches(nodes, space, branches), branches.degrees.min(axis=1) > 2
         weak = (significance < least) | (reaches < _SHORTEST_BRANCH)
+        weak |= (branches.degrees.max(axis=1) == 1) & (reaches < _SHORTEST_ALONE)
         # Near a junction the flanks hold other curves, so there the height must decide.
         means = np.bincount(owners, nodes.heights[pairs].min(axis=1)) / np.bincount(owners)
         is_faint = means < nodes.heights[branches.tips].max(axis=1) - _FAINT
@@ -231,6 +246,31 @@ def _prune(nodes: Nodes, links: Links, space: Space, table: Array, least: float)
         is_sure = _significance(owners, gains.clip(0), spans * (gains > 0)) >= least
         is_mixed = is_sure & (np.bincount(owners, gains < 0) > 0) & (significance < least)
         _cut(table, pairs[doomed[owners] & ~(is_mixed[owners] & (gains >= 0))])
+
+
+def _bridge_gaps(nodes: Nodes, links: Links, space: Space, table: Array) -> None:
+    """Join free ends across the gaps that chance leaves in a sparse curve."""
+    branches = _branches(table)
+    branch, side = np.nonzero(branches.degrees == 1)
+    if len(branch) < 2:
+        return
+    pairs, owners = _steps(branches)
+    lengths = np.bincount(owners, _lengths(nodes, space, pairs))[branch]
+    # A curve's significance is about the root of the number of rows by which it stands out.
+    rates = _significance(owners, *_evidence(links, pairs))[branch] ** 2 / lengths
+    tips, counts = branches.tips[branch, side], np.bincount(branches.owners)
+    back = np.minimum(counts[branch] - 1, 3)
+    inner = branches.path[
+        (np.cumsum(counts) - counts)[branch] + np.where(side, counts[branch] - 1 - back, back)
+    ]
+    places = nodes.places[tips]
+    ahead = space.between(nodes.places[inner], places)
+    gaps, others = (found[:, 0] for found in space.kd_tree(places).query(places, [2]))
+    along = (ahead * space.between(places, places[others])).sum(axis=1)
+    agrees = along > _FACING * gaps * np.linalg.norm(ahead, axis=1)
+    agrees &= (gaps * rates < _CHANCE_GAP**2) & (2 * gaps < lengths)
+    joined = agrees & agrees[others] & (others[others] == np.arange(len(tips)))
+    table[tips[joined], (table[tips[joined]] < 0).argmax(axis=1)] = tips[others[joined]]
 
 
 def _trim_ends(nodes: Nodes, table: Array) -> None:

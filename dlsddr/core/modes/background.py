@@ -126,7 +126,7 @@ def _unexplained(log_ratios: Array, weights: Array) -> float:
 def _log_spacing(points: Array, probes: Array, space: Space) -> tuple[float, float]:
     """Return the log volume for each row, from the probes' empty balls, and how that thins out."""
     size, shares = points.shape[1], np.array([1.5, 1, 0.4]) * _EMPTIEST
-    gaps = space.index(points).query(probes)[0] * np.exp(-space.log_stretch(probes) / 2)
+    gaps = space.kd_tree(points).query(probes)[0] * np.exp(-space.log_stretch(probes) / 2)
     radii = np.quantile(gaps, 1 - shares)
     log_balls = size / 2 * np.log(np.pi) - gammaln(size / 2 + 1) + size * np.log(radii + 1e-300)
     fuller, middle, emptier = log_balls - np.log(-np.log(shares))

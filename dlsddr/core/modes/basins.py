@@ -97,7 +97,7 @@ def neighbouring_peaks(pieces: Pieces, land: Landscape) -> Array:
     leaders = np.arange(count)
     while len(leaders) > 1:
         places, ranks = land.peaks[leaders], range(2, min(_NEIGHBOURS + 1, len(leaders)) + 1)
-        others = leaders[pieces.space.index(places).query(places, list(ranks), eps=0.5)[1]]
+        others = leaders[pieces.space.kd_tree(places).query(places, list(ranks), eps=0.5)[1]]
         pairs = np.vstack([pairs, np.c_[np.repeat(leaders, others.shape[1]), others.ravel()]])
         links = coo_array((np.ones(len(pairs)), pairs.T), (count, count))
         leaders = np.unique(connected_components(links, directed=False)[1], return_index=True)[1]

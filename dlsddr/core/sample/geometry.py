@@ -46,7 +46,7 @@ class Space(NamedTuple):
         shrink = np.exp(-self.log_stretch(starts + ways / 2) / 2)
         return np.linalg.norm(ways * units, axis=-1) * shrink
 
-    def index(self, points: Array) -> KDTree:
+    def kd_tree(self, points: Array) -> KDTree:
         """Return a tree of ``points`` that wraps as the space does."""
         if not self.periods.any():
             return KDTree(points)

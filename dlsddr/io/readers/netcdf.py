@@ -1,22 +1,23 @@
 """Open a NetCDF or HDF5 file as an unread Dataset."""
 
-import importlib.util
+from collections.abc import Sequence
 
 import xarray as xr
 
 from dlsddr.errors import InputError
+from dlsddr.io.readers.content import library, understood, whole
 from dlsddr.io.readers.request import Opened, Request
 from dlsddr.io.storage.files import File
-from dlsddr.io.storage.stores import redact
 from dlsddr.io.table.arrays import UNDECODED
 
 MAX_REMOTE_CLASSIC_BYTES = 256 * 2**20
-# What NetCDF leaves in a float cell that was never written.
-_UNWRITTEN = (9.969209968386869e36,)
 
 
-def read(files: list[File], request: Request, *, classic: bool) -> Opened:
-    return request.flatten(*_open(files[0], request.variable, classic))._replace(missing=_UNWRITTEN)
+def read(files: Sequence[File], request: Request, *, classic: bool) -> Opened:
+    dataset, variable = _open(files[0], request.variable, classic)
+    # Plain HDF5 names no dimensions, and has no default fills.
+    is_netcdf = not any(str(dim).startswith("phony_dim_") for dim in dataset.dims)
+    return request.flatten(dataset, variable, "netcdf" if is_netcdf else "cf")
 
 
 def _open(file: File, variable: str | None, classic: bool) -> tuple[xr.Dataset, str | None]:
@@ -28,20 +29,13 @@ def _open(file: File, variable: str | None, classic: bool) -> tuple[xr.Dataset, 
             "which can be read in parts only from a disk: copy it to one, or convert it to Zarr."
         )
     if not classic:
-        if not all(importlib.util.find_spec(package) for package in ("h5netcdf", "h5py")):
-            raise InputError(
-                f"{file.name} needs a missing package: install dlsddr's 'netcdf' extra."
-            )
+        library("h5netcdf", file, "NetCDF or HDF5")
         group, _, leaf = (variable or "").rpartition("/")
         options |= {"engine": "h5netcdf", "phony_dims": "sort", "group": group or None}
         variable = leaf or None
-    try:
+    with understood(file, "NetCDF"):
         if file.is_local:
             return xr.open_dataset(file.path, cache=False, **options), variable
         if classic:
-            with file.open() as stream:
-                return xr.load_dataset(stream, **options), variable
-        return xr.open_dataset(file.fs.open(file.path, "rb"), cache=False, **options), variable
-    except (OSError, ValueError, TypeError, IndexError) as error:
-        reason = " ".join(redact(error).split())
-        raise InputError(f"{file.name} cannot be read as NetCDF: {reason}.") from None
+            return xr.load_dataset(whole(file, "classic NetCDF"), **options), variable
+        return xr.open_dataset(file.seekable(), cache=False, **options), variable  # type: ignore[arg-type]

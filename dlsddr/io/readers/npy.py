@@ -1,16 +1,26 @@
-"""Open a .npy file lazily, on any file system."""
+"""Open a .npy file, or the arrays of a .npz, lazily and on any file system."""
 
 import math
+import struct
 import tokenize
+import zipfile
 from dataclasses import dataclass
+from typing import IO
 
+import dask.array as da
 import numpy as np
+import xarray as xr
 
 from dlsddr.errors import InputError
+from dlsddr.io.readers.content import require_small, understood
 from dlsddr.io.readers.request import Opened, Request
 from dlsddr.io.storage.files import File
-from dlsddr.io.table.arrays import labelled, lazy, read_chunks
+from dlsddr.io.table.arrays import labelled, lazy, no_such_variable, read_chunks
 from dlsddr.io.table.blocks import block_rows
+from dlsddr.io.table.columns import listing
+
+#: A zip file whose first member is an array.
+ARCHIVE = rb"(?s)PK\x03\x04.{26}[^\0]{0,200}?\.npy"
 
 
 @dataclass(frozen=True)
@@ -38,7 +48,7 @@ class _NpyValues:
         strides = [self.dtype.itemsize * math.prod(self.shape[i + 1 :]) for i in range(self.ndim)]
         ends = [(run[0] * s, run[-1] * s) for run, s in zip(runs, strides, strict=True)]
         start, stop = sum(map(min, ends)), sum(map(max, ends)) + self.dtype.itemsize
-        data = self.file.patiently(lambda: self.file.read(self.offset + start, self.offset + stop))
+        data = self.file.part(self.offset + start, self.offset + stop)
         if len(data) != stop - start:
             raise InputError(f"{self.file.name} has changed since it was opened.")
         first = sum(end[0] for end in ends) - start
@@ -49,16 +59,63 @@ class _NpyValues:
 
 def read(files: list[File], request: Request) -> Opened:
     """Open a .npy file. The fields of a structured array are its columns."""
-    (file,) = files
-    with file.open() as stream:
-        try:
-            if np.lib.format.read_magic(stream) == (1, 0):
-                shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
-            else:
-                shape, fortran, dtype = np.lib.format.read_array_header_2_0(stream)
-        except (ValueError, tokenize.TokenError):
-            raise InputError(f"{file.name} has a damaged .npy header.") from None
-        offset = stream.tell()
+    return request.flatten(labelled(_open(files[0], 0)), request.variable)
+
+
+def read_archive(files: list[File], request: Request) -> Opened:
+    """Open the array ``variable``, or the only one, or all of one dimension as columns."""
+    file = files[0]
+    arrays: dict[str, Any] = {}
+    with understood(file, ".npz"), file.seekable() as stream, zipfile.ZipFile(stream) as archive:
+        members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
+        if request.variable not in (None, *members):
+            raise no_such_variable(str(request.variable), list(members))
+        wanted = [request.variable] if request.variable else list(members)
+        require_small(
+            file,
+            "a compressed .npz",
+            sum(members[n].file_size for n in wanted if members[n].compress_type),
+        )
+        for name in wanted:
+            with archive.open(member := members[name]) as own:
+                shape, _, dtype = _header(file, own)
+            if len(wanted) > 1 and (not shape or dtype.hasobject):
+                continue
+            if member.compress_type:
+                arrays[name] = np.lib.format.read_array(archive.open(member))
+            else:  # A member's values follow a header of 30 bytes, its name, and an extra field.
+                lengths = struct.unpack(
+                    "<HH", file.part(member.header_offset + 26, member.header_offset + 30)
+                )
+                arrays[name] = _open(file, member.header_offset + 30 + sum(lengths))
+    if len(arrays) == 1:
+        return request.flatten(labelled(*arrays.values()), None)._replace(variables=list(members))
+    if any(values.ndim > 1 for values in arrays.values()) and not set(
+        request.columns or [None]
+    ) <= set(arrays):
+        raise InputError(
+            f"{file.name} holds several arrays: choose the `variable` from {listing(arrays)}."
+        )
+    columns = {name: (f"point_{len(a)}", a) for name, a in arrays.items() if a.ndim == 1}
+    return request.flatten(xr.Dataset(columns), None)
+
+
+def _header(file: File, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    try:
+        if (version := np.lib.format.read_magic(stream)) == (1, 0):
+            return np.lib.format.read_array_header_1_0(stream)
+        shape, fortran, dtype = np.lib.format.read_array_header_2_0(stream)
+    except (ValueError, tokenize.TokenError):
+        raise InputError(f"{file.name} has a damaged .npy header.") from None
+    if version == (3, 0) and dtype.names:  # which differs only in that its names are UTF-8
+        dtype.names = tuple(name.encode("latin-1").decode() for name in dtype.names)
+    return shape, fortran, dtype
+
+
+def _open(file: File, start: int) -> da.Array:
+    with file.seekable() as stream:
+        stream.seek(start)
+        (shape, fortran, dtype), offset = _header(file, stream), stream.tell()
     if dtype.hasobject or not shape or not math.prod(shape):
         raise InputError(f"{file.name} holds {dtype} of shape {shape}, not rows of numbers.")
     if file.size() < offset + math.prod(shape) * dtype.itemsize:
@@ -68,4 +125,4 @@ def read(files: list[File], request: Request) -> Opened:
     if fortran and len(shape) > 1:
         most = block_rows(shape[-1])
     values = lazy(stored, read_chunks(stored.shape, {}, range(len(shape)), most))
-    return request.flatten(labelled(values.T if fortran else values), request.variable)
+    return values.T if fortran else values

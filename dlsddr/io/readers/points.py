@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dlsddr.io.readers.formats import read_source
-from dlsddr.io.readers.request import Missing, Request, missing_codes
+from dlsddr.io.readers.request import Missing, Opened, Request, missing_codes
 from dlsddr.io.readers.text.options import TextOptions
 from dlsddr.io.storage.stores import Options
 from dlsddr.io.table.blocks import as_points, block_rows, even_out
@@ -41,13 +41,14 @@ def open_points(
     Parameters
     ----------
     source : path, URL, Zarr store, array or table
-        Zarr, NetCDF, Parquet, ``.npy`` or delimited text; for Parquet and text also a folder or a
-        pattern. In memory: a NumPy, pandas, Dask, xarray or Zarr object.
+        Zarr, NetCDF, HDF5, Parquet, Arrow, FITS, VOTable, IPAC, MRT, LAS, LAZ, FCS, PLY, ``.npy``,
+        ``.npz`` or delimited text; for tables also a folder or a pattern. In memory: a NumPy,
+        pandas, polars, Arrow, Dask, xarray or Zarr object.
     columns : sequence of str or int, optional
-        The features, by name or by position from 0. By default every column of numbers except an
-        index.
+        The features, by name or by position from 0. By default the format's own coordinates, or
+        else every column of numbers except an index.
     variable : str, optional
-        The array that holds the points, in a Zarr group, a NetCDF file or a Dataset.
+        The array that holds the points, where there are several; in FITS, the extension.
     feature_dim : str, optional
         The dimension that holds the features. By default one with a usual name, such as "band",
         or else the last. The other dimensions are flattened in C order.
@@ -91,7 +92,12 @@ def open_points(
     return open_gridded(**locals())[0]
 
 
-def open_gridded(
+def open_gridded(source: Any, **options: Any) -> tuple[xr.DataArray, Grid | None]:
+    """Do as `open_points`, and also return the source's grid, or None if it is a plain table."""
+    return open_source(source, **options)[:2]
+
+
+def open_source(
     source: Any,
     *,
     columns: Columns = None,
@@ -100,14 +106,17 @@ def open_gridded(
     storage_options: Options = None,
     missing: Missing = None,
     **dialect: Any,
-) -> tuple[xr.DataArray, Grid | None]:
-    """Do as `open_points`, and also return the source's grid, or None if it is a plain table."""
+) -> Opened:
+    """Do as `open_points`, and also return all else that the reader knows."""
     codes, words = missing_codes(missing)
-    request = Request(as_list(columns), variable, feature_dim, TextOptions(**dialect), words)
-    points, grid, own_codes = read_source(source, request, storage_options)
+    request = Request(
+        as_list(columns), variable, feature_dim, TextOptions(**dialect), words, tuple(codes)
+    )
+    opened = read_source(source, request, storage_options)
+    points = opened.points
     names = points["feature"].values.tolist()
     logger.info("Using %s rows of the columns %s.", f"{len(points):,}", listing(names))
-    return as_points(_tidy(points.data, [*codes, *own_codes]), names), grid
+    return opened._replace(points=as_points(_tidy(points.data, codes), names))
 
 
 def _tidy(values: da.Array, codes: Sequence[float]) -> da.Array:

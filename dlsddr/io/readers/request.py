@@ -1,7 +1,7 @@
 """What a reader is asked, and what it answers: ``read(source, request) -> Opened``."""
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -10,6 +10,8 @@ from dlsddr.errors import InputError
 from dlsddr.io.readers.text.options import TextOptions
 from dlsddr.io.table.arrays import in_blocks, pick_variable
 from dlsddr.io.table.grid import Grid, Gridded, flatten_selection, select
+from dlsddr.io.table.lazy import LazyTable
+from dlsddr.io.table.packing import Packing, unpack, unpack_coords
 
 Missing = float | str | Iterable[float | str] | None
 
@@ -17,7 +19,8 @@ Missing = float | str | Iterable[float | str] | None
 class Opened(NamedTuple):
     points: xr.DataArray  # lazy, (point, feature)
     grid: Grid | None = None
-    missing: tuple[float, ...] = ()  # the format's own codes for a missing value
+    table: LazyTable | None = None  # all columns as they are, if the source has columns
+    variables: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -29,15 +32,26 @@ class Request:
     feature_dim: Hashable | None
     text: TextOptions
     missing_words: tuple[str, ...]
+    missing_codes: tuple[float, ...]
 
-    def flatten(self, obj: Gridded, variable: str | None) -> Opened:
-        """Answer from an xarray object, in which ``variable`` is still to be picked."""
+    def flatten(self, obj: Gridded, variable: str | None, packing: Packing | None = None) -> Opened:
+        """Answer from an xarray object, in which ``variable`` is still to be picked.
+
+        With a ``packing``, its values are still as they are stored.
+        """
+        known = list(map(str, obj.data_vars)) if isinstance(obj, xr.Dataset) else []
         if isinstance(obj, xr.Dataset):
             obj = pick_variable(obj, variable, self.columns, self.feature_dim)
         else:
             refuse_unused("sources that hold several arrays", variable=variable)
-        points, grid = flatten_selection(in_blocks(select(obj, self.feature_dim, self.columns)))
-        return Opened(points, grid if len(grid.dims) > 1 else None)
+        chosen = in_blocks(
+            select(unpack_coords(obj) if packing else obj, self.feature_dim, self.columns)
+        )
+        if packing:
+            unpacked = [unpack(own, packing, self.missing_codes) for own in chosen.variables]
+            chosen = replace(chosen, variables=unpacked)
+        points, grid = flatten_selection(chosen)
+        return Opened(points, grid if len(grid.dims) > 1 else None, variables=known)
 
 
 def refuse_unused(scope: str, **options: object) -> None:

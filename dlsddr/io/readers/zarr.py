@@ -13,14 +13,14 @@ from zarr.abc.store import Store
 
 from dlsddr.errors import InputError
 from dlsddr.io.readers.request import Opened, Request
-from dlsddr.io.storage.files import natural_order
+from dlsddr.io.storage.listing import natural_order
 from dlsddr.io.storage.stores import redact
 from dlsddr.io.table.arrays import UNDECODED, lazy, no_such_variable, read_chunks
 from dlsddr.io.table.blocks import block_rows
 from dlsddr.io.table.columns import listing
 from dlsddr.io.table.grid import Gridded, is_measurement, usual_feature_dim
 
-_PACKING = ("scale_factor", "add_offset", "missing_value")
+_PACKING = ("scale_factor", "add_offset", "missing_value", "_Unsigned")
 
 
 def accepts(source: Any) -> bool:
@@ -28,7 +28,7 @@ def accepts(source: Any) -> bool:
 
 
 def read(source: Any, request: Request) -> Opened:
-    return request.flatten(*_open(source, request.variable, request.feature_dim))
+    return request.flatten(*_open(source, request.variable, request.feature_dim), "cf")
 
 
 def _open(
@@ -111,13 +111,14 @@ def _bare_array(array: zarr.Array, feature_dim: Hashable | None = None) -> xr.Da
     attrs = {key: array.attrs[key] for key in _PACKING if key in array.attrs}
     fill = array.attrs.get("_FillValue")
     if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs:
-        fill = array.fill_value or None
+        # In packed values, a fill of 0 was chosen and is not merely Zarr's default.
+        is_packed = "scale_factor" in attrs or "add_offset" in attrs
+        fill = array.fill_value if is_packed else array.fill_value or None
     if isinstance(fill, str):  # xarray writes a float as its bytes, in base 64.
         fill = np.frombuffer(base64.b64decode(fill), "<f8")[0]
     if fill is not None:
         attrs["_FillValue"] = array.dtype.type(fill)
-    decoded = xr.decode_cf(xr.Dataset({"values": (dims, values, attrs)}))["values"]
-    return decoded.rename(array.basename or None)
+    return xr.DataArray(values, dims=dims, attrs=attrs).rename(array.basename or None)
 
 
 class _Slices:

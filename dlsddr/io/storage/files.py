@@ -1,24 +1,32 @@
-"""Find the files that a path, a folder or a pattern stands for, and read them."""
+"""Read a file on any file system through passing faults, and replace one safely."""
 
+import io
 import os
-import posixpath
-import re
 import time
+import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import IO, Any, TypeVar
+from functools import lru_cache
+from typing import IO, Any, TypeVar, cast
 
 import dask
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from dlsddr.errors import InputError, StoreError
-from dlsddr.io.storage.faults import is_missing_bucket, is_passing
+from dlsddr.io.storage.faults import is_passing
 from dlsddr.io.storage.secrets import remember_secrets
-from dlsddr.io.storage.stores import Options, explained, filesystem, redact
+from dlsddr.io.storage.stores import (
+    FIRST_CONTACT_SECONDS,
+    Options,
+    explained,
+    filesystem,
+    require_writable,
+)
 
 T = TypeVar("T")
+_BLOCK_BYTES, _KEPT_BLOCKS = 2**20, 32
 
 
 def _retry_seconds() -> float:
@@ -45,7 +53,7 @@ class File:
 
     @property
     def is_web(self) -> bool:
-        return _is_web(self.path)
+        return self.path.startswith(("http://", "https://"))
 
     @contextmanager
     def open(self, *, in_order: bool = False) -> Iterator[IO[bytes]]:
@@ -62,9 +70,10 @@ class File:
             raise InputError(f"The server of {self.name} cannot send parts of it: download it.")
         return data
 
-    def patiently(self, read: Callable[[], T]) -> T:
+    def patiently(self, read: Callable[[], T], *, first_contact: bool = False) -> T:
         """Call ``read``, and again for a while if the store has a passing fault."""
-        deadline, pause = time.monotonic() + self.patience, 0.05
+        patience = min(self.patience, FIRST_CONTACT_SECONDS) if first_contact else self.patience
+        deadline, pause = time.monotonic() + patience, 0.05
         while True:
             try:
                 return read()
@@ -76,61 +85,82 @@ class File:
             pause = min(2 * pause, 5.0)
 
     def size(self) -> int:
+        def ask() -> int:
+            with explained(self.name):
+                return self.fs.size(self.path)
+
+        return self.patiently(ask)
+
+    def part(self, start: int, stop: int) -> bytes:
+        """Do as `read`, patiently."""
+        return self.patiently(lambda: self.read(start, stop))
+
+    def seekable(self) -> IO[bytes]:
+        """Open the file for a library that seeks. Every request that it causes is retried."""
+        if not self.is_local:
+            return cast(IO[bytes], Ranges(self.part, self.size()))
         with explained(self.name):
-            return self.fs.size(self.path)
+            return open(self.path, "rb")
 
 
-def find_files(url: str | os.PathLike[str], storage_options: Options) -> list[File] | None:
-    """List the data files at ``url`` in natural order, or return None for a Zarr node."""
-    url = os.fspath(url)
-    if not url:
-        raise InputError("The path is empty.")
-    name = redact(url)
-    fs, path = filesystem(url, storage_options)
-    with explained(name):
-        fs.invalidate_cache()
-        folder = path.rstrip("/")
-        is_file = fs.isfile(path)
-        # A web server answers for a folder as it does for a file.
-        if is_file and (not _is_web(path) or "?" in path):
-            return [File(fs, path, name)]
-        if any(fs.isfile(f"{folder}/{key}") for key in ("zarr.json", ".zgroup", ".zarray")):
-            return None
-        if is_file:
-            return [File(fs, path, name)]
-        if fs.isdir(path):
-            paths = [p for p in fs.find(path) if not _is_hidden(p.removeprefix(folder))]
-            absent = f"The folder {name} holds no data files."
-        elif re.search(r"[*\[]" if _is_web(path) else r"[*?\[]", path):
-            paths = [p for p, info in fs.glob(path, detail=True).items() if info["type"] == "file"]
-            paths = [p for p in paths if not _is_hidden(posixpath.basename(p))]
-            absent = f"No file matches {name}."
+class Ranges(io.RawIOBase):
+    """A file made of ``part(start, stop)``, which it asks for in blocks. It can be pickled."""
+
+    def __init__(self, part: Callable[[int, int], bytes], size: int) -> None:
+        self._part, self._size, self._place = part, size, 0
+        self._block = lru_cache(_KEPT_BLOCKS)(
+            lambda k: part(k * _BLOCK_BYTES, min((k + 1) * _BLOCK_BYTES, size))
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Ranges, (self._part, self._size)
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._place = offset + (0, self._place, self._size)[whence]
+        return self._place
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        start, stop = self._place, min(self._place + len(view), self._size)
+        if stop - start > _BLOCK_BYTES:
+            data = self._part(start, stop)
         else:
-            _raise_store_fault(fs, path)
-            paths, absent = [], f"There is no file or store at {name}."
-    if not paths:
-        raise InputError(absent)
-    return [File(fs, p, redact(p)) for p in sorted(paths, key=natural_order)]
+            blocks = range(start // _BLOCK_BYTES, -(-stop // _BLOCK_BYTES) if stop > start else 0)
+            edges = ((k, start - k * _BLOCK_BYTES, stop - k * _BLOCK_BYTES) for k in blocks)
+            data = b"".join(self._block(k)[max(low, 0) : high] for k, low, high in edges)
+        view[: len(data)] = data
+        self._place += len(data)
+        return len(data)
+
+    def readall(self) -> bytes:
+        return self.read(max(self._size - self._place, 0)) or b""
 
 
-def _raise_store_fault(fs: fsspec.AbstractFileSystem, path: str) -> None:
-    """Let a wrong key or a missing bucket surface: fsspec's `isfile` takes both for absence."""
+@contextmanager
+def replacing(url: str | os.PathLike[str], storage_options: Options) -> Iterator[IO[bytes]]:
+    """Write a file, which takes the place of any at ``url`` only once it is whole."""
+    require_writable(os.fspath(url))
+    fs, path = filesystem(url, storage_options)
+    if is_local := isinstance(fs, LocalFileSystem):
+        path = os.path.realpath(path)
+        if not os.path.isdir(folder := os.path.dirname(path)):
+            raise InputError(f"The folder {folder} does not exist.")
+        if os.path.isdir(path):
+            raise InputError(f"{url} is a folder: choose another name for the file.")
+    folder, _, name = path.rpartition("/")
+    draft = f"{folder}/.{name[:100]}.{uuid.uuid4().hex[:8]}.partial"
     try:
-        fs.ls(path)
-    except (FileNotFoundError, NotADirectoryError) as error:
-        if is_missing_bucket(error):
-            raise
-
-
-def _is_web(path: str) -> bool:
-    return path.startswith(("http://", "https://"))
-
-
-def _is_hidden(relative_path: str) -> bool:
-    # Spark and Dask leave _SUCCESS, _metadata and .crc files beside the data.
-    return any(part.startswith((".", "_")) for part in relative_path.split("/"))
-
-
-def natural_order(path: str) -> list[str | int]:
-    """Put part.2 before part.10, which is the order in which the rows were written."""
-    return [int(run) if i % 2 else run for i, run in enumerate(re.split(r"(\d+)", path))]
+        with explained(url):
+            with fs.open(draft, "wb") as stream:
+                yield stream
+            (os.replace if is_local else fs.mv)(draft, path)
+    except BaseException:
+        with suppress(Exception):
+            fs.rm_file(draft)
+        raise

@@ -26,8 +26,14 @@ T = TypeVar("T")
 
 _RETRY_SECONDS = 120.0
 # A store that has never answered is more likely misspelt than down.
-_FIRST_CONTACT_SECONDS = 5.0
+FIRST_CONTACT_SECONDS = 5.0
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
+_CLOUD_OPTIONS = {
+    *("anon", "key", "secret", "token", "endpoint_url", "profile", "project", "region_name"),
+    *("requester_pays", "config_kwargs", "s3_additional_kwargs", "use_ssl", "verify"),
+}
+# One connection or one archive cannot serve many writers.
+_UNSAFE = {"ftp", "zip", "tar", "github", "git"}
 _ABSENT = (FileNotFoundError, IsADirectoryError, NotADirectoryError)
 
 
@@ -43,12 +49,34 @@ def filesystem(
         return LocalFileSystem(), fsspec.core.strip_protocol(url if "://" in url else _local(url))
     try:
         with explained(url):
-            return fsspec.url_to_fs(url, **(storage_options or {}))
+            return fsspec.url_to_fs(url, **_options_for(url, storage_options))
     except ImportError as error:
         cure = f"install dlsddr's {_EXTRAS[protocol]!r} extra" if protocol in _EXTRAS else error
         raise InputError(f"{redact(url)} needs a package that is missing: {cure}.") from None
     except (TypeError, ValueError) as error:
         raise InputError(f"{redact(url)} cannot be opened: {redact(error)}.") from None
+
+
+def _options_for(url: str, storage_options: Options) -> dict[str, Any]:
+    """A job's options serve all of its stores, so each takes only those that can be its own."""
+    options, protocol = dict(storage_options or {}), url.partition("://")[0]
+    if protocol in ("http", "https", "ftp"):
+        client = dict(options.pop("client_kwargs", {}))
+        kept = {key: value for key, value in options.items() if key not in _CLOUD_OPTIONS}
+        client = {key: value for key, value in client.items() if key not in _CLOUD_OPTIONS}
+        return kept | ({"client_kwargs": client} if client else {})
+    if protocol in _EXTRAS:
+        options.pop("headers", None)
+    return options
+
+
+def require_writable(url: str, *, as_store: bool = False) -> None:
+    protocol = url.partition("://")[0] if "://" in url else ""
+    if "::" in protocol or protocol in ("http", "https") or (as_store and protocol in _UNSAFE):
+        raise InputError(
+            f"{redact(url)} cannot be an output, as writes there are not safe: "
+            "give a folder, or the plain URL of an object store."
+        )
 
 
 def _local(path: str) -> str:
@@ -72,13 +100,18 @@ def open_store(target: Target, storage_options: Options = None, *, read_only: bo
         name = os.fspath(target)
         if not name:
             raise InputError("The path is empty.")
+        if not read_only:
+            require_writable(name, as_store=True)
         fs, path = filesystem(name, storage_options)
         if isinstance(fs, LocalFileSystem):
             inner = LocalStore(path, read_only=read_only)
         else:
             # Zarr would take a missing bucket for a missing key, so absence is judged here.
             inner = FsspecStore.from_url(
-                name, dict(storage_options or {}), read_only=read_only, allowed_exceptions=()
+                name,
+                _options_for(name, storage_options),
+                read_only=read_only,
+                allowed_exceptions=(),
             )
     else:
         raise InputError(f"Expected a path, a URL or a Zarr store, not {type(target).__name__}.")
@@ -125,7 +158,7 @@ class RetryingStore(Store):
     async def _request(self, send: Callable[[], Awaitable[T]]) -> T:
         patience = self.patience
         if not self.has_answered:
-            patience = min(patience, _FIRST_CONTACT_SECONDS)
+            patience = min(patience, FIRST_CONTACT_SECONDS)
         deadline, pause = time.monotonic() + patience, 0.05
         with explained(self.name):
             while True:
@@ -187,12 +220,23 @@ class RetryingStore(Store):
     async def delete(self, key: str) -> None:
         self._refuse_if_read_only()
         await self._request_or(None, lambda: self.inner.delete(key))
+        if isinstance(self.inner, FsspecStore) and await self.exists(key):
+            raise self._not_deleted(key)
 
     async def delete_dir(self, prefix: str) -> None:
         self._refuse_if_read_only()
         if isinstance(self.inner, FsspecStore):
             self.inner.fs.invalidate_cache()
         await self._request_or(None, lambda: self.inner.delete_dir(prefix))
+        # S3 answers a bulk delete with 200 even if it kept some keys, and s3fs looks no further.
+        if isinstance(self.inner, FsspecStore):
+            for key in [key async for key in self.list_prefix(f"{prefix}/")]:
+                await self.delete(key)
+
+    def _not_deleted(self, key: str) -> StoreError:
+        return StoreError(
+            f"{self.name} did not delete {key}; check the right to delete, and run again."
+        )
 
     def list(self) -> AsyncIterator[str]:
         return self._listing(self.inner.list)

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from dlsddr.errors import InputError
-from dlsddr.io.storage.stores import Options, explained, filesystem
+from dlsddr.io.storage.files import replacing
+from dlsddr.io.storage.stores import Options
 from dlsddr.io.stored.seams import cut_at_seams, ranges_of, wrap
 from dlsddr.io.table.columns import longitude_and_latitude
 
@@ -22,11 +23,10 @@ def write_geojson(
     """Write filaments as a GeoJSON feature collection, replacing any file at ``path``.
 
     Each filament is a LineString with the properties ``filament`` (its number), ``length``,
-    ``size``, ``closed`` and ``significance``, and after a bootstrap ``band``, a radius for each vertex. Each
-    junction is a Point with ``node`` and ``degree``. Coordinates are the features as they are,
-    named in the collection's ``columns``, but for columns named latitude and longitude, which
-    are swapped as maps expect. A curve that crosses the antimeridian, or the edge of a period, is
-    cut there into a MultiLineString.
+    ``size``, ``closed`` and ``significance``, and after a bootstrap ``band``, a radius for each
+    vertex. Each junction is a Point with ``node`` and ``degree``. Coordinates are the features,
+    named in the collection's ``columns``; those named latitude and longitude are swapped, as maps
+    expect. A curve is cut into a MultiLineString at the antimeridian or the edge of a period.
 
     Parameters
     ----------
@@ -64,9 +64,8 @@ def write_geojson(
         "features": [*_filaments(dataset), *_junctions(dataset)],
     }
     text = json.dumps(collection, allow_nan=False, ensure_ascii=False) + "\n"
-    fs, place = filesystem(path, storage_options)
-    with explained(path):
-        fs.pipe_file(place, text.encode())
+    with replacing(path, storage_options) as stream:
+        stream.write(text.encode())
 
 
 def _require_curves(dataset: xr.Dataset) -> None:
@@ -114,7 +113,7 @@ def _filaments(dataset: xr.Dataset) -> list[dict[str, Any]]:
             properties["band"] = [_finite(radius) for radius in bands[own].tolist()]
         parts = [part.tolist() for part in cut_at_seams(vertices[own], periods, starts)]
         shape = ("MultiLineString", parts) if len(parts) > 1 else ("LineString", parts[0])
-        features.append(_feature(*shape, properties))
+        features.append(_feature(shape[0], shape[1], properties))
     return features
 
 

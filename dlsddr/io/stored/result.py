@@ -84,6 +84,17 @@ def _put_on_grid(result: xr.Dataset, outline: dict[str, Any], coords: xr.Dataset
     return tables.assign(rows).assign_coords(renamed)
 
 
+def store_behind(dataset: xr.Dataset) -> Target:
+    """Return the store of a job's Dataset, which does not carry its subgroups."""
+    if "dlsddr" not in dataset.attrs:
+        raise InputError(
+            "This Dataset is not the result of a job: give what cluster or ridge returned."
+        )
+    if store := dataset.encoding.get(STORE_KEY) or dataset.encoding.get("source"):
+        return store
+    raise InputError("This Dataset no longer knows its store: give the store's path.")
+
+
 def read_overview(store: Target, storage_options: Options = None) -> xr.Dataset:
     """Load the picture of the input's first two features that a whole result keeps.
 

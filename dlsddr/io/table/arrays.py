@@ -18,6 +18,7 @@ from dlsddr.io.table.grid import Gridded, Selection, is_measurement, usual_featu
 UNDECODED: dict[str, Any] = {
     "chunks": None,
     "create_default_indexes": False,  # An index would load a coordinate as long as the data.
+    "mask_and_scale": False,
     "decode_times": False,
     "decode_timedelta": False,
 }
@@ -103,5 +104,9 @@ def labelled(values: Any) -> Gridded:
     dims = [f"dim_{i}" for i in range(values.ndim)]
     if values.dtype.names is None:
         return xr.DataArray(values, dims=dims).rename(None)
-    fields = [name for name in values.dtype.names if not values.dtype[name].shape]
-    return xr.Dataset({name: (dims, values[name]) for name in fields})
+    fields = {}
+    for name in values.dtype.names:
+        shape = values.dtype[name].shape
+        for i, place in enumerate(np.ndindex(shape)):
+            fields[f"{name}.{i}" if shape else name] = dims, values[name][(..., *place)]
+    return xr.Dataset(fields)

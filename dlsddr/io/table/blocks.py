@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -57,6 +58,19 @@ def from_readers(
     """Stack the float64 blocks that ``readers`` return, one task each."""
     graph = {(name, i, 0): (read,) for i, read in enumerate(readers)}
     return da.Array(graph, name, (tuple(sizes), (width,)), meta=np.empty((0, 0)))
+
+
+def stack_partitions(
+    frame: Any, convert: Callable[[Any], np.ndarray], shape: tuple[int, ...], dtype: Any
+) -> da.Array:
+    """Turn a Dask data frame into an array whose rows have ``shape``, and count them now.
+
+    Dask joins small partitions differently for each query, so they are fixed before the count.
+    """
+    parts = frame.to_delayed()
+    lengths = dask.compute(*map(dask.delayed(len), parts))
+    blocks = zip(map(dask.delayed(convert), parts), lengths, strict=True)
+    return da.concatenate([da.from_delayed(block, (n, *shape), dtype) for block, n in blocks])
 
 
 def as_points(values: Any, names: Sequence[str]) -> xr.DataArray:

@@ -4,7 +4,7 @@ import difflib
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -16,6 +16,8 @@ MAX_COLUMNS = 10_000
 _INDEX_NAME = re.compile(
     r"|unnamed: 0|#|index|idx|id|row|row[ _.]?(id|names?|number)|no\.?|nr\.?", re.IGNORECASE
 )
+# These are an index only if no value repeats.
+_ALSO_MEASURED = ("row", "no", "nr")
 
 logger = logging.getLogger("dlsddr")
 
@@ -41,11 +43,23 @@ def as_list(columns: Columns) -> list[str | int] | None:
 
 def find(columns: Columns, names: Sequence[str]) -> list[int]:
     """Return the positions of the columns that were asked for, by name or else by position."""
-    positions = [_position(column, names) for column in as_list(columns) or ()]
+    counts, places = Counter(names), {name: i for i, name in enumerate(names)}
+    wanted = _rejoined([str(column) for column in as_list(columns) or ()], names)
+    positions = [places[name] if counts[name] == 1 else _position(name, names) for name in wanted]
     for position, count in Counter(positions).items():
         if count > 1:
             raise InputError(f"Column {names[position]!r} is given twice in `columns`.")
     return positions
+
+
+def _rejoined(wanted: list[str], names: Sequence[str]) -> list[str]:
+    """Mend the names that hold a comma, at which the command has split them."""
+    for name in (name for name in names if "," in name):
+        parts = [part.strip() for part in name.split(",")]
+        for start in range(len(wanted) if set(parts) - set(names) else 0):
+            if wanted[start : start + len(parts)] == parts:
+                wanted[start : start + len(parts)] = [name]
+    return wanted
 
 
 def _position(column: str | int, names: Sequence[str]) -> int:
@@ -67,9 +81,13 @@ def _position(column: str | int, names: Sequence[str]) -> int:
     raise InputError(f"There is no column {name!r}{hint}: choose `columns` from {listing(names)}.")
 
 
-def has_index_name(name: str) -> bool:
-    """Whether a first column of whole numbers with this name only numbers the rows."""
-    return _INDEX_NAME.fullmatch(name.strip()) is not None
+def is_index(names: Sequence[str], first_values: Callable[[], Sequence[object]]) -> bool:
+    """Whether the first column, of whole numbers, only numbers the rows."""
+    name = names[0].strip().lower()
+    if name not in _ALSO_MEASURED:
+        return _INDEX_NAME.fullmatch(name) is not None
+    is_place = name == "row" and not {"col", "column"}.isdisjoint(n.strip().lower() for n in names)
+    return not is_place and len(set(values := first_values())) == len(values)
 
 
 def check_width(width: int, what: str = "The table") -> None:

@@ -20,7 +20,7 @@ from dlsddr.io.table.columns import (
     as_list,
     feature_names,
     find,
-    has_index_name,
+    is_index,
     listing,
     settle,
 )
@@ -167,7 +167,11 @@ def _select_variables(dataset: xr.Dataset, columns: Columns, keep_all: bool = Fa
         chosen = find(columns, names)
     else:
         chosen = [i for i, variable in enumerate(known) if keep_all or is_measurement(variable)]
-        if chosen[1:] and has_index_name(names[0]) and known[0].dtype.kind in "iu":
+        if (
+            chosen[1:]
+            and known[0].dtype.kind in "iu"
+            and is_index(names, lambda: known[0][:1000].values.ravel().tolist())
+        ):
             chosen = [i for i in chosen if i]
         chosen = settle(chosen, names)
     widest = max((known[i] for i in chosen), key=lambda variable: variable.ndim)

@@ -10,14 +10,16 @@ from dlsddr.errors import InputError
 from dlsddr.io.readers.text.dialect import Dialect, is_rule, split
 from dlsddr.io.readers.text.numbers import MISSING_WORDS, Kind, kind_of
 from dlsddr.io.readers.text.options import WHITESPACE, TextOptions
+from dlsddr.io.readers.text.preambles import is_sentence, numbered_names, plain_top
 from dlsddr.io.readers.text.sample import Sample, take_sample
 from dlsddr.io.readers.text.separator import detect_dialect
 from dlsddr.io.readers.text.stream import Stream
-from dlsddr.io.table.columns import has_index_name
+from dlsddr.io.table.columns import is_index
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _MARKUP = re.compile(r'[\[{]\s*($|[\[{"]|-?[0-9.]+,)|<(\?xml|!doctype|html)', re.IGNORECASE)
 _WHOLE = re.compile(r"-?[0-9]{1,18}")
+_BRACKETED = re.compile(r"[(\[][^ ]*[)\]]")
 _UNIT = re.compile(
     r"|[(\[].*[)\]]|.*[%°/^].*|-+|[kcmµn]?(m|g|s|l|pa|hz)|deg\w*|rad|[kM]?pc|mag|ppm|ft|utc|units?",
     re.IGNORECASE,
@@ -42,6 +44,7 @@ def detect_layout(stream: Stream, options: TextOptions, missing: Sequence[str]) 
     name = stream.file.name
     sample = take_sample(stream, options.skip_rows or 0)
     lines = sample.lines
+    plain_top(lines, name)
     if lines and (declared := _DECLARED.fullmatch(lines[0].strip(" "))):
         options = replace(options, separator=options.separator or declared[1])
         lines[0] = ""
@@ -85,9 +88,12 @@ class _Top:
         if headers:
             return self._text_header(headers, first)
         comments = [x for x in self.lines[:first] if dialect.is_comment(x) and not is_rule(x)]
-        for line in reversed(comments[-3:]):
+        if names := numbered_names(comments, dialect.width):
+            return names, self._headless_start(above, first, trust=False)
+        for line in sorted([*comments[:-4:-1], *comments[:1]], key=is_sentence):
             names = self._names(line.lstrip().lstrip("#")) or self._names(line)
             is_last = all(i < self.lines.index(line) for i in above)
+            is_last &= line in comments[-3:] or not is_sentence(line)
             if names and is_last and not self._are_units(names):
                 return names, self._headless_start(above, first, trust=False)
         if wanted or self._is_numeric_header(first):
@@ -141,6 +147,16 @@ class _Top:
                     f"{self.name} could each be the header: give the lines above the header as "
                     "`skip_rows`, or the word for a missing value as `missing`."
                 )
+        if (
+            self.dialect.separator == WHITESPACE
+            and (units := list(filter(_BRACKETED.fullmatch, names[1:])))
+            and not _BRACKETED.fullmatch(names[0])
+        ):
+            raise InputError(
+                f"In the header of {self.name}, {units[0]!r} looks like a unit and not a name, "
+                "so the names may stand over the wrong columns: put each name in quotes, or pass "
+                f"over it with `skip_rows={self.numbers[lower]}` and choose `columns` by position."
+            )
         start = lower + 1
         while start < first and (is_rule(self.lines[start]) or self._is_dashes(start)):
             start += 1
@@ -175,11 +191,15 @@ class _Top:
             if all(kind_of(cell, dialect.words) is Kind.MISSING for cell in cells):
                 return i
             is_row = 2 * numbers > len(cells) or numbers >= max(2, len(dialect.numeric))
+            is_row |= (
+                numbers > 1 and _outline(cells[0]) == _outline(self.cells[first][0]) != cells[0]
+            )
             is_header = not trust and i == first - 1 and dialect.separator != WHITESPACE
             if is_row or (is_header and len(cells) > 1 and not self._is_prose(i)):
                 raise InputError(
                     f"{where} has {len(self.cells[i])} cells where the rows below it have "
-                    f"{dialect.width}: mend it, pass over it with `skip_rows`, or give the "
+                    f"{dialect.width}: mend it, pass over it with "
+                    f"`skip_rows={self.numbers[first] - 1}`, or give the "
                     "`separator` and the `decimal` mark."
                 )
         while first and not any(self.cells[first - 1]) and self.lines[first - 1].strip(" "):
@@ -214,6 +234,11 @@ class _Top:
         return False
 
 
+def _outline(cell: str) -> str:
+    """Return what cells of one kind share, such as 9-9-9 for dates."""
+    return re.sub(r"-?\d+", "9", cell)
+
+
 def _counts_rows(cells: Sequence[str]) -> bool:
     return any(cells == [str(i + base) for i in range(len(cells))] for base in (0, 1))
 
@@ -224,4 +249,4 @@ def _has_index(cells: list[str], names: list[str] | None, dialect: Dialect) -> b
         return False
     if names is None:
         return len(dialect.numeric) > 2 and len(cells) >= 10 and _counts_rows(cells)
-    return has_index_name(names[0]) and all(map(_WHOLE.fullmatch, cells))
+    return is_index(names, lambda: cells) and all(map(_WHOLE.fullmatch, cells))

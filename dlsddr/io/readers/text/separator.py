@@ -55,6 +55,8 @@ def detect_dialect(
             return _columns(_best(readings, options, name), words)
     if not lines:
         raise InputError(f"{name} holds no rows.")
+    if len(plain) <= 1:
+        raise InputError(f"{name} holds no rows, only a header or comments.")
     raise InputError(
         f"No rows of numbers were found in {name}, whose lines are like "
         f"{(plain or lines)[-1].strip()[:60]!r}: if it is a table, give its `separator`, "

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Generator, Iterator
@@ -35,6 +36,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+_CONTROL = re.compile("[\0-\x08\x0e-\x19]")
 _ASCII_SUPERSETS = ("utf-8", "ascii", "cp125", "iso8859", "mac-", "koi8", "cp437", "cp85")
 
 
@@ -73,11 +75,14 @@ class Stream:
         return data.decode("utf-8" if self.is_transcoded else self.encoding, errors="replace")
 
 
+def compression_of(start: bytes) -> str | None:
+    return next((kind for mark, kind in _COMPRESSIONS.items() if start.startswith(mark)), None)
+
+
 def open_stream(file: File, encoding: str | None) -> Stream:
     """Tell a file's compression and encoding from its first bytes, whatever its name."""
     with file.open(in_order=True) as raw:
-        magic = raw.read(8)
-    compression = next((kind for m, kind in _COMPRESSIONS.items() if magic.startswith(m)), None)
+        compression = compression_of(raw.read(8))
     with _decompressed(file, compression) as raw:
         head = b""
         while len(head) < FRAME_BYTES and (more := raw.read(FRAME_BYTES)):
@@ -86,11 +91,12 @@ def open_stream(file: File, encoding: str | None) -> Stream:
     if encoding in ("utf-16", "utf-32") and not marked:
         encoding += "-be" if head.startswith(b"\0") else "-le"
     stream = Stream(file, compression, marked or encoding or _guess_encoding(head))
-    start = head[:4096].decode(stream.encoding, errors="replace")
-    if sum(c < "\t" or "\r" < c < "\x1a" for c in start) > len(start) // 50:
+    # Binary values may follow a header of text.
+    starts = (part.decode(stream.encoding, errors="replace") for part in (head[:4096], head))
+    if any(len(_CONTROL.findall(start)) > len(start) // 50 for start in starts):
         raise InputError(
-            f"{file.name} is not Zarr, NetCDF, Parquet, .npy or text in {stream.encoding}: "
-            "convert it to one of these, or give its `encoding`."
+            f"{file.name} is binary data in no format that dlsddr knows, and not text in "
+            f"{stream.encoding}: convert it to Parquet or CSV, or give its `encoding`."
         )
     return stream
 

@@ -4,10 +4,11 @@ import functools
 import hashlib
 import itertools
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import pyarrow as pa
 
 from dlsddr.errors import InputError
 from dlsddr.io.readers.request import Opened, Request
@@ -28,6 +29,7 @@ from dlsddr.io.readers.text.stream import Stream, open_stream
 from dlsddr.io.storage.files import File
 from dlsddr.io.table.blocks import as_points, block_rows, from_readers, gather, read_name
 from dlsddr.io.table.columns import Columns, feature_names, find, listing, settle
+from dlsddr.io.table.lazy import LazyTable, Part
 
 
 @dataclass(frozen=True)
@@ -51,15 +53,28 @@ class _Reader:
     chosen: tuple[int, ...]
     key: str
 
-    def read(self, span: _Span) -> np.ndarray:
+    def cells(self, span: _Span, positions: Sequence[int]) -> list[pa.Array]:
         file = self.stream.file
         data = file.patiently(lambda: read_range(self.stream, self.key, span.start, span.stop))
         if zlib.crc32(data) != span.checksum:
             raise InputError(f"{file.name} has changed since it was opened.")
-        columns = Piece(self.stream, self.dialect, data, span.line).columns(self.chosen)
+        return Piece(self.stream, self.dialect, data, span.line).columns(positions)
+
+    def read(self, span: _Span) -> np.ndarray:
+        columns = self.cells(span, self.chosen)
         return np.column_stack(
             [to_floats(c, self.notation, self.dialect.words)[0] for c in columns]
         )
+
+    def batches(
+        self, span: _Span, own: Sequence[str], names: Sequence[str]
+    ) -> Iterator[pa.RecordBatch]:
+        """Yield the cells as they are written, given this file's ``own`` names."""
+        if lacking := set(names) - set(own):
+            raise InputError(
+                f"{self.stream.file.name} lacks the columns {listing(sorted(lacking))}."
+            )
+        yield pa.record_batch(self.cells(span, list(map(own.index, names))), list(names))
 
 
 @dataclass
@@ -131,7 +146,8 @@ def read(files: Sequence[File], request: Request) -> Opened:
     """Open text files as one table."""
     columns, options, missing = request.columns, request.text, request.missing_words
     scans: list[_Scan] = []
-    for file in files:
+
+    def scan_of(file: File) -> _Scan:
         stream = open_stream(file, options.encoding)
         notation = Notation(options.decimal, groups=True) if options.decimal else None
         scan = _Scan(stream, detect_layout(stream, options, missing), notation)
@@ -141,7 +157,10 @@ def read(files: Sequence[File], request: Request) -> Opened:
                 f"{files[0].name}: choose `columns` that all the files have."
             )
         scan.run(columns)
-        scans.append(scan)
+        return scan
+
+    for file in files:
+        scans.append(file.patiently(functools.partial(scan_of, file)))
 
     names = scans[0].layout.names
     if columns is None:
@@ -157,7 +176,15 @@ def read(files: Sequence[File], request: Request) -> Opened:
     token = hashlib.sha256(repr((settings, sizes, sorted(missing))).encode()).hexdigest()[:32]
     tasks = [functools.partial(_read_spans, block) for block in blocks]
     values = from_readers(tasks, sizes, len(chosen[0]), read_name(token))
-    return Opened(as_points(values, feature_names(chosen[0], names)))
+    own = [feature_names(range(len(scan.layout.names)), scan.layout.names) for scan in scans]
+    parts = [
+        Part(span.rows, functools.partial(reader.batches, span, its))
+        for reader, scan, its in zip(readers, scans, own, strict=True)
+        for span in scan.spans
+    ]
+    schema = pa.schema([(name, pa.string()) for name in own[0]])
+    table = LazyTable(files[0].name, schema, lambda most: parts, is_text=True)
+    return Opened(as_points(values, feature_names(chosen[0], names)), table=table)
 
 
 def _common_columns(scans: Sequence[_Scan]) -> list[int]:

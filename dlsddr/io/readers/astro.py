@@ -1,0 +1,33 @@
+"""Read the tables of astronomy that are text: VOTable, IPAC and the journals' MRT."""
+
+import re
+import warnings
+
+import pyarrow as pa
+
+from dlsddr.io.readers.content import library, understood, whole
+from dlsddr.io.readers.request import Request
+from dlsddr.io.storage.files import File
+from dlsddr.io.table.lazy import LazyTable, to_batch, whole_table
+
+# Keywords, up to four lines between bars, and then a row that has none.
+IPAC = re.compile(rb"(\s*\n|\\.*\n)*+(\|.*\|[ \t\r]*\n){1,4}(?!\||\s*[-+=]{3})")
+MRT = re.compile(rb"(?is).*\nByte-by-byte Description of file")
+VOTABLE = re.compile(rb"(?s)(\xef\xbb\xbf)?\s*(<[?!].*?)?<(\w+:)?VOTABLE")
+
+
+def open_table(kind: str, astropy_format: str, file: File, request: Request) -> LazyTable:
+    tables, data = library("astropy.table", file, kind), whole(file, kind)
+    with understood(file, kind), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="astropy")  # of units and descriptions
+        if astropy_format == "votable":
+            chosen = request.variable
+            which = int(chosen) if chosen and chosen.isdecimal() else chosen
+            table = tables.Table.read(
+                data, format="votable", use_names_over_ids=True, table_id=which
+            )
+        else:
+            lines = data.read().decode(errors="replace").splitlines()
+            table = tables.Table.read(lines, format=astropy_format, guess=False)
+        batch = to_batch({name: column.data for name, column in table.columns.items()})
+    return whole_table(file.name, pa.table(batch))
