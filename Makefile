@@ -12,7 +12,7 @@ demo: $(VENV)/.has-notebook
 
 test: $(VENV)/.has-test build/schemas/.fetched
 	@# Compile once here, or every test process would do it at the same time.
-	$(BIN)/python tests/warm_up.py
+	$(BIN)/python deploy/warm_up.py
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
 
 quick:

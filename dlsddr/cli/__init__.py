@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from dlsddr.cli.arguments import parse
+from dlsddr.cli.commands import run
 from dlsddr.errors import InputError, StoreError
 from dlsddr.io.storage.secrets import redact, remember_secrets
 
@@ -26,8 +27,6 @@ def main(argv: list[str] | None = None) -> int:
     logging.getLogger("asyncio").setLevel(logging.CRITICAL)
     try:
         with _plain_messages(quiet=getattr(arguments, "quiet", False)), _terminate_as_interrupt():
-            from dlsddr.cli.commands import run
-
             return run(arguments)
     except KeyboardInterrupt:
         is_job = arguments.command in ("cluster", "ridge")

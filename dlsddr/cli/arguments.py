@@ -4,6 +4,7 @@ import argparse
 import csv
 import json
 import sys
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from dlsddr import __version__
@@ -47,10 +48,10 @@ def _positive(text: str) -> int:
 
 
 def _size(text: str) -> int | float:
-    try:
-        return int(text) if text.isdecimal() else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a number, not {text!r}") from None
+    with suppress(ValueError):
+        if 0 <= (value := int(text) if text.isdecimal() else float(text)) < float("inf"):
+            return value
+    raise argparse.ArgumentTypeError(f"expected a number that is not negative, not {text!r}")
 
 
 def _periods(text: str) -> Any:
@@ -122,8 +123,14 @@ def _add_fitting(parser: argparse.ArgumentParser, job: str) -> None:
         )
         add("--min-cluster-size", type=_size, metavar="N", help="the smallest cluster to report")
     else:
-        add("--dim", dest="ridge_dim", type=int, metavar="N", help="1 for curves (default), 2...")
-        add("--min-significance", type=float, metavar="S", help="of a curve (default: 3)")
+        add(
+            "--dim",
+            dest="ridge_dim",
+            type=_positive,
+            metavar="N",
+            help="1 for curves (default), 2...",
+        )
+        add("--min-significance", type=_size, metavar="S", help="of a curve (default: 3)")
     add(
         "--sphere",
         dest="geometry",

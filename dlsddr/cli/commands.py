@@ -1,22 +1,19 @@
-"""What each command does."""
+"""What each command does. Each imports what it needs only once its arguments have passed."""
 
 import argparse
+import gc
+import glob
+import os
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import dask
-from zarr.abc.store import Store
-
 from dlsddr.cli.arguments import JOB_OPTIONS, READING
-from dlsddr.cli.report import describe, describe_input
-from dlsddr.errors import InputError
-from dlsddr.io.readers.formats import identify
-from dlsddr.io.storage.files import replacing
-from dlsddr.io.storage.stores import explained, redact
-from dlsddr.io.stored import groups
-from dlsddr.io.stored.result import store_behind
+from dlsddr.errors import InputError, StoreError
+from dlsddr.io.storage.secrets import redact
 
 PARTIAL = 3
 
@@ -30,22 +27,50 @@ def _given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, A
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
-def _job(arguments: argparse.Namespace) -> int:
-    from dlsddr import jobs
-    from dlsddr.cli.scheduler import connected
+def _require_local(path: str) -> None:
+    """Refuse a missing file at once. URLs and patterns are for the readers to judge."""
+    is_plain = path != "-" and ":" not in path and glob.escape(path) == path
+    if is_plain and not os.path.lexists(os.path.expanduser(path)):
+        raise StoreError(f"There is no file or store at {path}.")
 
-    started = time.monotonic()
-    options = _given(arguments, JOB_OPTIONS)
-    job = jobs.cluster if arguments.command == "cluster" else jobs.ridge
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Imports make no garbage, and looking for it would take a fifth of their time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _job(arguments: argparse.Namespace) -> int:
+    _require_local(arguments.input)
+    started, options = time.monotonic(), _given(arguments, JOB_OPTIONS)
+    place: Any = nullcontext()
+    if arguments.scheduler is not None or arguments.workers is not None:
+        from dlsddr.cli.scheduler import connected
+
+        place = connected(arguments)
     if not arguments.quiet:
         warnings.filterwarnings("ignore", message=r"Of [\d,]+ points, ")  # The summary says it.
-    with (
-        dask.config.set({"dlsddr.progress": False} if arguments.quiet else {}),
-        connected(arguments),
-    ):
-        result = job(
-            arguments.input, arguments.output, storage_options=arguments.storage_options, **options
-        )
+    with place:
+        with _importing():
+            import dask
+
+            import dlsddr.jobs.runner
+            from dlsddr.cli.report import describe
+            from dlsddr.io.stored.result import store_behind
+
+        job = getattr(dlsddr.jobs, arguments.command)
+        with dask.config.set({"dlsddr.progress": False} if arguments.quiet else {}):
+            result = job(
+                arguments.input,
+                arguments.output,
+                storage_options=arguments.storage_options,
+                **options,
+            )
     if not arguments.quiet:
         print(describe(store := store_behind(result), arguments.storage_options).text)
         if str(store) != redact(arguments.output):
@@ -55,6 +80,13 @@ def _job(arguments: argparse.Namespace) -> int:
 
 
 def _info(arguments: argparse.Namespace) -> int:
+    _require_local(arguments.output)
+    from zarr.abc.store import Store
+
+    from dlsddr.cli.report import describe, describe_input
+    from dlsddr.io.readers.formats import identify
+    from dlsddr.io.stored import groups
+
     reading, path = _given(arguments, READING), arguments.output
     own_options = reading.pop("input_storage_options", arguments.storage_options)
     kind, source = identify(path, own_options)
@@ -67,8 +99,11 @@ def _info(arguments: argparse.Namespace) -> int:
 
 
 def _plot(arguments: argparse.Namespace) -> int:
+    _require_local(arguments.output)
     from matplotlib.backend_bases import FigureCanvasBase
 
+    from dlsddr.io.storage.files import replacing
+    from dlsddr.io.storage.stores import explained
     from dlsddr.plot import result
 
     formats = FigureCanvasBase.get_supported_filetypes()
@@ -82,6 +117,7 @@ def _plot(arguments: argparse.Namespace) -> int:
 
 
 def _export(arguments: argparse.Namespace) -> int:
+    _require_local(arguments.output)
     from dlsddr.jobs.exporting import export
 
     options = _given(arguments, (*READING, "table", "join", "storage_options"))

@@ -31,9 +31,6 @@ _WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 @contextmanager
 def connected(arguments: argparse.Namespace) -> Iterator[None]:
     """Make the right scheduler the active one, and put the cluster's faults into words."""
-    if arguments.scheduler is None and arguments.workers is None:
-        yield
-        return
     # What ends a job reaches us as an exception; the client would log it with tracebacks too.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     with ExitStack() as stack:

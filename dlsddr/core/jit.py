@@ -6,10 +6,10 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
-from dlsddr.core.cache import cache_folder
+from dlsddr.core.cache import cache_folder, take_turns
 
 Array = NDArray[Any]
 
@@ -19,6 +19,7 @@ LANES = 128
 # No "nnan" or "ninf": tests for NaN must keep working.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
 }
@@ -29,18 +30,23 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     folder, theirs = cache_folder(function.__module__), numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
     try:
-        return numba.njit(cache=bool(folder), **_OPTIONS, **options)(function)
+        return take_turns(numba.njit(cache=bool(folder), **_OPTIONS, **options)(function), folder)
     finally:
         numba.config.CACHE_DIR = theirs  # type: ignore[attr-defined]
 
 
+def inner(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function only where kernels call it, which takes half as long."""
+    return register_jitable(**_OPTIONS, **options)(function)
+
+
 def lean(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile a kernel that makes no array, and so need not count references to any."""
-    return kernel(function, _nrt=False, **options)
+    """Compile an inner function that makes no array, and so need not count references to any."""
+    return inner(function, _nrt=False, **options)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a lean kernel so short that a call would cost as much as its work."""
+    """Compile a lean function so short that a call would cost as much as its work."""
     return lean(function, forceinline=True)
 
 
@@ -106,7 +112,7 @@ def exp(x: float) -> float:
     return (even + r * odd) * _float(_bits(power + (_INTEGER_SHIFT + 1023)) << _MANTISSA)
 
 
-@kernel
+@lean
 def log(x: float) -> float:
     """Return the natural logarithm of a positive normal ``x``, within 1e-12."""
     bits = _bits(x) + _TO_ONE_BITS

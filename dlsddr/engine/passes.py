@@ -20,7 +20,8 @@ RowMapper = Callable[[Array], dict[str, Array]]
 def draw_sample(rows: LazyRows, size: int, seed: int) -> Sample:
     """Draw at most ``size`` rows."""
     # Unweighted keys are uniform, so blocks need not send rows that cannot win ...
-    max_key = 4 * (size + 10) / max(len(rows.points), 1) if rows.weights is None else np.inf
+    enough = size + 10 * size**0.5 + 40
+    max_key = enough / max(len(rows.points), 1) if rows.weights is None else np.inf
     while True:
         step = partial(draw_block, seed, size, max_key)
         draw = rows.sweep("sample", step, partial(merge_draws, size))
@@ -32,7 +33,7 @@ def draw_sample(rows: LazyRows, size: int, seed: int) -> Sample:
         if len(draw.keys) >= min(size + 1, draw.n_usable):
             return finish_draw(draw, size)
         # ... unless most rows turn out to be missing.
-        max_key = max(2 * max_key, 4 * (size + 10) / draw.n_usable)
+        max_key = max(2 * max_key, enough / draw.n_usable)
 
 
 def _apply(block: Array, mapper: RowMapper) -> dict[str, Array]:

@@ -12,6 +12,8 @@ from typing import Any, Protocol
 
 import dask
 
+from dlsddr.core.cache import compiling
+
 QUIET_SECONDS = 1.5
 _BAR_WIDTH = 24
 
@@ -69,6 +71,8 @@ class Meter:
         tasks = f"{self.done:,} of {self.total:,} tasks"
         if self.fraction is None:
             tasks = f"working after {self.done:,} tasks" if self.done else "working"
+        if compiling.is_set():
+            tasks = "compiling for this machine, only once"
         return f"{outcome or tasks}, {minutes}:{seconds:02}"
 
     def close(self, outcome: str) -> None:

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.jit import Array
 from dlsddr.core.local.stream import weight_of_one
+from dlsddr.core.sample.directions import MOST_COLUMNS, is_wide, with_directions
 from dlsddr.core.sample.observations import (
     Observations,
     dequantized_observations,
@@ -37,6 +38,7 @@ from dlsddr.io.stored.names import FORMAT_VERSION, Record, migrate
 _LEAST_ROWS = 5
 #: Rows from which the scales are found, and a model that is not local.
 SAMPLE_ROWS = 100_000
+_SAMPLE_VALUES = 2**24
 offer_released_classes()
 
 
@@ -63,7 +65,7 @@ class Training(NamedTuple):
 class Estimator(BaseEstimator, ABC):
     """Base of the estimators. A subclass keeps all that it has learnt in ``_state``."""
 
-    _max_features: ClassVar[int] = 100
+    _max_features: int = MOST_COLUMNS
     _stored_name: ClassVar[str]
     geometry: str | None
     period: Any
@@ -103,7 +105,7 @@ class Estimator(BaseEstimator, ABC):
         if n_features > self._max_features:
             raise InputError(
                 f"{n_features} features are more than the {self._max_features} that "
-                f"{type(self).__name__} takes, as its cost grows with their cube: "
+                f"{type(self).__name__} takes with these settings: "
                 "choose columns, or reduce them first with PCA."
             )
 
@@ -114,7 +116,9 @@ class Estimator(BaseEstimator, ABC):
         _require_rows(len(table.points), "")
         self._check_features(table.points.shape[1])
         source, seed = table.rows(sample_weight), draw_seed(self.random_state)
+        width = table.points.shape[1]
         size = self.sample_size or SAMPLE_ROWS
+        size = min(size, _SAMPLE_VALUES // width) if width > MOST_COLUMNS else size
         sample = draw_sample(source, size, seed)
         unusable = "missing values" if source.weights is None else "missing values or zero weight"
         _require_rows(sample.n_usable, f" without {unusable}", sample.counts.sum())
@@ -129,7 +133,11 @@ class Estimator(BaseEstimator, ABC):
             scaler = fit_curved_scaler(points, counts, scaling, geometry, robust=auto)
         else:
             drops = auto and drop_redundant
-            scaler = fit_scaler(points, counts, scaling, robust=auto, drop_redundant=drops)
+            reduces = drops and is_wide(*points.shape)
+            scaler = fit_scaler(
+                points, counts, scaling, robust=auto, drop_redundant=drops and not reduces
+            )
+            scaler = with_directions(scaler, points, counts, rng) if reduces else scaler
         working = scaler._replace(geometry=None).enter(points)
         prepare = partial(dequantized_observations, max_rows=size) if auto else plain_observations
         observed = replace(prepare(working, counts, rng), curvature=scaler.space.curvature)

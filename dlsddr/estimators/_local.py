@@ -118,6 +118,9 @@ def _held_rows(points: Array, weights: Array) -> LazyRows:
 def _bounds(training: Training) -> Array:
     """Return the working range (2, R) of all rows."""
     scaler, sample = training.scaler, training.sample
+    if scaler.directions is not None:
+        reach = (np.ptp(sample.bounds, axis=0) / scaler.scales) @ np.abs(scaler.directions)
+        return np.outer([-1, 1], reach)
     if not scaler.geometry:
         return scaler.enter(sample.bounds)
     # Laid out flat, the corners of the input's box need not be the extremes.

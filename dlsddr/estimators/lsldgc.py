@@ -20,6 +20,7 @@ from dlsddr.core.modes.clusters import (
 )
 from dlsddr.core.modes.tree import Level, Tree, cut_tree, is_whole, join
 from dlsddr.core.ratios.kernel_sums import derivative_indices
+from dlsddr.core.sample.directions import MOST_COLUMNS
 from dlsddr.engine.passes import RowMapper, count_members, count_rows
 from dlsddr.engine.run import compute, stage
 from dlsddr.engine.sweep import LazyRows
@@ -36,6 +37,7 @@ from dlsddr.estimators.tree import ClusterTree, publish_tree
 
 # A joined peak with this share of the rows, and of the significance needed, is worth telling of.
 _NOTABLE_SHARE, _NEARLY = 0.1, 0.9
+_WIDEST = 4096
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -132,6 +134,11 @@ class LSLDGC(ClusterMixin, Mover):
     n_folds: int = 5
     fold_average: str = "mean"
     random_state: Any = None
+
+    @property
+    def _max_features(self) -> int:  # type: ignore[override]
+        is_plain = self.preset == "auto" and self.geometry is None and self.period is None
+        return _WIDEST if is_plain else MOST_COLUMNS
 
     def _fit(self, X: Any, sample_weight: Any) -> None:
         if self.preset == "paper" and not self.cluster_all:

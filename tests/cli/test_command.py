@@ -94,7 +94,7 @@ def test_ridge(run):
         ("cluster in.csv out.zarr --scheduler nonsense://127.0.0.1:1", "cannot be reached"),
         ("cluster in.csv out.zarr --storage-option hunter2", "KEY=VALUE"),
         ("cluster in.csv out.zarr --storage-options secret=hunter2", "unrecognized"),
-        ("info out.zarr", "no dlsddr model or result"),
+        ("info out.zarr", "no file or store"),
     ],
 )
 def test_a_mistake_gets_one_line_and_no_output(run, tmp_path, line, words):

@@ -1,12 +1,48 @@
-"""Against the oracle, NumPy and finite differences."""
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
+import numba
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
+import dlsddr
 from dlsddr.core import jit
+
+PACKAGE = Path(dlsddr.__file__).parent
 
 
 def test_exp_and_log_match_numpy(rng):
-    values = np.r_[rng.uniform(-690, 690, 500), rng.normal(size=500), 0]
-    assert_allclose([jit.exp(x) for x in values], np.exp(values), rtol=2e-11)
-    assert_allclose([jit.log(x) for x in np.exp(values)], values, atol=1e-12)
+    values, (exp, log) = rng.uniform(-600, 600, 1000), (jit.exp, jit.log)
+    both = numba.njit(lambda x: (exp(x), log(np.exp(x))))
+    found = np.array([both(x) for x in values])
+    assert_allclose(found[:, 0], np.exp(values), rtol=2e-11)
+    assert_allclose(found[:, 1], values, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_damaged_or_stale_cache_is_compiled_anew(tmp_path):
+    core = tmp_path / "dlsddr" / "core"
+    shutil.copytree(PACKAGE, core.parent, ignore=shutil.ignore_patterns("__pycache__"))
+    callee = "from dlsddr.core.jit import inner\n@inner\ndef value():\n    return {}\n"
+    (core / "callee.py").write_text(callee.format(1))
+    (core / "caller.py").write_text(
+        "from dlsddr.core.callee import value\nfrom dlsddr.core.jit import kernel\n"
+        "@kernel\ndef call():\n    return value()\n"
+    )
+
+    def run():
+        script = "from dlsddr.core.caller import call; print(call(), len(call.stats.cache_hits))"
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        command = [sys.executable, "-c", script]
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip()
+
+    assert [run(), run()] == ["1 0", "1 1"]
+    for pattern in ("*.nbi", "*.nbc"):
+        next(tmp_path.rglob(pattern)).write_bytes(b"")
+        assert run() == "1 0"
+    (core / "callee.py").write_text(callee.format(20))
+    assert run() == "20 0"

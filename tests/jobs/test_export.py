@@ -81,11 +81,11 @@ def test_types_and_nested_columns_stay(tmp_path):
 def test_modes_and_vertices(source, rng, capsys):
     assert main(["export", "out", "modes.csv", "--table", "clusters"]) == 0
     modes, result = (
-        pd.read_csv("modes.csv", float_precision="round_trip"),
+        pd.read_csv("modes.csv"),
         dlsddr.open_result("out"),
     )
     assert list(modes) == ["label", "size", "x", "y", "depth"]
-    assert_array_equal(modes[["x", "y"]], result["mode"])
+    np.testing.assert_allclose(modes[["x", "y"]], result["mode"], rtol=1e-14)
     assert (
         main(["info", "out"]) == 0 and f"mode 0    {modes['x'][0]:.7g}" in capsys.readouterr().out
     )

@@ -10,13 +10,14 @@ import pytest
 import dlsddr
 
 ROOT = Path(dlsddr.__file__).parent
-CORE = ["jit", "sample", "mixture", "ratios", "local", "ascent", "modes", "filaments", "fields"]
+CORE = ["cache", "jit", "sample", "mixture", "ratios", "local"]
+CORE += ["ascent", "modes", "filaments", "fields"]
 IO = ["storage", "table", "readers", "stored"]
 ROOMS = ["errors", *(f"core.{name}" for name in CORE), "engine", *(f"io.{name}" for name in IO)]
 ROOMS += ["estimators", "jobs", "plot", "cli"]
 # These stand beside the rooms: they may use the mathematics, and no room may use them.
 BESIDE = ["baselines", "datasets", "metrics"]
-LIBRARIES = {"core": {"numba", "numpy", "scipy"}}
+LIBRARIES = {"core": {"llvmlite", "numba", "numpy", "scipy"}}
 LIBRARIES["engine"] = LIBRARIES["core"] | {"dask", "distributed", "threadpoolctl", "IPython"}
 FLOORS = {ROOT, ROOT / "core", ROOT / "io"}
 FILES = [path for path in ROOT.rglob("*.py") if path.parent not in FLOORS or "__" not in path.name]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dlsddr.core.jit import Array, kernel
+from dlsddr.core.jit import Array, lean
 
 
-@kernel
+@lean
 def _rotate(left: Array, right: Array, cosine: Array, sine: Array, n: int) -> None:
     for i in range(n):
         x, y = left[i], right[i]
@@ -13,7 +13,7 @@ def _rotate(left: Array, right: Array, cosine: Array, sine: Array, n: int) -> No
         right[i] = sine[i] * x + cosine[i] * y
 
 
-@kernel
+@lean
 def diagonalize(matrices: Array, vectors: Array, n: int, scratch: Array) -> None:
     """Diagonalise ``n`` lanes of ``matrices`` (D, D, lanes; lower triangle) by Jacobi rotations.
 

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
 from dlsddr.core.ascent.eigen import diagonalize
 from dlsddr.core.ascent.status import CONVERGED, NOT_ON_RIDGE, OUT_OF_REACH, Status
-from dlsddr.core.jit import LANES, Array, kernel, plain, plain_parts
+from dlsddr.core.jit import LANES, Array, kernel, lean, plain, plain_parts
 from dlsddr.core.local.lookup import evaluate_pieces
 from dlsddr.core.local.pieces import Pieces
 from dlsddr.core.ratios.log_density import Density, Lanes, LogDensity, add_product, evaluate
@@ -47,17 +46,7 @@ class Ascent(NamedTuple):
         return cls(plain(points.copy()), status, np.zeros(count, np.int32), np.zeros(count))
 
 
-def _evaluate(model: Density, lanes: Lanes, n: int, with_hessian: bool) -> None:
-    model.evaluate(lanes, n, with_hessian)
-
-
-@overload(_evaluate)
-def _evaluate_compiled(model, lanes, n, with_hessian):  # type: ignore[no-untyped-def]
-    chosen = {LogDensity: evaluate, Pieces: evaluate_pieces}[model.instance_class]
-    return lambda model, lanes, n, with_hessian: chosen(model, lanes, n, with_hessian)
-
-
-@kernel
+@lean
 def _fixed_point_step(lanes: Lanes, n: int, step: Array, remaining: Array) -> None:
     """Solve ``stiffness @ step = gradient``: mean shift, for kernels of any shape."""
     size = len(step)
@@ -88,7 +77,7 @@ def _fixed_point_step(lanes: Lanes, n: int, step: Array, remaining: Array) -> No
         add_product(remaining, step[a], lanes.gradient[a], n)
 
 
-@kernel
+@lean
 def _stiffness_along(lanes: Lanes, direction: Array, n: int, out: Array) -> None:
     out[:] = 0.0
     for a in range(len(direction)):
@@ -98,7 +87,7 @@ def _stiffness_along(lanes: Lanes, direction: Array, n: int, out: Array) -> None
                 out[i] += both * lanes.stiffness[a, b, i] * direction[a, i] * direction[b, i]
 
 
-@kernel
+@lean
 def _normal_step(
     lanes: Lanes, ridge_dim: int, n: int, step: Array, remaining: Array, flattest: Array
 ) -> None:
@@ -140,22 +129,23 @@ def _normal_step(
 
 @kernel
 def _ascend(
-    model: Density,
+    smooth: LogDensity | None,
+    pieces: Pieces | None,
     lanes: Lanes,
     reach: Reach,
-    ridge_dim: int,
+    ridge_dim: int | None,
     by_coordinate: bool,
     max_iter: int,
     out: Ascent,
 ) -> None:
     """Advance ``out.ends`` in rounds, packing the points still under way into full lanes."""
-    ends, status = out.ends, out.status
-    count, size = ends.shape
+    ends, status, on_ridge = out.ends, out.status, ridge_dim is not None
+    (count, size), order = ends.shape, 2 if on_ridge else 1
     active, moves = np.arange(count), np.zeros((count, size))
     heights, rises, boosts = np.full(count, -np.inf), np.zeros(count), np.ones(count)
     step, remaining, flattest = np.empty((size, LANES)), np.empty(LANES), np.empty(LANES)
     points, gradient, height = lanes.points, lanes.gradient, lanes.height
-    tolerance = (_RIDGE_TOLERANCE if ridge_dim else _MODE_TOLERANCE) ** 2
+    tolerance = (_RIDGE_TOLERANCE if on_ridge else _MODE_TOLERANCE) ** 2
     for turn in range((max_iter + 1) * (size if by_coordinate else 1)):
         under_way = 0
         for start in range(0, count, LANES):
@@ -165,8 +155,12 @@ def _ascend(
                 row = active[start + min(i, used - 1)]
                 for a in range(size):
                     points[a, i] = ends[row, a] + moves[row, a]
-            _evaluate(model, lanes, n, ridge_dim > 0)
-            if ridge_dim:
+            # What an argument of None rules out is not compiled.
+            if smooth is not None:
+                evaluate(smooth, lanes, n, order)
+            if pieces is not None:
+                evaluate_pieces(pieces, lanes, n, order)
+            if ridge_dim is not None:
                 _normal_step(lanes, ridge_dim, n, step, remaining, flattest)
             else:
                 _fixed_point_step(lanes, n, step, remaining)
@@ -194,11 +188,11 @@ def _ascend(
                     heights[row] = height[i]
                     if remaining[i] < tolerance:
                         status[row] = CONVERGED
-                        if ridge_dim and lanes.remoteness[i] > reach.farthest_end:
+                        if on_ridge and lanes.remoteness[i] > reach.farthest_end:
                             status[row] = OUT_OF_REACH
-                        elif ridge_dim and not flattest[i] < 0:
+                        elif on_ridge and not flattest[i] < 0:
                             status[row] = NOT_ON_RIDGE
-                        elif ridge_dim:
+                        elif on_ridge:
                             out.thickness[row] = 1 / np.sqrt(-flattest[i])
                         continue
                     reversal = 0.0
@@ -206,7 +200,7 @@ def _ascend(
                         reversal += step[a, i] * moves[row, a]
                     # Lengthen the steps on a slope that hardly levels off; shorten on overshoot.
                     boost = boosts[row]
-                    if ridge_dim:
+                    if on_ridge:
                         boost = 0.6 * boost if reversal < 0 and turn > 3 else min(1.0, 1.3 * boost)
                     else:
                         if onward > 0.5 * rises[row]:
@@ -241,9 +235,12 @@ def ascend(
     model, reach = plain_parts(model), plain_parts(reach)
     count, lanes, order = len(points), model.lanes(), model.order(points)
     out = Ascent.start(points[order])
+    kinds = (None, model) if isinstance(model, Pieces) else (model, None)
     for start in range(0, count, _SLAB):
         slab = Ascent(*(field[start : start + _SLAB] for field in out))
-        _ascend(model, lanes, reach, int(ridge_dim), bool(by_coordinate), int(max_iter), slab)
+        _ascend(
+            *kinds, lanes, reach, int(ridge_dim) or None, bool(by_coordinate), int(max_iter), slab
+        )
     if isinstance(order, slice):
         return out
     back = np.empty_like(order)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array, exp, inlined, kernel, lean, log
+from dlsddr.core.jit import Array, exp, inlined, inner, kernel, lean, log
 from dlsddr.core.local.tree import LEAF
 from dlsddr.core.ratios.log_density import Lanes
 from dlsddr.core.sample.geometry import correct_areas
@@ -30,7 +30,7 @@ class Near(NamedTuple):
     work: Array
 
 
-@kernel
+@inner
 def make_near(pieces: Pieces) -> Near:
     # Only as much of these is ever touched as one point needs.
     size, count = pieces.means.shape
@@ -200,7 +200,7 @@ def _sum_any_axes(pieces: Pieces, near: Near, count: int, sums: Array) -> None:
 
 
 @kernel
-def evaluate_pieces(pieces: Pieces, lanes: Lanes, n: int, with_hessian: bool) -> None:
+def evaluate_pieces(pieces: Pieces, lanes: Lanes, n: int, order: int) -> None:
     """Evaluate the log density at the first ``n`` lanes. It is minus infinity beyond all pieces."""
     near, size = make_near(pieces), len(pieces.means)
     _evaluate(pieces, lanes, n, near, size, np.empty((4, max(len(pieces.precisions), 6))))

@@ -44,8 +44,8 @@ class Pieces(NamedTuple):
     def lanes(self) -> Lanes:
         return make_lanes(len(self.means), 0)
 
-    def evaluate(self, lanes: Lanes, n: int, with_hessian: bool) -> None:
-        evaluate_pieces(self, lanes, n, with_hessian)
+    def evaluate(self, lanes: Lanes, n: int, order: int) -> None:
+        evaluate_pieces(self, lanes, n, order)
 
     def order(self, points: Array) -> Array | slice:
         """With neighbours one after the other, a large model's pieces stay in the cache."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dlsddr.core.jit import Array, inlined, kernel
+from dlsddr.core.jit import Array, inlined, kernel, lean
 
 if TYPE_CHECKING:
     from dlsddr.core.local.pieces import Pieces
@@ -46,7 +46,7 @@ def plant_tree(items: Array) -> tuple[Array, Array]:
     return order, boxes
 
 
-@kernel
+@lean
 def _select(items: Array, order: Array, axis: int, low: int, high: int, place: int) -> None:
     """Hoare's selection: afterwards no item before ``place`` exceeds one from it on."""
     while low < high:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import LANES, Array, exp, kernel, log, plain
+from dlsddr.core.jit import LANES, Array, exp, inner, kernel, log, plain
 from dlsddr.core.mixture.student import (
     Mixture,
     assemble_mixture,
@@ -62,7 +62,7 @@ class Kernels:
         )
 
 
-@kernel
+@inner
 def _shares(
     points: Array, mixture: Mixture, chosen: Array, offsets: Array, distances: Array, shares: Array
 ) -> Array:
@@ -85,9 +85,9 @@ def _shares(
     return top
 
 
-@kernel
+@inner
 def _accumulate(tiles: Tiles, mixture: Mixture, near: Array) -> tuple:
-    """Sum each kernel's moments about its mean, and strike from ``near`` what a tile lacks."""
+    """Sum each kernel's moments, as lower triangles; strike from ``near`` what a tile lacks."""
     n_kernels, n_features = mixture.means.shape
     n = tiles.points.shape[2]
     counts, pulls = np.zeros(n_kernels), np.zeros(n_kernels)
@@ -122,16 +122,23 @@ def _accumulate(tiles: Tiles, mixture: Mixture, near: Array) -> tuple:
                     moment[i] = pull[i] * offsets[a, i]
                     total += moment[i]
                 first[k, a] += total
-                for b in range(a + 1):
+                for b in range(0, a - 2, 4):  # four sums share each load of the moment
+                    s0 = s1 = s2 = s3 = 0.0
+                    for i in range(n):
+                        s0, s1 = s0 + moment[i] * offsets[b, i], s1 + moment[i] * offsets[b + 1, i]
+                        s2 += moment[i] * offsets[b + 2, i]
+                        s3 += moment[i] * offsets[b + 3, i]
+                    for c, total in enumerate((s0, s1, s2, s3)):
+                        second[k, a, b + c] += total
+                for b in range((a + 1) // 4 * 4, a + 1):
                     total = 0.0
                     for i in range(n):
                         total += moment[i] * offsets[b, i]
                     second[k, a, b] += total
-                    second[k, b, a] = second[k, a, b]
     return counts, pulls, first, second, likelihood
 
 
-@kernel
+@inner
 def _leave_one_out(
     tiles: Tiles, mixture: Mixture, near: Array, counts: Array, lent: float, draws: Array
 ) -> tuple:
@@ -171,7 +178,7 @@ def _leave_one_out(
     return score, owners, reaches
 
 
-@kernel
+@inner
 def _lent_rows(n_features: int) -> float:
     """Return the weight of the common shape in a kernel's own: a row for each parameter."""
     return max(2.0 * n_features, n_features * (n_features + 1) / 2)
@@ -233,7 +240,7 @@ def _shrink(counts: Array, scatters: Array, floor: Array, shape: Array) -> tuple
     return scales, shape
 
 
-@kernel
+@inner
 def least_rows(counts: Array) -> float:
     larger = 0
     for count in counts:
@@ -293,9 +300,9 @@ def _refine(
                 # Dividing by the pull instead of the count gets to the same fixed point sooner.
                 for a in range(size):
                     means[alive, a] = means[k, a] + first[k, a] / pulls[k]
-                    for b in range(size):
+                    for b in range(a + 1):
                         scatter = second[k, a, b] - first[k, a] * first[k, b] / pulls[k]
-                        second[alive, a, b] = scatter * counts[k] / pulls[k]
+                        second[alive, a, b] = second[alive, b, a] = scatter * counts[k] / pulls[k]
                 counts[alive] = counts[k]
                 alive += 1
         settled = alive == len(counts) and abs(likelihood - previous) < tolerance

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from dlsddr.core.jit import LANES, Array, exp, kernel, log, plain, plain_parts
+from dlsddr.core.jit import LANES, Array, exp, inner, kernel, lean, log, plain, plain_parts
 
 #: Degrees of freedom at which a kernel is as good as Gaussian.
 GAUSSIAN_DOF = 1e4
@@ -36,7 +36,7 @@ def assemble_mixture(shares: Array, means: Array, scales: Array, dof: float) -> 
     return Mixture(log_peaks, means, whiteners, dof)
 
 
-@kernel
+@inner
 def whiten(scale: Array, whitener: Array) -> float:
     """Fill a zero ``whitener`` with the inverse Cholesky factor; return its log determinant."""
     size, total = len(scale), 0.0
@@ -62,7 +62,7 @@ def precisions(mixture: Mixture) -> Array:
     return mixture.whiteners.transpose(0, 2, 1) @ mixture.whiteners
 
 
-@kernel
+@lean
 def squared_distances(
     points: Array, mean: Array, whitener: Array, n: int, offsets: Array, out: Array
 ) -> None:
@@ -78,7 +78,17 @@ def squared_distances(
         for i in range(n):
             offsets[a, i] = points[a, i] - center
             white[i] = factor * offsets[a, i]
-        for b in range(a):
+        for b in range(0, a - 3, 4):  # four at a time, or the stores would set the pace
+            f0, f1, f2, f3 = (
+                whitener[a, b],
+                whitener[a, b + 1],
+                whitener[a, b + 2],
+                whitener[a, b + 3],
+            )
+            for i in range(n):
+                pair = f0 * offsets[b, i] + f1 * offsets[b + 1, i]
+                white[i] += pair + f2 * offsets[b + 2, i] + f3 * offsets[b + 3, i]
+        for b in range(a - a % 4, a):
             factor = whitener[a, b]
             for i in range(n):
                 white[i] += factor * offsets[b, i]
@@ -86,7 +96,7 @@ def squared_distances(
             out[i] += white[i] * white[i]
 
 
-@kernel
+@lean
 def log_kernel(
     distances: Array, log_peak: float, dof: float, n_features: int, n: int, out: Array, top: Array
 ) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dlsddr.core.jit import LANES, Array, exp, kernel, log, plain_parts
+from dlsddr.core.jit import LANES, Array, exp, inner, kernel, lean, log, plain_parts
 from dlsddr.core.mixture.student import Mixture, log_kernel, squared_distances
 from dlsddr.core.ratios.centers import locality_order
 from dlsddr.core.sample.geometry import correct_areas
@@ -32,8 +32,8 @@ class LogDensity(NamedTuple):
     def lanes(self) -> "Lanes":
         return make_lanes(*self.base.means.shape[::-1])
 
-    def evaluate(self, lanes: "Lanes", n: int, with_hessian: bool) -> None:
-        evaluate(self, lanes, n, with_hessian)
+    def evaluate(self, lanes: "Lanes", n: int, order: int) -> None:
+        evaluate(self, lanes, n, order)
 
     def order(self, points: Array) -> Array | slice:
         """With neighbours side by side, a batch of lanes skips most of a big model."""
@@ -72,7 +72,7 @@ class Density(Protocol):
 
     def lanes(self) -> Lanes: ...
 
-    def evaluate(self, lanes: Lanes, n: int, with_hessian: bool) -> None: ...
+    def evaluate(self, lanes: Lanes, n: int, order: int) -> None: ...
 
     def order(self, points: Array) -> Array | slice:
         """Return the order in which ``points`` are quickest to evaluate."""
@@ -84,20 +84,20 @@ def make_lanes(size: int, n_kernels: int) -> Lanes:
     return Lanes(*(np.zeros((*shape, LANES)) for shape in shapes + scratch))
 
 
-@kernel
+@lean
 def add_scaled(out: Array, factor: float, values: Array, n: int) -> None:
     for i in range(n):
         out[i] += factor * values[i]
 
 
-@kernel
+@lean
 def add_product(out: Array, left: Array, right: Array, n: int) -> None:
     for i in range(n):
         out[i] += left[i] * right[i]
 
 
-@kernel
-def _evaluate_base(base: Mixture, lanes: Lanes, n: int, with_hessian: bool) -> None:
+@lean
+def _evaluate_base(base: Mixture, lanes: Lanes, n: int, order: int) -> None:
     n_kernels, size = base.means.shape
     dof, height, shares = base.dof, lanes.base_height, lanes.shares
     gradient, stiffness, hessian = lanes.gradient, lanes.stiffness, lanes.hessian
@@ -105,10 +105,12 @@ def _evaluate_base(base: Mixture, lanes: Lanes, n: int, with_hessian: bool) -> N
     total, pull, bend, scaled = lanes.scalars[0], lanes.scalars[1], lanes.scalars[2], offsets[size]
     height[:] = -np.inf
     total[:] = 0.0
-    gradient[:] = 0.0
-    stiffness[:] = 0.0
-    if with_hessian:
-        hessian[:] = 0.0
+    for a in range(size if order else 0):
+        for i in range(n):
+            gradient[a, i] = 0.0
+        for b in range(a + 1):
+            for i in range(n):
+                stiffness[a, b, i] = hessian[a, b, i] = 0.0
     for k in range(n_kernels):
         distances = lanes.distances[k]
         squared_distances(lanes.points, base.means[k], base.whiteners[k], n, offsets, distances)
@@ -120,7 +122,7 @@ def _evaluate_base(base: Mixture, lanes: Lanes, n: int, with_hessian: bool) -> N
             shares[k, i] = exp(below) if below > _NEGLIGIBLE_LOG_SHARE else 0.0
             total[i] += shares[k, i]
             present += shares[k, i]
-        if present == 0:
+        if present == 0 or not order:
             continue
         for i in range(n):
             weight = (dof + size) / (dof + lanes.distances[k, i])
@@ -145,25 +147,25 @@ def _evaluate_base(base: Mixture, lanes: Lanes, n: int, with_hessian: bool) -> N
             for i in range(n):
                 gradient[a, i] += pull[i] * slopes[a, i]
                 scaled[i] = bend[i] * slopes[a, i]
-            for b in range(a + 1 if with_hessian else 0):
+            for b in range(a + 1 if order > 1 else 0):
                 for i in range(n):
                     hessian[a, b, i] += scaled[i] * slopes[b, i]
     for i in range(n):
         height[i] += log(total[i])
         total[i] = 1 / total[i]
-    for a in range(size):
+    for a in range(size if order else 0):
         for i in range(n):
             gradient[a, i] *= total[i]
         for b in range(a + 1):
             for i in range(n):
                 stiffness[a, b, i] *= total[i]
-            for i in range(n if with_hessian else 0):
+            for i in range(n if order > 1 else 0):
                 outer = gradient[a, i] * gradient[b, i]
                 hessian[a, b, i] = hessian[a, b, i] * total[i] - stiffness[a, b, i] - outer
 
 
-@kernel
-def _sum_kernels(model: LogDensity, lanes: Lanes, n: int, with_hessian: bool) -> None:
+@inner
+def _sum_kernels(model: LogDensity, lanes: Lanes, n: int, order: int) -> None:
     """Sum the kernels in the subspace's coordinates, leaving the sums in the scratch space."""
     size = len(model.projection)
     seen, offsets, slope = lanes.vectors[0], lanes.vectors[1], lanes.vectors[2]
@@ -209,7 +211,7 @@ def _sum_kernels(model: LogDensity, lanes: Lanes, n: int, with_hessian: bool) ->
                 term = value[i] * offsets[a, i]
                 slope[a, i] += term
                 scaled[i] = term * inverse
-            for b in range(a + 1 if with_hessian else 0):
+            for b in range(a + 1 if order > 1 else 0):
                 for i in range(n):
                     curvature[a, b, i] += scaled[i] * offsets[b, i]
     for i in range(n):
@@ -219,29 +221,29 @@ def _sum_kernels(model: LogDensity, lanes: Lanes, n: int, with_hessian: bool) ->
 
 
 @kernel
-def evaluate(model: LogDensity, lanes: Lanes, n: int, with_hessian: bool) -> None:
-    """Evaluate the model at the first ``n`` lanes."""
-    _evaluate_base(model.base, lanes, n, with_hessian)
+def evaluate(model: LogDensity, lanes: Lanes, n: int, order: int) -> None:
+    """Evaluate the model at the first ``n`` lanes, with derivatives up to ``order``."""
+    _evaluate_base(model.base, lanes, n, order)
     for i in range(n):
         lanes.height[i] = lanes.base_height[i]
         lanes.remoteness[i] = CUTOFF
     correct_areas(model.curvature, lanes, n)
     if not len(model.widths):
         return
-    _sum_kernels(model, lanes, n, with_hessian)
+    _sum_kernels(model, lanes, n, order)
     projection, slope, sharpness = model.projection, lanes.vectors[2], lanes.scalars[1]
     curvature, turned = lanes.matrices[0], lanes.vectors[1]
-    for a in range(projection.shape[1]):
+    for a in range(projection.shape[1] if order else 0):
         for p in range(len(projection)):
             add_scaled(lanes.gradient[a], projection[p, a], slope[p], n)
             turned[p] = 0.0
-            for q in range(len(projection) if with_hessian else 0):
+            for q in range(len(projection) if order > 1 else 0):
                 add_scaled(turned[p], projection[q, a], curvature[max(p, q), min(p, q)], n)
         for b in range(a + 1):
             overlap = 0.0
             for p in range(len(projection)):
                 overlap += projection[p, a] * projection[p, b]
-                if with_hessian:
+                if order > 1:
                     add_scaled(lanes.hessian[a, b], projection[p, b], turned[p], n)
             add_scaled(lanes.stiffness[a, b], overlap, sharpness, n)
 
@@ -249,11 +251,12 @@ def evaluate(model: LogDensity, lanes: Lanes, n: int, with_hessian: bool) -> Non
 def derivatives(model: Density, points: Array, *names: str) -> list[Array]:
     """Return the named fields of `Lanes` at ``points`` (n, D), with the points' axis first."""
     model, lanes = plain_parts(model), model.lanes()
+    order = 2 if "hessian" in names else int(not {"gradient", "stiffness"}.isdisjoint(names))
     results = [np.empty((len(points), *getattr(lanes, name).shape[:-1])) for name in names]
     for start in range(0, len(points), LANES):
         batch = points[start : start + LANES]
         lanes.points[:, : len(batch)] = batch.T
-        model.evaluate(lanes, len(batch), "hessian" in names)
+        model.evaluate(lanes, len(batch), order)
         for name, result in zip(names, results, strict=True):
             result[start : start + LANES].T[:] = getattr(lanes, name)[..., : len(batch)]
     # Transposing has turned the matrices' lower triangles into upper ones.

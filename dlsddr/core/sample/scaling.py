@@ -8,6 +8,7 @@ from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Geometry, Space, flat_space
 
 Scaling = Literal["columns", "common"]
+_CACHED_VALUES = 2**17
 
 
 class Scaler(NamedTuple):
@@ -18,14 +19,24 @@ class Scaler(NamedTuple):
     kept: Array  # (R,) the columns that the model sees
     expansion: Array  # (R + 1, D) all scaled columns from the kept ones and a constant
     geometry: Geometry | None = None  # it lays the rows out flat first
+    directions: Array | None = None  # (D, R) seen in place of the columns, which `kept` then counts
 
     def enter(self, points: Array) -> Array:
         """Turn points (n, D) in the input's units into working points (n, R)."""
+        if self.directions is not None:
+            return self._project(points, self.directions / self.scales[:, None])
         points = self.geometry.flatten(points) if self.geometry else points
         if len(self.kept) < len(self.origin):
             points = points[:, self.kept]
         working = np.subtract(points, self.origin[self.kept], dtype=np.float64, order="C")
         working /= self.scales[self.kept]
+        return working
+
+    def _project(self, points: Array, directions: Array) -> Array:
+        working, step = np.empty((len(points), len(self.kept))), _CACHED_VALUES // len(directions)
+        for start in range(0, len(points), step):
+            offsets = np.subtract(points[start : start + step], self.origin, dtype=np.float64)
+            np.matmul(offsets, directions, out=working[start : start + step])
         return working
 
     def leave(self, working: Array) -> Array:

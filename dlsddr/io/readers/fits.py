@@ -33,7 +33,7 @@ def open_table(file: File, request: Request) -> LazyTable:
                         f"{file.name} is a tile-compressed table: unpack it with funpack."
                     )
                 read = partial(_read, file, part, header.tostring(), offset)
-                schema = read(0, 0, None).schema
+                schema = read(0, min(header["NAXIS2"], 1), None).schema
                 return ranged_table(file.name, schema, header["NAXIS2"], read, header["NAXIS1"])
     if known:
         raise no_such_variable(str(request.variable), known)

@@ -5,7 +5,7 @@ import struct
 import tokenize
 import zipfile
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, Any
 
 import dask.array as da
 import numpy as np

@@ -12,6 +12,7 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
+from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore
 
 from dlsddr.errors import InputError, StoreError
@@ -220,7 +221,8 @@ class RetryingStore(Store):
     async def delete(self, key: str) -> None:
         self._refuse_if_read_only()
         await self._request_or(None, lambda: self.inner.delete(key))
-        if isinstance(self.inner, FsspecStore) and await self.exists(key):
+        # Not `exists`, which takes a bare folder for a key.
+        if isinstance(self.inner, FsspecStore) and await self.get(key, default_buffer_prototype()):
             raise self._not_deleted(key)
 
     async def delete_dir(self, prefix: str) -> None:

@@ -48,7 +48,7 @@ PARTS = {
         core_labels: core_labels K <C, modes: modes CR, depths: depths C any""",
     "Ridges": "scaler: frame Scaler, field: field Field, reach: reach Reach",
     "Scaler": """origin: origin D, scales: scales D positive, kept: kept R <D,
-        expansion: expansion SD, geometry: geometry? Geometry""",
+        expansion: expansion SD, geometry: geometry? Geometry, directions: directions? DR""",
     "Geometry": """periods: periods D, starts: starts D, seams: seams D, crossed: crossed D,
         turn: turn? 33""",
     "Space": "lows: lows R, periods: periods R, curvature: curvature -",

@@ -27,12 +27,7 @@ def unpack(stored: xr.Variable, packing: Packing, codes: Sequence[float]) -> xr.
     raw, unsigned = stored.data, f"u{kind[1:]}"
     is_packed = "scale_factor" in attrs or "add_offset" in attrs
     absent = [raw == code for code in codes] if is_packed else []
-    # The fill of floats is no measurement in any file.
-    if (
-        "_FillValue" not in attrs
-        and (kind[0] == "f" or packing == "netcdf")
-        and kind in _DEFAULT_FILLS
-    ):
+    if packing == "netcdf" and "_FillValue" not in attrs and kind in _DEFAULT_FILLS:
         absent.append(raw == stored.dtype.type(_DEFAULT_FILLS[kind]))
     if packing == "netcdf":
         limits = attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")])

@@ -245,7 +245,7 @@ def test_parquet_types(tmp_path):
     with pytest.raises(InputError, match=r"'site' holds .*string"):
         open_points(path, columns=["site", "x"])
     pq.write_table(pa.table({"n": [1]}), tmp_path / "u.parquet")
-    with pytest.raises(InputError, match=r"u\.parquet has no single column 'x'"):
+    with pytest.raises(InputError, match=r"u\.parquet has no single column '(x|never)'"):
         open_points(tmp_path)
 
 

@@ -161,7 +161,7 @@ def test_thousands(read, cells):
     ],
 )
 def test_a_doubt_names_the_option_that_settles_it(read, content, option, value, first_row):
-    with pytest.raises(InputError, match=f"`{option}`"):
+    with pytest.raises(InputError, match=f"`{option}[`=]"):
         read(content)
     assert_array_equal(read(content, **{option: value})[1][0], first_row)
 
@@ -170,7 +170,7 @@ def test_a_doubt_names_the_option_that_settles_it(read, content, option, value, 
     ("content", "options", "message"),
     [
         ("", {}, "no rows"),
-        ("x,y\n", {}, "No rows of numbers"),
+        ("x,y\n", {}, "only a header"),
         ("x,y\n" + ROWS, {"columns": ["z"]}, "no column 'z'.*'x', 'y'"),
         ("x,x\n" + ROWS, {"columns": ["x"]}, "Several columns"),
         ("x,y\n" + ROWS, {"columns": ["x", "X"]}, "twice"),
@@ -190,7 +190,7 @@ def test_a_doubt_names_the_option_that_settles_it(read, content, option, value, 
         ("x,y,z\n1,2\n3,4\n", {}, "3 cells where the rows below it have 2"),
         ("s,x,y\na,1,2\nb,3,4\nc,n.d.,n.d.\n", {}, "'n.d.' on line 4"),
         ("[\n[1,2,3],\n[4,5,6]\n]", {}, "JSON"),
-        (bytes(range(256)) * 9, {}, "not Zarr, NetCDF"),
+        (bytes(range(256)) * 9, {}, "binary data"),
         ("1," * 600_000, {}, "limit of 1 MiB"),
         (ROWS * 2000 + "1," * 600_000, {}, "limit of 1 MiB"),
         ("1," * 10_000 + "1\n", {}, "limit of 10,000"),

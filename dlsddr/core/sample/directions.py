@@ -1,0 +1,103 @@
+"""Find the few directions of a wide table that hold its structure.
+
+Groups show in two ways: they make columns vary together, and they make a column depart from a
+Gaussian. What is left is dropped if it is noise, or if the rows are too few to make use of it.
+"""
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.spatial.distance import cdist
+from scipy.special import chdtri, ndtri, rel_entr
+
+from dlsddr.core.jit import Array
+from dlsddr.core.sample.scaling import Scaler
+
+#: The most columns that are ever modelled as they are.
+MOST_COLUMNS = 100
+_FEW_COLUMNS, _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 40, 16, 32
+# Rows for each squared direction: enough for the shapes of ten kernels.
+_ROWS_FOR_SHAPES = 5
+_WILD = 3.0  # times the usual length of a row
+_TESTED_ROWS, _PAIRED_ROWS = 5000, 1000
+_SURE = 5.0  # standard errors
+# One cut takes this share of a flat column's variance, and more only of one with a dip.
+_EVEN_SPLIT = 0.75
+
+
+def is_wide(n_rows: int, n_columns: int) -> bool:
+    return n_columns > min(max(np.sqrt(n_rows / _ROWS_FOR_SHAPES), _FEW_COLUMNS), MOST_COLUMNS)
+
+
+def with_directions(
+    scaler: Scaler, points: Array, weights: Array, rng: np.random.Generator
+) -> Scaler:
+    """Make a scaler of all columns see only the telling directions of the ``points`` (n, D)."""
+    order = rng.permutation(len(points))
+    rows, shares = scaler.enter(points[order]).clip(-1e9, 1e9), weights[order] / weights.sum()
+    lengths = np.linalg.norm(rows, axis=1)
+    rows *= np.minimum(1, _WILD * np.quantile(lengths, 0.95) / (lengths + 1e-300))[:, None]
+    rows -= (mean := shares @ rows)
+    room = int(np.clip(np.sqrt(len(rows) / 2), _FEWEST_DIRECTIONS, _MOST_DIRECTIONS))
+    variances, axes = _principal_axes(rows * np.sqrt(shares)[:, None], room)
+    count = min(_above_noise(variances, max(rows.shape)), room)
+    rows = rows[:_TESTED_ROWS]
+    rest = rows - rows @ axes[:, :count] @ axes[:, :count].T
+    lumpy, splits = _lumpy_columns(rest)
+    is_full = _has_neighbours(np.delete(rest, lumpy[: room - count], axis=1), rng)
+    if is_full or not count + len(lumpy):
+        count, lumpy = axes.shape[1], lumpy[splits > _EVEN_SPLIT]
+    lumpy = lumpy[: max(room - count, room // 4)]
+    count = min(count, room - len(lumpy))
+    chosen = np.hstack([axes[:, :count], np.arange(len(axes))[:, None] == lumpy])
+    basis, triangle = np.linalg.qr(chosen)
+    basis = basis[:, np.abs(np.diag(triangle)) > 1e-3]
+    size = np.sqrt(np.mean((rows @ basis) ** 2))
+    expansion = np.vstack([size * basis.T, mean - basis @ (mean @ basis)])
+    return scaler._replace(
+        kept=np.arange(basis.shape[1]), expansion=expansion, directions=basis / size
+    )
+
+
+def _principal_axes(rows: Array, most: int) -> tuple[Array, Array]:
+    """Return all variances that are not zero, from the largest, and the first axes (D, most)."""
+    variances, axes = eigh(rows.T @ rows if len(rows) > rows.shape[1] else rows @ rows.T)
+    variances = variances[variances > 1e-10 * variances[-1]][::-1]
+    axes = axes[:, ::-1][:, : min(most, len(variances))]
+    if len(rows) <= rows.shape[1]:
+        axes = rows.T @ axes / np.sqrt(variances[: axes.shape[1]])
+    return variances, axes
+
+
+def _above_noise(variances: Array, longer_side: int) -> int:
+    """Count by Gavish and Donoho's threshold, which takes the noise's size from the median."""
+    aspect = len(variances) / longer_side
+    factor = np.polyval([0.56, -0.95, 1.82, 1.43], aspect)
+    return int(np.count_nonzero(variances > factor**2 * np.median(variances)))
+
+
+def _lumpy_columns(rows: Array) -> tuple[Array, Array]:
+    """Return the columns that clearly are not Gaussian, by the variance that a cut takes."""
+    count, spreads = len(rows), rows.std(axis=0)
+    white = np.sort((rows - rows.mean(axis=0)) / np.maximum(spreads, 1e-300), axis=0)
+    n_bins = int(np.clip(np.sqrt(count) / 2, 4, 24))
+    edges = ndtri(np.arange(n_bins + 1) / n_bins)
+    shares = np.diff([np.searchsorted(column, edges) for column in white.T]) / count
+    surprise = 2 * count * rel_entr(shares, 1 / n_bins).sum(axis=1)
+    is_lumpy = surprise > chdtri(n_bins - 3, 0.01 / len(spreads))
+    lumpy = np.flatnonzero(is_lumpy & (spreads > 1e-3 * spreads.max()))
+    below = np.arange(1, count)[:, None]
+    splits = white[:-1, lumpy].cumsum(axis=0) ** 2 / (below * (count - below))
+    splits = splits[count // 100 : count - 1 - count // 100].max(axis=0)
+    order = np.argsort(-splits, kind="stable")
+    return lumpy[order], splits[order]
+
+
+def _has_neighbours(rows: Array, rng: np.random.Generator) -> bool:
+    """Tell whether rows that are close in half of the columns are close in the others too."""
+    rows = rows[:_PAIRED_ROWS, rng.permutation(rows.shape[1])]
+    one, other = np.array_split(rows, 2, axis=1)
+    if not other.size:
+        return False
+    gaps = cdist(one, one, "cosine") + np.diag(np.full(len(one), np.inf))
+    agreement = (other * other[np.nan_to_num(gaps, nan=2).argmin(axis=1)]).sum(axis=1)
+    return bool(agreement.mean() > _SURE * agreement.std() / np.sqrt(len(rows)))
