@@ -178,3 +178,11 @@ def degrees(vectors):
 def great_circle(n, rng, noise=2.0):
     """Through both poles, with ``noise`` in degrees."""
     return degrees(noisy(np.insert(ring(n, rng), 1, 0, axis=1), np.radians(noise), rng))
+
+
+def plane(n_rows, n_features, rng, n_directions=15, spread=3.0, noise=0.7):
+    """Twelve groups on a slanted plane, with noise in every column."""
+    basis = np.linalg.qr(rng.normal(size=(n_features, n_directions)))[0].T
+    places, labels = spread * rng.normal(size=(12, n_directions)), rng.integers(0, 12, n_rows)
+    X = (places[labels] + rng.normal(size=(n_rows, n_directions))) @ basis
+    return X + noise * rng.standard_normal((n_rows, n_features), np.float32), labels

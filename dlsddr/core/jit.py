@@ -6,6 +6,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
@@ -130,6 +131,16 @@ def log(x: float) -> float:
 def highest_bit(x: int) -> int:
     """Return the place of the highest set bit of ``x``, from 1 to 2 ** 53."""
     return np.int64(_bits(np.float64(x)) >> _MANTISSA) - 1023  # type: ignore[return-value]
+
+
+@intrinsic
+def lowest_bit(context: Any, value: Any) -> Any:
+    """Return the place of the lowest set bit of a whole number that is not zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.Constant(ir.IntType(1), 0))
+
+    return value(value), generate
 
 
 F32 = np.float32

@@ -55,6 +55,7 @@ class Training(NamedTuple):
     seed: int
     rng: np.random.Generator
     weight_of_one: float  # the input's weight of one observation, if every row is used
+    is_cut_short: bool  # whether memory, and not the user, has kept the sample small
 
     @property
     def unit(self) -> float:
@@ -156,6 +157,7 @@ class Estimator(BaseEstimator, ABC):
             seed,
             rng,
             weight_of_one(sample, counts, observed),
+            self.sample_size is None and not sample.is_whole,
         )
 
     def _finish_fit(self, training: Training, widths: Array | None = None, **state: Any) -> None:

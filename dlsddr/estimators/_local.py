@@ -63,7 +63,8 @@ class LocalFit:
 def is_large(training: Training) -> bool:
     """Tell whether the rows are too many for a smooth model, or go all round a period."""
     count = min(training.observed.weights.sum(), training.sample.n_usable)
-    return count > SMOOTH_ROWS or bool(training.scaler.space.periods.any())
+    is_wide = training.is_cut_short and training.scaler.directions is not None
+    return count > SMOOTH_ROWS or is_wide or bool(training.scaler.space.periods.any())
 
 
 def plan_local_fit(

@@ -144,6 +144,8 @@ class Decoder:
             if name.endswith(("curvature", ".turn"))
         ]
         has_geometry = any(".geometry." in name for name in self._arrays)
+        if kept == sizes["D"] and any(name.endswith(".directions") for name in self._arrays):
+            raise damaged("its directions do not match its columns")
         if (any(curved) and kept != 2) or (has_geometry and kept != sizes["D"]):
             raise damaged("its geometry does not match its columns")
         if "Q" in sizes:

@@ -1,5 +1,6 @@
 """Least-squares log-density gradient clustering."""
 
+import logging
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -21,6 +22,7 @@ from dlsddr.core.modes.clusters import (
 from dlsddr.core.modes.tree import Level, Tree, cut_tree, is_whole, join
 from dlsddr.core.ratios.kernel_sums import derivative_indices
 from dlsddr.core.sample.directions import MOST_COLUMNS
+from dlsddr.core.sample.scaling import Scaler
 from dlsddr.engine.passes import RowMapper, count_members, count_rows
 from dlsddr.engine.run import compute, stage
 from dlsddr.engine.sweep import LazyRows
@@ -97,6 +99,9 @@ class LSLDGC(ClusterMixin, Mover):
         With a bootstrap, the standard errors and the covariance of each mode's place.
     mode_frequencies_ : array of shape (n_clusters_,)
         With a bootstrap, the share of the replicates that have the mode.
+    n_directions_ : int
+        The dimensions of the model. Of up to 4,096 columns it keeps the few directions that hold
+        the structure, if they are over 100, or over 40 with few rows.
     n_iter_ : int
         The longest climb in the fit.
     cv_results_, n_features_in_, feature_names_in_
@@ -148,6 +153,7 @@ class LSLDGC(ClusterMixin, Mover):
             found: Clustered = self._fit_either(training, beyond_sample=True)
             state = self._finder(training).state(found)
         fitted_rows, sizes = (training.table, training.source), found.sizes
+        _tell_of_directions(training.scaler)
         _warn_of_cut(found.tree, self.n_clusters, len(found.model.modes))
         if not self.cluster_all:
             self._cut(state, Level(self.n_clusters))
@@ -335,7 +341,7 @@ class LSLDGC(ClusterMixin, Mover):
         model, limits = state["model"], state.get("limits")
         count = len(model.modes) if limits is None else int(np.count_nonzero(limits < np.inf))
         self.cluster_centers_ = model.scaler.leave(model.modes[:count])
-        self.mode_depths_ = model.depths[:count]
+        self.mode_depths_, self.n_directions_ = model.depths[:count], len(model.scaler.kept)
         self.n_clusters_, self.n_iter_ = count, int(state["n_iter"])
         if tree := state.get("tree"):
             labels = np.full(len(tree.peaks) + 1, -1, np.int32)
@@ -390,6 +396,14 @@ def _mapper(state: dict[str, Any], motion: Motion, whole: bool = False) -> RowMa
     background: Background | None = state.get("background")
     shore = background and Shore(background.floor, state.get("limits"))
     return partial(label_block, state["model"], motion, shore=shore, with_membership=whole)
+
+
+def _tell_of_directions(scaler: Scaler) -> None:
+    if scaler.directions is not None:
+        columns, count = scaler.directions.shape
+        news = f"The {columns:,} columns were reduced to the {count} direction(s) that hold most structure."
+        # Fewer columns are reduced only for want of rows, which is nothing to act on.
+        (warn if columns > MOST_COLUMNS else logging.getLogger("dlsddr").info)(news)
 
 
 def _warn_of_cut(tree: Tree | None, n_clusters: int | None, count: int) -> None:

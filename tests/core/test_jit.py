@@ -46,3 +46,22 @@ def test_a_damaged_or_stale_cache_is_compiled_anew(tmp_path):
         assert run() == "1 0"
     (core / "callee.py").write_text(callee.format(20))
     assert run() == "20 0"
+
+
+@pytest.mark.slow
+def test_processes_share_one_compilation_and_say_so(tmp_path):
+    script = (
+        "import logging, sys, numpy as np; logging.basicConfig(level=20, stream=sys.stdout)\n"
+        "from dlsddr.core.local.tree import plant_tree as kernel\n"
+        "print(flush=True); input(); kernel(np.ones((4, 2))); print(len(kernel.stats.cache_hits))"
+    )
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    options["env"] = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    children = [subprocess.Popen([sys.executable, "-c", script], **options) for _ in range(2)]
+    for child in children:
+        child.stdout.readline()
+    for child in children:
+        child.stdin.write("\n")
+    outputs = [child.communicate()[0] for child in children]
+    assert sorted(output.split()[-1] for output in outputs) == ["0", "1"]
+    assert any("Compiling" in output for output in outputs)

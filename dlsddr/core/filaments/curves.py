@@ -69,9 +69,9 @@ def attach(
     starts, spans = segments_of(curves, space)
     if not len(starts) or not len(points):
         return owners, distances
-    gaps, nearest = segments.query(landings)
     slack = _MEMBER_RADII * curves.radii[starts] + np.linalg.norm(spans, axis=1) / 2
-    members = np.flatnonzero(gaps <= slack[nearest])
+    gaps, nearest = segments.query(landings, distance_upper_bound=slack.max())
+    members = np.flatnonzero(gaps <= np.r_[slack, 0][nearest])
     nearest, segment_owners = nearest[members], curves.owners[starts]
     owners[members] = segment_owners[nearest]
     tails, points, best = curves.vertices[starts], points[members], np.full(len(members), np.inf)

@@ -12,12 +12,15 @@ from dlsddr.core.filaments.curves import Curves, attach, index_segments, no_curv
 from dlsddr.core.filaments.landings import count_links, string_nodes
 from dlsddr.core.filaments.network import REACH, build_network
 from dlsddr.core.jit import Array
+from dlsddr.core.ratios.centers import locality_order
 from dlsddr.core.sample.sampling import finite_rows
 from dlsddr.core.sample.scaling import Scaler
 
 _TRACED_ROWS, _SNAPPED_SHARE = 50_000, 0.95
 # Rows projected together; their temporaries stay small beside the block.
-_PIECE = 262_144
+_PIECE = 65_536
+# More rows than this go in the order of their places, which keeps the cache warm.
+_SORTED_ROWS = 10_000
 
 
 class Ridges(NamedTuple):
@@ -38,6 +41,8 @@ def project_block(
         out["filament"] = np.full(len(block), -1, np.int32)
         out["distance"] = np.full(len(block), np.nan)
     usable = np.flatnonzero(finite_rows(block))
+    if len(usable) > _SORTED_ROWS:
+        usable = usable[locality_order(model.scaler.enter(block.take(usable, axis=0)))]
     segments = None if curves is None else index_segments(curves, model.scaler.space)
     for start in range(0, len(usable), _PIECE):
         rows = usable[start : start + _PIECE]

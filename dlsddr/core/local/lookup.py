@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array, exp, inlined, inner, kernel, lean, log
+from dlsddr.core.jit import Array, exp, inlined, inner, kernel, lean, log, lowest_bit
 from dlsddr.core.local.tree import LEAF
 from dlsddr.core.ratios.log_density import Lanes
 from dlsddr.core.sample.geometry import correct_areas
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dlsddr.core.local.pieces import Pieces
 
 _DEEPEST = 64
+_RUN = 64  # the most pieces that are tried together: a bit for each
 
 
 class Near(NamedTuple):
@@ -35,7 +36,7 @@ def make_near(pieces: Pieces) -> Near:
     # Only as much of these is ever touched as one point needs.
     size, count = pieces.means.shape
     runs, stack = np.empty((len(pieces.boxes), 2), np.int64), np.empty((_DEEPEST, 3), np.int64)
-    found, work = np.empty(count, np.int64), np.empty((size + 1, 4 * LEAF + size))
+    found, work = np.empty(count, np.int64), np.empty((size + 1, _RUN + size))
     values = np.empty(count), np.empty(count), np.empty((3, count))
     return Near(np.empty(size), runs, found, *values, stack, work)
 
@@ -60,9 +61,7 @@ def _find_runs(pieces: Pieces, near: Near) -> int:
             continue
         if inside:
             start = first * LEAF
-            if not (
-                count and runs[count - 1, 1] == start and start - runs[count - 1, 0] < 4 * LEAF
-            ):
+            if not (count and runs[count - 1, 1] == start and start - runs[count - 1, 0] < _RUN):
                 runs[count, 0] = start
                 count += 1
             runs[count - 1, 1] = min(start + LEAF, len(pieces.weights))
@@ -87,16 +86,19 @@ def _few_axes(pieces: Pieces, point: Array, k: int, size: int) -> tuple:
 
 
 @inlined
+def _hits(pieces: Pieces, point: Array, start: int, length: int, size: int) -> int:
+    """Set a bit for each piece of a run that reaches the point. No store hinders the vectors."""
+    hits = np.uint64(0)
+    for i in range(length):
+        hits |= np.uint64(_few_axes(pieces, point, start + i, size)[0] < pieces.cutoff) << i
+    return hits  # type: ignore[return-value]
+
+
+@inlined
 def _measure_run(pieces: Pieces, point: Array, start: int, length: int, work: Array) -> None:
     """Put the squared distances of a run of pieces in the last row of ``work``."""
     means, precisions, size = pieces.means, pieces.precisions, len(point)
-    if size == 2:  # with the size a constant, the loop vectorises
-        for i in range(length):
-            work[2, i] = _few_axes(pieces, point, start + i, 2)[0]
-    elif size == 3:
-        for i in range(length):
-            work[3, i] = _few_axes(pieces, point, start + i, 3)[0]
-    elif length < LEAF // 2:  # too few to fill the vectors
+    if length < LEAF // 2:  # too few to fill the vectors
         for i in range(length):
             work[size, i] = 0.0
             for a in range(size):
@@ -124,6 +126,7 @@ def gather(pieces: Pieces, near: Near) -> int:
     """Fill in the pieces that reach the point; return how many."""
     found, distances, work, size = near.found, near.distances, near.work, len(near.point)
     count, cutoff, (lows, periods, _) = np.uint64(0), pieces.cutoff, pieces.space
+    one = np.uint64(1)
     for a in range(size):
         if periods[a]:
             near.point[a] -= periods[a] * np.floor((near.point[a] - lows[a]) / periods[a])
@@ -132,6 +135,16 @@ def gather(pieces: Pieces, near: Near) -> int:
             np.uint64(near.runs[run, 0]),
             np.uint64(near.runs[run, 1] - near.runs[run, 0]),
         )
+        if 1 < size <= 3:  # with the size a constant, the loop vectorises
+            if size == 2:
+                hits = _hits(pieces, near.point, start, length, 2)
+            else:
+                hits = _hits(pieces, near.point, start, length, 3)
+            while hits:
+                k, hits = start + lowest_bit(hits), hits & (hits - one)  # type: ignore[call-arg]
+                found[count], distances[count] = k, _few_axes(pieces, near.point, k, size)[0]
+                count += one
+            continue
         _measure_run(pieces, near.point, start, length, work)
         for i in range(length):
             distance = work[size, i]
@@ -202,19 +215,25 @@ def _sum_any_axes(pieces: Pieces, near: Near, count: int, sums: Array) -> None:
 @kernel
 def evaluate_pieces(pieces: Pieces, lanes: Lanes, n: int, order: int) -> None:
     """Evaluate the log density at the first ``n`` lanes. It is minus infinity beyond all pieces."""
-    near, size = make_near(pieces), len(pieces.means)
-    _evaluate(pieces, lanes, n, near, size, np.empty((4, max(len(pieces.precisions), 6))))
+    near = make_near(pieces)
+    _evaluate(pieces, lanes, n, order, near, np.zeros((4, max(len(pieces.precisions), 6))))
     correct_areas(pieces.space.curvature, lanes, n)
 
 
 @lean
-def _evaluate(pieces: Pieces, lanes: Lanes, n: int, near: Near, size: int, sums: Array) -> None:
+def _evaluate(pieces: Pieces, lanes: Lanes, n: int, order: int, near: Near, sums: Array) -> None:
+    size = len(near.point)
     for i in range(n):
         for a in range(size):
             near.point[a] = lanes.points[a, i]
         count = gather(pieces, near)
         log_unit = weigh(pieces, near, count)
-        if size > 3:
+        if not order:
+            total = 0.0
+            for m in range(count):
+                total += near.profiles[0, m]
+            sums[0, 0] = total
+        elif size > 3:
             _sum_any_axes(pieces, near, count, sums)
         else:
             _sum_few_axes(pieces, near, count, sums)
@@ -222,7 +241,7 @@ def _evaluate(pieces: Pieces, lanes: Lanes, n: int, near: Near, size: int, sums:
         inverse = 1 / sums[0, 0] if covered else 0.0
         lanes.height[i] = lanes.base_height[i] = log_unit + log(sums[0, 0]) if covered else -np.inf
         lanes.remoteness[i] = 0.0
-        for a in range(size):
+        for a in range(size if order else 0):
             lanes.gradient[a, i] = sums[1, a] * inverse
             for b in range(a + 1):
                 entry, outer = a * (a + 1) // 2 + b, lanes.gradient[a, i] * lanes.gradient[b, i]

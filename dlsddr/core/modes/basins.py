@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dlsddr.core.ascent.mean_shift import ascend
 from dlsddr.core.ascent.status import Status
-from dlsddr.core.jit import Array, kernel, plain, plain_parts, take
+from dlsddr.core.jit import Array, kernel, plain, plain_parts
 from dlsddr.core.local.bins import MAX_FEATURES
 from dlsddr.core.local.lookup import gather, make_near, strongest
 from dlsddr.core.local.pieces import Pieces, unpack, window_rows
@@ -19,7 +19,8 @@ from dlsddr.core.modes.tree import Tree
 from dlsddr.core.ratios.log_density import derivatives
 
 _PATHS_PER_PAIR = 3
-_STEPS = np.linspace(0, 1, 9)
+# Along a path. The first step is tried on all paths, and the rest on the best of each pair.
+_STEPS = np.array([4, 1, 2, 3, 5, 6, 7]) / 8
 _NEIGHBOURS = 6
 _LEGS = 3, 6, 16
 # Gaussians put in place of windows that a hard edge cuts stand about this much too high.
@@ -88,7 +89,7 @@ def find_passes(pieces: Pieces, land: Landscape, which: slice) -> Passes:
     ends = np.c_[np.repeat(own, rivals.shape[1]), rivals.ravel()][rivals.ravel() >= 0]
     pairs = np.sort(basins[ends], axis=1)
     best = best_of_each(pairs, overlaps[rivals >= 0], _PATHS_PER_PAIR)
-    return _walk(pieces, pairs[best], *pieces.means.T[ends[best].T])
+    return _walk(pieces, pairs[best], pieces.means.T[ends[best]], land.heights[ends[best]])
 
 
 def neighbouring_peaks(pieces: Pieces, land: Landscape) -> Array:
@@ -107,7 +108,7 @@ def neighbouring_peaks(pieces: Pieces, land: Landscape) -> Array:
 
 def cross_gaps(pieces: Pieces, land: Landscape, pairs: Array, part: slice) -> Passes:
     """Try the straight paths between a ``part`` of the ``pairs`` of peaks."""
-    return _walk(pieces, pairs[part], *land.peaks[pairs[part].T])
+    return _walk(pieces, pairs[part], land.peaks[pairs[part]], land.peak_heights[pairs[part]])
 
 
 def flood_pieces(pieces: Pieces, land: Landscape, passes: Passes, min_size: float) -> Tree:
@@ -145,19 +146,30 @@ def _rivals(pieces: Pieces, basins: Array, own: Array) -> tuple[Array, Array]:
     return rivals, logs
 
 
-def _walk(pieces: Pieces, pairs: Array, starts: Array, ends: Array) -> Passes:
-    size, ways = starts.shape[1], pieces.space.between(starts, ends)
-    paths = starts[:, None] + _STEPS[:, None] * ways[:, None]
-    heights = _heights(pieces, paths.reshape(-1, size)).reshape(paths.shape[:2])
-    lowest = paths[np.arange(len(paths)), heights.argmin(axis=1)]
-    end_heights, heights = heights[:, [0, -1]].min(axis=1), heights.min(axis=1)
+def _walk(pieces: Pieces, pairs: Array, ends: Array, end_heights: Array) -> Passes:
+    """Return the best path of each pair, between ``ends`` (E, 2, D) of known heights (E, 2)."""
+    size, starts = ends.shape[2], ends[:, 0]
+    ways = pieces.space.between(starts, ends[:, 1])
+    paths = starts[:, None] + np.r_[0, 1, _STEPS][:, None] * ways[:, None]
+    heights = np.c_[end_heights, np.full((len(pairs), len(_STEPS)), np.inf)]
+    heights[:, 2] = _heights(pieces, paths[:, 2])
+    # Each step can only lower a path, so one that is already lower than a finished one has lost.
+    names = np.unique(pairs @ [1 << 32, 1], return_inverse=True)[1]
+    is_done = np.zeros(len(pairs), bool)
+    while not is_done[best := best_of_each(names[:, None], heights.min(axis=1), 1)].all():
+        todo = np.sort(best[~is_done[best]])
+        rest = _heights(pieces, paths[todo, 3:].reshape(-1, size))
+        heights[todo, 3:], is_done[todo] = rest.reshape(len(todo), -1), True
+    best = np.sort(best)
+    pairs, starts, ways, heights = pairs[best], starts[best], ways[best], heights[best]
+    lowest = paths[best, heights.argmin(axis=1)]
+    end_heights, heights = heights[:, :2].min(axis=1), heights.min(axis=1)
     stiffness, hessian = derivatives(pieces, lowest, "stiffness", "hessian")
     rows = 1 + window_rows(pieces, lowest, heights, stiffness) * _valley_windows(stiffness, hessian)
     # Rows cannot show a gap to be emptier than one row in it. That also orders the empty gaps.
     emptiest = -size * np.log(pieces.space.lengths(starts, ways, np.ones(size)) + 1e-300)
     heights = np.maximum(heights, np.minimum(emptiest, end_heights))
-    best = best_of_each(pairs, heights, 1)
-    return take(Passes(pairs, heights, heights, rows, np.zeros(pairs.shape)), best)
+    return Passes(pairs, heights, heights, rows, np.zeros(pairs.shape))
 
 
 def _valley_windows(stiffness: Array, hessian: Array) -> Array | float:

@@ -14,17 +14,18 @@ from dlsddr.core.sample.scaling import Scaler
 
 #: The most columns that are ever modelled as they are.
 MOST_COLUMNS = 100
-_FEW_COLUMNS, _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 40, 16, 32
+_FEW_COLUMNS, _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 40, 16, 24
 # Rows for each squared direction: enough for the shapes of ten kernels.
 _ROWS_FOR_SHAPES = 5
-_WILD = 3.0  # times the usual length of a row
-_TESTED_ROWS, _PAIRED_ROWS = 5000, 1000
+_TRIMMED = 0.01
+_TESTED_ROWS, _TESTED_VALUES, _PAIRED_ROWS = 5000, 2**22, 1000
 _SURE = 5.0  # standard errors
 # One cut takes this share of a flat column's variance, and more only of one with a dip.
 _EVEN_SPLIT = 0.75
 
 
 def is_wide(n_rows: int, n_columns: int) -> bool:
+    """Tell whether the columns are too many to be modelled as they are, from so many rows."""
     return n_columns > min(max(np.sqrt(n_rows / _ROWS_FOR_SHAPES), _FEW_COLUMNS), MOST_COLUMNS)
 
 
@@ -32,15 +33,20 @@ def with_directions(
     scaler: Scaler, points: Array, weights: Array, rng: np.random.Generator
 ) -> Scaler:
     """Make a scaler of all columns see only the telling directions of the ``points`` (n, D)."""
-    order = rng.permutation(len(points))
-    rows, shares = scaler.enter(points[order]).clip(-1e9, 1e9), weights[order] / weights.sum()
-    lengths = np.linalg.norm(rows, axis=1)
-    rows *= np.minimum(1, _WILD * np.quantile(lengths, 0.95) / (lengths + 1e-300))[:, None]
+    rows, shares = scaler.enter(points), weights / weights.sum()
+    tested = rng.permutation(len(rows))[: min(_TESTED_ROWS, _TESTED_VALUES // rows.shape[1])]
+    # Rare extremes would claim directions of their own.
+    np.clip(rows, *np.quantile(rows[tested], [_TRIMMED, 1 - _TRIMMED], axis=0), out=rows)
     rows -= (mean := shares @ rows)
-    room = int(np.clip(np.sqrt(len(rows) / 2), _FEWEST_DIRECTIONS, _MOST_DIRECTIONS))
-    variances, axes = _principal_axes(rows * np.sqrt(shares)[:, None], room)
-    count = min(_above_noise(variances, max(rows.shape)), room)
-    rows = rows[:_TESTED_ROWS]
+    if not rows.any():  # the extremes are all that there is
+        rows = scaler.enter(points)
+        rows -= (mean := shares @ rows)
+        tested = np.argsort(-np.abs(rows).max(axis=1))[: len(tested)]
+    weighted, rows = rows, rows[tested]
+    weighted *= np.sqrt(shares)[:, None]
+    room = int(np.clip(np.sqrt(len(points) / 2), _FEWEST_DIRECTIONS, _MOST_DIRECTIONS))
+    variances, axes = _principal_axes(weighted, room)
+    count = min(_above_noise(variances, max(points.shape)), room)
     rest = rows - rows @ axes[:, :count] @ axes[:, :count].T
     lumpy, splits = _lumpy_columns(rest)
     is_full = _has_neighbours(np.delete(rest, lumpy[: room - count], axis=1), rng)
@@ -60,11 +66,13 @@ def with_directions(
 
 def _principal_axes(rows: Array, most: int) -> tuple[Array, Array]:
     """Return all variances that are not zero, from the largest, and the first axes (D, most)."""
-    variances, axes = eigh(rows.T @ rows if len(rows) > rows.shape[1] else rows @ rows.T)
-    variances = variances[variances > 1e-10 * variances[-1]][::-1]
-    axes = axes[:, ::-1][:, : min(most, len(variances))]
+    gram = rows.T @ rows if len(rows) > rows.shape[1] else rows @ rows.T
+    variances = eigh(gram, eigvals_only=True)[::-1]
+    variances = variances[variances > 1e-10 * variances[0]]
+    most = min(most, len(variances))
+    axes = eigh(gram, subset_by_index=[len(gram) - most, len(gram) - 1])[1][:, ::-1]
     if len(rows) <= rows.shape[1]:
-        axes = rows.T @ axes / np.sqrt(variances[: axes.shape[1]])
+        axes = rows.T @ axes / np.sqrt(variances[:most])
     return variances, axes
 
 

@@ -23,6 +23,7 @@ from dlsddr.io.readers.text.numbers import (
     kind_of,
     to_floats,
 )
+from dlsddr.io.readers.text.parsed import Kept, Parsed
 from dlsddr.io.readers.text.pieces import cut_pieces
 from dlsddr.io.readers.text.spool import read_range
 from dlsddr.io.readers.text.stream import Stream, open_stream
@@ -41,6 +42,7 @@ class _Span:
     line: int
     rows: int
     checksum: int
+    kept: Kept | None
 
 
 @dataclass(frozen=True)
@@ -52,15 +54,23 @@ class _Reader:
     notation: Notation
     chosen: tuple[int, ...]
     key: str
+    parsed: Parsed
 
-    def cells(self, span: _Span, positions: Sequence[int]) -> list[pa.Array]:
+    def text(self, span: _Span) -> bytes:
         file = self.stream.file
         data = file.patiently(lambda: read_range(self.stream, self.key, span.start, span.stop))
         if zlib.crc32(data) != span.checksum:
             raise InputError(f"{file.name} has changed since it was opened.")
-        return Piece(self.stream, self.dialect, data, span.line).columns(positions)
+        return data
+
+    def cells(self, span: _Span, positions: Sequence[int]) -> list[pa.Array]:
+        return Piece(self.stream, self.dialect, self.text(span), span.line).columns(positions)
 
     def read(self, span: _Span) -> np.ndarray:
+        if (values := self.parsed.read(span.kept, span.rows, self.chosen)) is not None:
+            if self.stream.is_seekable and self.stream.file.is_local:
+                self.text(span)  # where it costs little, tell of a change
+            return values
         columns = self.cells(span, self.chosen)
         return np.column_stack(
             [to_floats(c, self.notation, self.dialect.words)[0] for c in columns]
@@ -84,6 +94,7 @@ class _Scan:
     stream: Stream
     layout: Layout
     notation: Notation | None
+    parsed: Parsed
     spans: list[_Span] = field(default_factory=list)
     with_numbers: set[int] = field(default_factory=set)
     with_text: set[int] = field(default_factory=set)
@@ -101,26 +112,28 @@ class _Scan:
             wanted = [i for i in wanted if i not in self.with_text]
             if not wanted:
                 return
-            rows = self._check(piece, wanted, by_choice=columns is not None)
+            values = self._check(piece, wanted, by_choice=columns is not None)
             self.digest.update(piece.data)
-            if rows:
-                stop = start + len(piece.data)
-                self.spans.append(_Span(start, stop, piece.line, rows, zlib.crc32(piece.data)))
+            if rows := len(values[wanted[0]]):
+                edges, kept = (start, start + len(piece.data)), self.parsed.keep(values)
+                self.spans.append(_Span(*edges, piece.line, rows, zlib.crc32(piece.data), kept))
 
-    def _check(self, piece: Piece, wanted: Sequence[int], by_choice: bool) -> int:
-        """Parse a piece, only to find its faults and return its number of rows."""
+    def _check(self, piece: Piece, wanted: Sequence[int], by_choice: bool) -> dict[int, np.ndarray]:
+        """Parse a piece, and find its faults."""
+        parsed = {}
         dialect, cells = piece.dialect, piece.columns(wanted)
         if self.notation is None:
             self.notation = detect_notation(cells, dialect.separator, self.stream.file.name)
         for i, column in zip(wanted, cells, strict=True):
             values, text_row = to_floats(column, self.notation or Notation(), dialect.words)
+            parsed[i] = values
             if not np.isnan(values).all():
                 self.with_numbers.add(i)
             if text_row is not None:
                 if by_choice or i in self.with_numbers or i in dialect.numeric:
                     raise self._text_error(piece, i, text_row)
                 self.with_text.add(i)
-        return len(cells[0])
+        return parsed
 
     def _text_error(self, piece: Piece, column: int, row: int) -> InputError:
         line, cells = next(itertools.islice(piece.rows(), row, None))
@@ -139,18 +152,21 @@ class _Scan:
     def reader(self, chosen: Sequence[int]) -> _Reader:
         place = f"{self.stream.encoding} {self.layout.offset} {self.digest.hexdigest()}"
         notation = self.notation or Notation()
-        return _Reader(self.stream, self.layout.dialect, notation, tuple(chosen), place)
+        return _Reader(
+            self.stream, self.layout.dialect, notation, tuple(chosen), place, self.parsed
+        )
 
 
 def read(files: Sequence[File], request: Request) -> Opened:
     """Open text files as one table."""
     columns, options, missing = request.columns, request.text, request.missing_words
     scans: list[_Scan] = []
+    parsed = Parsed()
 
     def scan_of(file: File) -> _Scan:
         stream = open_stream(file, options.encoding)
         notation = Notation(options.decimal, groups=True) if options.decimal else None
-        scan = _Scan(stream, detect_layout(stream, options, missing), notation)
+        scan = _Scan(stream, detect_layout(stream, options, missing), notation, parsed)
         if columns is None and scans and scan.layout.names != scans[0].layout.names:
             raise InputError(
                 f"{file.name} has the columns {listing(scan.layout.names)}, unlike "
@@ -200,4 +216,4 @@ def _common_columns(scans: Sequence[_Scan]) -> list[int]:
 
 
 def _read_spans(spans: Sequence[tuple[_Reader, _Span]]) -> np.ndarray:
-    return np.concatenate([reader.read(span) for reader, span in spans])
+    return np.ascontiguousarray(np.concatenate([reader.read(span) for reader, span in spans]))
