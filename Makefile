@@ -40,6 +40,7 @@ docs: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.peers $(DATA)
+	$(BIN)/python -m benchmarks.waiting $(DATA)
 
 clean:
 	rm -rf build output site

@@ -6,7 +6,6 @@ Run as ``python -m benchmarks.accuracy DATA``, where DATA holds the folders ``la
 
 import argparse
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -20,7 +19,7 @@ from sklearn.preprocessing import scale
 
 from benchmarks.common import quiet, report
 from benchmarks.rivals import RIVALS, hdbscan
-from dlsddr import LSDRF, LSLDGC, InputError, baselines, datasets, metrics
+from dlsddr import LSDRF, LSLDGC, baselines, datasets, metrics
 from dlsddr.core.fields.smooth import SmoothField
 from dlsddr.core.mixture.growth import grow_mixture
 from dlsddr.core.ratios.log_density import bare
@@ -85,12 +84,11 @@ def score_files(folder: Path, seeds: int, designs: bool) -> pd.DataFrame:
     rows, is_shape = {}, folder.name.startswith("shapes")
     for number, (name, X, truth) in enumerate(labelled_files(folder)):
         row: dict[str, float] = {"classes": truth.max() + 1}
-        with suppress(InputError):  # too many columns
-            fits = [LSLDGC(random_state=seed).fit(X) for seed in range(seeds)]
-            given = [fit.cut(n_clusters=truth.max() + 1) for fit in fits]
-            row["found"] = np.median([fit.n_clusters_ for fit in fits])
-            row["ours"] = np.mean([score(truth, fit.labels_) for fit in fits])
-            row["given K"] = np.mean([score(truth, fit.labels_) for fit in given])
+        fits = [LSLDGC(random_state=seed).fit(X) for seed in range(seeds)]
+        given = [fit.cut(n_clusters=truth.max() + 1) for fit in fits]
+        row["found"] = np.median([fit.n_clusters_ for fit in fits])
+        row["ours"] = np.mean([score(truth, fit.labels_) for fit in fits])
+        row["given K"] = np.mean([score(truth, fit.labels_) for fit in given])
         some = np.random.default_rng(0).permutation(len(X))[:PEER_ROWS]
         X, truth = X[some], truth[some]
         row |= {k: score(truth, run(X if is_shape else scale(X))) for k, run in RIVALS.items()}

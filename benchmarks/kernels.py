@@ -1,4 +1,4 @@
-"""The compiled loops: against the NumPy oracle and SCMS, their assembly, and their cost.
+"""The compiled loops: against the NumPy oracle, SCMS and the machine's limit, and their cost.
 
 Run as ``python -m benchmarks.kernels``.
 """
@@ -6,15 +6,9 @@ Run as ``python -m benchmarks.kernels``.
 import argparse
 import contextlib
 import io
-import os
-import re
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable
 
-import numba
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -24,11 +18,11 @@ from benchmarks.common import best_time, quiet, report
 from dlsddr import LSDRF, LSLDGC, datasets
 from dlsddr.core.ascent import fixed_point
 from dlsddr.core.ascent.mean_shift import EVERYWHERE
-from dlsddr.core.ascent.path_integral import column, leg, make_path
+from dlsddr.core.local.pieces import unpack
 from dlsddr.core.mixture import em
 from dlsddr.core.modes.clusters import label_block
 from dlsddr.core.ratios import log_density
-from tests import oracle
+from tests import clouds, oracle
 
 
 def as_arrays(model: LSLDGC | LSDRF) -> tuple[np.ndarray, ...]:
@@ -127,63 +121,60 @@ def shortcut_agreement() -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-def vector_instructions() -> pd.DataFrame:
-    """Count x86 arithmetic on vectors and on single numbers, in a fresh compilation."""
-    X = datasets.noisy_curve("circle", 1000, random_state=0)
-    model = LSDRF(random_state=0).fit(X)._state["model"].field.density
-    path = make_path(LSDRF(preset="paper", random_state=0).fit(X)._state["model"].field.ratios)
-    lanes, tiles = log_density.make_lanes(model), em.tile(X, np.ones(len(X)))
-    calls = {
-        log_density._sum_kernels: (model, lanes, 128, True),
-        log_density._evaluate_base: (model.base, lanes, 128, True),
-        em._accumulate: (tiles, model.base, np.ones((1, 1), bool)),
-        column: (path, 0),
-        leg: (path, 0, 0.1),
-    }
-    rows = {}
-    for kernel, arguments in calls.items():
-        fresh = numba.jit(**kernel.targetoptions)(kernel.py_func)
-        fresh.compile(tuple(map(numba.typeof, arguments)))
-        code = fresh.inspect_asm(fresh.signatures[0])
-        rows[kernel.__name__] = {
-            "packed": len(re.findall(r"v(?:fn?m\w+|mul|add|sub)p[sd]\s.*%[yz]mm", code)),
-            "scalar": len(re.findall(r"v(?:fn?m\w+|mul|add|sub)s[sd]\s", code)),
-            "calls to exp or log": len(re.findall(r"\$(?:exp|log)f?,", code)),
-        }
-    return pd.DataFrame(rows).T
+def against_the_machine() -> pd.DataFrame:
+    """Useful arithmetic a second in the busiest kernels, beside BLAS's on the same core."""
+    rng, rows = np.random.default_rng(0), {}
+    square = rng.random((1500, 1500))
+    with threadpool_limits(1):
+        peak = 2 * len(square) ** 3 / best_time(lambda: square @ square)
 
+    def add(name: str, count: float, flops: float, work: Callable) -> None:
+        seconds = best_time(work) / count
+        rows[name] = {"ns each": 1e9 * seconds, "share of BLAS": flops / seconds / peak}
 
-def kernel_value_cost() -> pd.DataFrame:
-    rows = {}
+    # An exp or a log counts as 25 operations.
+    for size in (2, 10, 30):
+        points, shape = rng.normal(size=(20_000, size)), np.eye(size)
+        kernels = em.Kernels(np.ones(20), 0.1 * points[:20], np.tile(shape, (20, 1, 1)), shape, 8.0)
+        model, name = log_density.bare(kernels.mixture), f"a row and a pilot kernel, D = {size}"
+        add(
+            f"height: {name}",
+            4e5,
+            size**2 + 4 * size + 55,
+            lambda: log_density.derivatives(model, points, "height"),
+        )
+        add(
+            f"gradient: {name}",
+            4e5,
+            4 * size**2 + 8 * size + 60,
+            lambda: log_density.derivatives(model, points, "gradient"),
+        )
     for size in (2, 5):
-        rng = np.random.default_rng(0)
         points = rng.normal(size=(100_000, size))
         base = em.build_mixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None], 8.0)
-        kernels = np.eye(size), points[:400].copy(), np.full(400, 2.0), np.ones(400)
-        model = log_density.LogDensity(base, *kernels)
-        rows[f"{size} directions"] = {
-            f"ns with {name}": best_time(lambda: log_density.derivatives(model, points, name))
-            * 1e9
-            / 4e7
-            for name in ("gradient", "hessian")
-        }
-    return pd.DataFrame(rows).T
-
-
-def compile_times() -> pd.DataFrame:
-    """A small fit in a new process, before and after Numba's cache is filled."""
-    rows = {}
-    for name in ("LSLDGC", "LSDRF"):
-        program = f"import dlsddr; dlsddr.{name}().fit(dlsddr.datasets.three_blobs(500)[0])"
-        with tempfile.TemporaryDirectory() as cache:
-            settings = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "capture_output": True}
-            rows[name] = {
-                run: best_time(
-                    lambda: subprocess.run([sys.executable, "-c", program], check=True, **settings),
-                    1,
-                )
-                for run in ("first run s", "later runs s")
-            }
+        sums = log_density.LogDensity(
+            base, np.eye(size), points[:400].copy(), np.full(400, 2.0), np.ones(400)
+        )
+        add(
+            f"gradient: a row and a centre, D = {size}",
+            4e7,
+            6 * size + 35,
+            lambda: log_density.derivatives(sums, points, "gradient"),
+        )
+    for size in (2, 3):
+        X = clouds.web(100, 300_000, size, rng)[0]
+        fitted = LSDRF(random_state=0).fit(X)._state["model"]
+        points, pieces = fitted.scaler.enter(X), fitted.field.pieces
+        means, precisions = unpack(pieces, slice(None))
+        offsets = points[:: len(X) // 50, None] - means
+        near = np.einsum("nka,kab,nkb->nk", offsets, precisions, offsets) < pieces.cutoff
+        points, count = points[pieces.order(points)], len(X) * near.sum(axis=1).mean()
+        add(
+            f"gradient: a row and a piece that reaches it, D = {size}",
+            count,
+            6 * size**2 + 60,
+            lambda: fitted.field.gradient(points),
+        )
     return pd.DataFrame(rows).T
 
 
@@ -210,9 +201,7 @@ TABLES = {
     "oracle": against_oracle,
     "transform": transform_rates,
     "shortcuts": shortcut_agreement,
-    "assembly": vector_instructions,
-    "kernel-value": kernel_value_cost,
-    "compiling": compile_times,
+    "machine": against_the_machine,
     "cost": cost_by_size,
 }
 

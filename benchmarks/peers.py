@@ -9,6 +9,7 @@ import contextlib
 import io
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.common import OUTPUT, measure, quiet, report
 from dlsddr import datasets, metrics
+from tests import clouds
 
 # SCMS costs rows x starts, so it starts from this many rows and its time is scaled up to all.
 SCMS_STARTS = 100
@@ -52,16 +54,30 @@ def mlpack_mean_shift(X: np.ndarray) -> np.ndarray:
     return mlpack.mean_shift(input_=X, radius=radius, labels_only=True)["output"].ravel()
 
 
-def fast_hdbscan(X: np.ndarray) -> np.ndarray:
+def fast_hdbscan(X: np.ndarray, least: int = 500) -> np.ndarray:
     from fast_hdbscan import HDBSCAN
 
-    return HDBSCAN(min_cluster_size=max(len(X) // 100, 5), min_samples=10).fit_predict(X)
+    return HDBSCAN(min_cluster_size=least, min_samples=10 if least > 25 else None).fit_predict(X)
 
 
 def our_ridges(X: np.ndarray) -> np.ndarray:
     from dlsddr import LSDRF
 
     return LSDRF(random_state=0).fit_transform(X)
+
+
+def our_filaments(X: np.ndarray) -> np.ndarray:
+    """The curves, with every row counted on them."""
+    from dlsddr import LSDRF
+
+    return LSDRF(random_state=0).fit(X).filaments(X)["filament_size"].values
+
+
+def our_curves(X: np.ndarray) -> np.ndarray:
+    from dlsddr import LSDRF
+    from dlsddr.estimators.fitted import Fitted
+
+    return Fitted(LSDRF(random_state=0).fit(X)).summary["length"].values
 
 
 def scms_problem(X: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -101,6 +117,7 @@ METHODS: dict[str, dict[str, Callable[[np.ndarray], np.ndarray]]] = {
         "fast_hdbscan": fast_hdbscan,
     },
     "ridges": {"dlsddr": our_ridges, "sconce-scms": sconce_scms, "crispy-learn": crispy_scms},
+    "filaments": {"dlsddr": our_clusters, "curves": our_curves, "curves and sizes": our_filaments},
 }
 
 
@@ -109,6 +126,11 @@ def load(case: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray | None]:
     if isinstance(case[0], Path):
         return np.ascontiguousarray(pd.read_csv(case[0])[list(case[1:])]), None
     name, n_rows, size = case
+    rng = np.random.default_rng(0)
+    if name == "many_blobs":
+        return clouds.many_blobs(n_rows // 300, 300, size, rng)
+    if name == "web":
+        return clouds.web(n_rows // 2000, n_rows, size, rng)[0], None
     if name in ("circle", "spiral"):
         X = datasets.noisy_curve(name, n_rows, n_features=size, random_state=0)
         return X, datasets.curve(name, n_features=size)
@@ -118,14 +140,17 @@ def load(case: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray | None]:
 def work(task: str, method: str, case: tuple[Any, ...], pipe: Any) -> None:
     quiet()
     run, (X, truth) = METHODS[task][method], load(case)
+    if run is fast_hdbscan and case[0] == "many_blobs":
+        run = partial(run, least=25)
     with contextlib.redirect_stdout(io.StringIO()):
         start = time.perf_counter()
-        for rows in WARM_UP_ROWS if method == "dlsddr" else WARM_UP_ROWS[:1]:
+        for rows in WARM_UP_ROWS if method == "dlsddr" or task == "filaments" else WARM_UP_ROWS[:1]:
             run(X[:: max(len(X) // rows, 1)].copy())
         pipe.send({"start-up s": time.perf_counter() - start})
         start = time.perf_counter()
         answer = run(X)
-        row = {"seconds": (time.perf_counter() - start) * len(X) / len(answer)}
+        row = {"seconds": time.perf_counter() - start}
+    row["seconds"] *= len(X) / len(answer) if task == "ridges" else 1
     if truth is not None:
         scores = {"clusters": adjusted_rand_score, "ridges": lambda t, a: metrics.ridge_error(a, t)}
         row["ARI" if task == "clusters" else "error"] = scores[task](truth, answer)
@@ -158,13 +183,15 @@ def main() -> None:
             "blobs, 1M x 2": ("three_blobs", 10**6, 2),
             "blobs, 1M x 10": ("three_blobs", 10**6, 10),
             "two curves, 1M x 2": ("two_curves", 10**6, 2),
+            "3000 blobs, 900k x 2": ("many_blobs", 900_000, 2),
         },
         "ridges": {
             "circle, 4000 x 2": ("circle", 4000, 2),
             "spiral, 4000 x 5": ("spiral", 4000, 5),
         },
+        "filaments": {"web, 2M x 2": ("web", 2 * 10**6, 2)},
     }
-    for task in cases if options.data else ():
+    for task in ("clusters", "filaments") if options.data else ():
         folder = options.data / "spatial"
         cases[task]["quakes, 843k x 2"] = folder / "socal_quakes.csv.gz", "longitude", "latitude"
         cases[task]["lidar, 519k x 3"] = folder / "lidar_lone_star.csv.gz", "x", "y", "z"
@@ -182,7 +209,7 @@ def main() -> None:
         ours = table["seconds"].xs("dlsddr", level=1)
         table.insert(2, "x ours", table["seconds"].div(ours, level=0))
         report(f"peers-{task}", table.set_axis([": ".join(key) for key in table.index]))
-    draw(tables)
+    draw({task: table for task, table in tables.items() if task != "filaments"})
 
 
 if __name__ == "__main__":

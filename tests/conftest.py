@@ -31,3 +31,9 @@ def client(local_cluster):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def far_workers(monkeypatch):
+    """Tasks parse text themselves, as on workers that cannot see the client's scratch file."""
+    monkeypatch.setattr("dlsddr.io.readers.text.parsed.Parsed.read", lambda *_: None)

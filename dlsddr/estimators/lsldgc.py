@@ -180,7 +180,7 @@ class LSLDGC(ClusterMixin, Mover):
             sizes = count_rows(mapper, "label", count, rows[1])
         assert sizes is not None
         limits = state.get("limits", np.zeros(count))
-        shares = (sizes / sizes.max(initial=1e-300)).round(12)
+        shares = (sizes / (sizes.max(initial=0) or 1)).round(12)
         order = np.lexsort([*model.modes.T[::-1], -shares, limits == np.inf])
         state["model"] = model.relabel(order)
         if "limits" in state:
@@ -401,7 +401,9 @@ def _mapper(state: dict[str, Any], motion: Motion, whole: bool = False) -> RowMa
 def _tell_of_directions(scaler: Scaler) -> None:
     if scaler.directions is not None:
         columns, count = scaler.directions.shape
-        news = f"The {columns:,} columns were reduced to the {count} direction(s) that hold most structure."
+        news = (
+            f"The {columns:,} columns were reduced to the {count} direction(s) with most structure."
+        )
         # Fewer columns are reduced only for want of rows, which is nothing to act on.
         (warn if columns > MOST_COLUMNS else logging.getLogger("dlsddr").info)(news)
 

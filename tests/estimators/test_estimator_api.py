@@ -125,7 +125,7 @@ def test_columns_are_checked_by_name():
     ("model", "points", "message"),
     [
         (LSLDGC(), da.ones((3, 2)), "Too few rows"),
-        (LSLDGC(), da.ones((10**7, 101)), "more than the 100"),
+        (LSLDGC(), da.ones((10**7, 4097)), "more than the 4096"),
         (LSDRF(), da.ones((10**7, 33)), "more than the 32"),
         (LSDDR(order=2), da.ones((10**7, 33)), "at most 32"),
         (LSDRF(ridge_dim=2), da.ones((10**7, 2)), "ridge_dim=2 needs at least 3"),

@@ -173,7 +173,7 @@ def test_a_small_web_and_its_significance(rng):
     X, truth = clouds.web(10, 20_000, 2, rng)
     model = fit(X)
     curves = model.filaments(X)
-    assert min(clouds.match_curves(curves, truth, 0.03)[:2]) > 0.94
+    assert min(clouds.match_curves(curves, truth, 0.03)[:2]) > 0.95
     moves = np.linalg.norm(model.transform(curves["vertices"].values) - curves["vertices"], axis=1)
     assert np.nanmax(moves) < 1e-3
     least = curves["significance"].median().item()

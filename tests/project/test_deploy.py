@@ -160,6 +160,12 @@ def test_the_dask_job_meets_the_operators_schema():
     assert not validator.is_valid(json.loads(json.dumps(DASK_JOB["spec"]).replace("envFrom", "x")))
 
 
+def test_scaling_is_left_to_the_user_and_the_operator():
+    assert "worker" not in COMPOSE["job"]["depends_on"]
+    ports = DASK_JOB["spec"]["cluster"]["spec"]["scheduler"]["service"]["ports"]
+    assert "http-dashboard" in [port["name"] for port in ports]
+
+
 def test_dask_job_commands(machine):
     cluster = DASK_JOB["spec"]["cluster"]["spec"]
     selector = cluster["scheduler"]["service"]["selector"]
@@ -196,7 +202,7 @@ def test_slurm_commands(tmp_path):
         job.succeeds()
     assert_clustered(tmp_path / "out.zarr")
     script = (tmp_path / "worker.sh").read_text()
-    assert "#SBATCH -p short" in script
+    assert "#SBATCH -p short" in script and "export MALLOC_TRIM_THRESHOLD_=" in script
     assert f"tls://{LOOPBACK}:" in script
 
 

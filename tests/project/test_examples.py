@@ -5,8 +5,10 @@ import os
 import runpy
 import sys
 
+import clouds
 import matplotlib.pyplot as plt
 import nbformat
+import numpy as np
 import pytest
 import s3fs
 import xarray as xr
@@ -82,3 +84,11 @@ def test_the_batch_job(monkeypatch, capsys):
     assert f"Cluster sizes: {SIZES}" in capsys.readouterr().out
     with s3fs.S3FileSystem(skip_instance_cache=True).open("bucket/job.png") as file:
         assert is_picture(file)
+
+
+def test_any_catalogue(output, monkeypatch, rng):
+    places = clouds.noisy(clouds.ring(3000, rng), 0.1, rng) + np.array([-117, 34])
+    np.savetxt("in.csv", places, delimiter=",", header="longitude,latitude", comments="")
+    monkeypatch.setattr(sys, "argv", ["catalogue.py", "in.csv"])
+    assert run("catalogue.py")["result"]["closed"].values.tolist() == [True]
+    assert is_picture(output / "catalogue.png")

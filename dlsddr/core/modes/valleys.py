@@ -43,8 +43,8 @@ def count_valleys(
     dips, counts, rises = found[:, 0], np.maximum(found[:, 1], 1), found[:, 2:]
     unseen = (depths.min(axis=1) - dips).clip(0)
     filled = unseen if rows.points.shape[1] <= _SHARP_FEATURES else unseen.clip(0, ripple)
-    # The model knows a depth better than a count does, unless the count rules it out.
-    heights = saddles.heights + (filled - 2 / np.sqrt(counts)).clip(0)
+    # The model knows a depth better than a count does, which may blur away half of it.
+    heights = saddles.heights + (filled - dips - 2 / np.sqrt(counts)).clip(0)
     counts = np.maximum(counts * np.exp(filled - unseen), 1)
     # Rows cannot show a gap to be emptier than one row in it, whatever the lumps' tails say.
     ways = np.diff(saddles.ends, axis=1)

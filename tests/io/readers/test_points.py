@@ -308,6 +308,7 @@ class Guarded(MemoryFileSystem):
 
 
 @pytest.mark.parametrize("write", [FRAME.to_csv, WRITERS["parquet"], WRITERS["npy"]])
+@pytest.mark.usefixtures("far_workers")
 def test_passing_faults_are_retried_and_no_secret_is_shown(tmp_path, monkeypatch, caplog, write):
     fsspec.register_implementation("guarded", Guarded, clobber=True)
     write(tmp_path / "data")

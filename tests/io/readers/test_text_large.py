@@ -65,6 +65,7 @@ PACKERS = {
 
 
 @pytest.mark.parametrize("packer", PACKERS)
+@pytest.mark.usefixtures("far_workers")
 def test_blocks_can_be_read_in_any_order(write, packer):
     values = open_points(write(PACKERS[packer](TEXT))).data
     assert values.numblocks[0] > 5
@@ -73,6 +74,7 @@ def test_blocks_can_be_read_in_any_order(write, packer):
     assert_array_equal(values.compute(), VALUES)
 
 
+@pytest.mark.usefixtures("far_workers")
 def test_a_process_unpacks_once_however_many_blocks_and_passes(write, monkeypatch):
     points = open_points(write(gzip.compress(TEXT + b"1,2\n")))
     passes = []

@@ -1,0 +1,104 @@
+"""The command on large files: FITS, LAZ and CSV to joined Parquet, and a wide table from Zarr.
+
+Run as ``python -m benchmarks.files``. It needs about 6 GB of temporary disk space.
+"""
+
+import argparse
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+import zarr
+from sklearn.metrics import adjusted_rand_score
+
+from benchmarks.common import quiet, report
+from benchmarks.scale import run_command
+from dlsddr import open_result
+from tests import clouds
+
+BATCH_ROWS = 10**6
+
+
+def batches(n_rows: int) -> Iterator[np.ndarray]:
+    rng = np.random.default_rng(0)
+    for start in range(0, n_rows, BATCH_ROWS):
+        yield clouds.blobs(min(BATCH_ROWS, n_rows - start), rng, 3)[0]
+
+
+def write_fits(n_rows: int, path: Path) -> None:
+    from astropy.io import fits
+
+    header = fits.BinTableHDU.from_columns([fits.Column(name, "D") for name in "xyz"]).header
+    header["NAXIS2"] = n_rows
+    with path.open("wb") as stream:
+        stream.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
+        stream.writelines(X.astype(">f8").tobytes() for X in batches(n_rows))
+        stream.write(bytes(-stream.tell() % 2880))
+
+
+def write_laz(n_rows: int, path: Path) -> None:
+    import laspy
+
+    header = laspy.LasHeader(point_format=0)
+    header.scales = np.full(3, 1e-4)
+    with laspy.open(path, "w", header=header) as writer:
+        for X in batches(n_rows):
+            points = laspy.ScaleAwarePointRecord.zeros(len(X), header=header)
+            points.x, points.y, points.z = X.T
+            writer.write_points(points)
+
+
+def write_csv(n_rows: int, path: Path) -> None:
+    with pa.csv.CSVWriter(path, pa.schema([(name, pa.float64()) for name in "xyz"])) as writer:
+        for X in batches(n_rows):
+            writer.write(pa.table(list(X.round(6).T.copy()), list("xyz")))
+
+
+def joined(folder: Path, n_rows: int) -> pd.DataFrame:
+    rows, table = {}, folder / "out.parquet"
+    for name, write in {"fits": write_fits, "laz": write_laz, "csv": write_csv}.items():
+        for count in (n_rows // 10, n_rows):
+            write(count, source := folder / f"in.{name}")
+            rows[f"{name}, {count:,} rows"] = run_command("cluster", source, table)
+            assert pq.read_metadata(table).num_rows == count
+            shutil.rmtree(f"{table}.zarr")
+            for path in (source, table):
+                path.unlink()
+    return pd.DataFrame(rows).T
+
+
+def wide(folder: Path, n_rows: int) -> pd.DataFrame:
+    """Twelve groups on a plane of 15 dimensions, in 768 noisy columns."""
+    rows, step, rng = {}, 10_000, np.random.default_rng(0)
+    basis, places = np.linalg.qr(rng.normal(size=(768, 15)))[0].T, 3 * rng.normal(size=(12, 15))
+    for count in (n_rows // 500, n_rows // 50):
+        source, truth = folder / "wide.zarr", rng.integers(0, 12, count)
+        layout = {"shape": (count, 768), "chunks": (step, 768), "dtype": "f4", "compressors": None}
+        array = zarr.create_array(source, overwrite=True, **layout)
+        for start in range(0, count, step):
+            own = places[truth[start : start + step]]
+            noise = 0.7 * rng.standard_normal((len(own), 768), np.float32)
+            array[start : start + step] = (own + rng.normal(size=own.shape)) @ basis + noise
+        row = run_command("cluster", source, folder / "out.zarr")
+        row["ARI"] = adjusted_rand_score(truth, open_result(folder / "out.zarr")["label"].values)
+        rows[f"{count:,} x 768"] = row
+    return pd.DataFrame(rows).T
+
+
+TABLES = {"joined": joined, "wide": wide}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=5 * 10**7)
+    parser.add_argument("--only", nargs="+", choices=TABLES)
+    options = parser.parse_args()
+    quiet()
+    for which in options.only or TABLES:
+        with tempfile.TemporaryDirectory() as scratch:
+            report(f"files-{which}", TABLES[which](Path(scratch), options.rows))

@@ -1,0 +1,30 @@
+"""Draw the filaments of a real catalogue: any table with the columns longitude and latitude.
+
+The README's picture is of the Southern California Seismic Network's earthquakes:
+
+    python examples/catalogue.py socal_quakes.csv.gz
+"""
+
+import sys
+from pathlib import Path
+
+import dlsddr
+
+if len(sys.argv) != 2:
+    sys.exit(__doc__)
+output = Path("output")
+output.mkdir(exist_ok=True)
+
+# Earthquakes come in clumps, which chance alone does not make, so more than the default is asked.
+result = dlsddr.ridge(
+    sys.argv[1],
+    output / "catalogue.zarr",
+    columns=["longitude", "latitude"],
+    geometry="sphere",
+    min_significance=8,
+    overwrite=True,
+)
+print(
+    f"{result.sizes['filament']} filaments, {111.2 * result['length'].values.sum():,.0f} km in all."
+)
+dlsddr.plot.result(result).savefig(output / "catalogue.png")
