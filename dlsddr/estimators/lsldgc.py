@@ -395,6 +395,8 @@ class LSLDGC(ClusterMixin, Mover):
 def _mapper(state: dict[str, Any], motion: Motion, whole: bool = False) -> RowMapper:
     background: Background | None = state.get("background")
     shore = background and Shore(background.floor, state.get("limits"))
+    if shore and (whole or shore.limits is not None):
+        shore = shore._replace(inland=state["model"].inland(shore.floor, shore.limits))
     return partial(label_block, state["model"], motion, shore=shore, with_membership=whole)
 
 

@@ -168,3 +168,14 @@ def test_the_command_and_the_stored_result(tmp_path, rng, capsys):
     assert_array_equal(dlsddr.open_result(coarse)["label"], model.cut(n_clusters=3).predict(X))
     assert dlsddr.cluster(rng.random((500, 2)), none, cluster_all=False).sizes["cluster"] == 0
     assert main(["info", none]) == main(["plot", none, none + ".png"]) == 0
+
+
+@pytest.mark.parametrize("cluster_all", [True, False])
+def test_the_shortcut_to_membership_stays_close(cluster_all, rng):
+    X = np.vstack([clouds.blobs(60_000, rng)[0], rng.gamma(3, size=(20_000, 2)) + 5])
+    X = np.vstack([X, rng.uniform(-4, 20, (20_000, 2))])
+    mapper = LSLDGC(cluster_all=cluster_all, random_state=0).fit(X)._row_mapper(whole=True)
+    quick, slow = mapper(X), mapper(X, shore=mapper.keywords["shore"]._replace(inland=None))
+    assert (quick["label"] == slow["label"]).all()
+    assert np.mean(quick["membership"] != slow["membership"]) > 0.2
+    assert_allclose(quick["membership"], slow["membership"], atol=0.05)

@@ -15,6 +15,7 @@ from dlsddr.core.local.tree import nearest
 from dlsddr.core.mixture.student import GAUSSIAN_DOF, Mixture, build_mixture, first_ellipsoid
 from dlsddr.core.modes.background import Parts
 from dlsddr.core.modes.clusters import renumbering
+from dlsddr.core.modes.inland import Inland, find_inland
 from dlsddr.core.modes.tree import Cut, Tree
 from dlsddr.core.sample.observations import Observations
 from dlsddr.core.sample.scaling import Scaler
@@ -66,6 +67,14 @@ class LocalClusters(NamedTuple):
         best, shares = np.empty(len(points), int), np.empty(len(points))
         best[order], shares[order] = strongest(pieces, groups, plain(points[order]))
         return np.where(groups[best] == labels, shares, 1 - shares)
+
+    def inland(self, floor: float, limits: Array | None) -> Inland:
+        def measure(core: int, points: Array) -> tuple[Array, Array]:
+            labels = np.full(len(points), self.core_labels[core])
+            return self.field.log_density(points), self.shares(points, labels)
+
+        shores = np.full(len(self.modes), -np.inf) if limits is None else limits
+        return find_inland(self.cores, self.core_limits, floor, shores[self.core_labels], measure)
 
     def label(self, points: Array, motion: Motion, shortcuts: bool) -> tuple[Array, Array]:
         cores = first_ellipsoid(points, self.cores, self.core_limits * shortcuts)

@@ -12,6 +12,7 @@ from dlsddr.core.jit import Array
 from dlsddr.core.mixture.student import first_ellipsoid, group_shares
 from dlsddr.core.modes.background import Parts
 from dlsddr.core.modes.flood import kernel_shares
+from dlsddr.core.modes.inland import Inland, inland_heights
 from dlsddr.core.modes.peaks import Basins, Grouping, Peaks, collect_peaks, match_peaks
 from dlsddr.core.modes.tree import Cut, Level, Tree, cut_tree
 from dlsddr.core.ratios.log_density import bare, derivatives
@@ -48,6 +49,9 @@ class Clustering(Protocol):
 
     def shares(self, points: Array, labels: Array) -> Array:
         """Return the share of the density at each working point that its cluster gives."""
+
+    def inland(self, floor: float, limits: Array | None) -> Inland | None:
+        """Return where a row's membership needs no look at the field, if that saves anything."""
 
     def relabel(self, order: Array) -> Self:
         """Make cluster ``order[i]`` cluster ``i``."""
@@ -114,6 +118,9 @@ class Clusters(NamedTuple):
         # The kernel sum can make a peak to which no lump climbs.
         return np.where(np.isin(labels, self.core_labels), own, 1)
 
+    def inland(self, floor: float, limits: Array | None) -> None:
+        return None
+
     def label(self, points: Array, motion: Motion, shortcuts: bool) -> tuple[Array, Array]:
         labels = np.full(len(points), -1, np.int32)
         status = np.full(len(points), Status.CONVERGED, np.int8)
@@ -144,6 +151,7 @@ class Shore(NamedTuple):
 
     floor: float  # a row here is as likely background as not
     limits: Array | None  # (C,) each cluster's rows below this get no label, if any is to get none
+    inland: Inland | None = None
 
 
 def label_block(
@@ -160,17 +168,19 @@ def label_block(
     points = model.scaler.enter(block[rows])
     found = dict(zip(("label", "status"), model.label(points, motion, shortcuts), strict=True))
     if shore and (with_membership or shore.limits is not None):
-        labels, some = found["label"], np.flatnonzero(found["label"] >= 0)
-        heights = model.field.log_density(points[some])
+        labels = found["label"]
+        some = np.flatnonzero(labels >= 0)
+        heights, is_inland = inland_heights(shore.inland, points[some])
+        rest = some[~is_inland]
+        heights[~is_inland] = model.field.log_density(points[rest])
         if shore.limits is not None:
             sunk = some[heights < shore.limits[labels[some]]]
             labels[sunk], found["status"][sunk] = -1, Status.BACKGROUND
         if with_membership:
-            shares = model.shares(points[some], labels[some].clip(0)).clip(0, 1) * (
-                labels[some] >= 0
-            )
-            found["membership"] = np.zeros(len(points), np.float32)
-            found["membership"][some] = shares * expit(heights - shore.floor)
+            shares = (labels >= 0).astype(np.float32)
+            shares[rest] *= model.shares(points[rest], labels[rest].clip(0)).clip(0, 1)
+            shares[some] *= expit(heights - shore.floor)
+            found["membership"] = shares
     missing = {"label": -1, "status": Status.MISSING_INPUT, "membership": 0}
     answers = {name: np.full(len(block), missing[name], part.dtype) for name, part in found.items()}
     for name, part in found.items():

@@ -17,7 +17,10 @@ _NUMBER = r"(?i)^\s*[-+]([0-9.,' ]*([ed][-+]?[0-9]+)?%?|inf|infinity|nan|-*)\s*$
 
 
 def write_parquet(stream: IO[bytes], schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
-    with pq.ParquetWriter(stream, schema, compression="zstd", compression_level=1) as writer:
+    # Measurements seldom repeat, and trying a dictionary on them takes most of the time.
+    repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    options = {"compression": "zstd", "compression_level": 1, "use_dictionary": repeating}
+    with pq.ParquetWriter(stream, schema, **options) as writer:
         for batch in batches:
             writer.write_batch(batch)
 
