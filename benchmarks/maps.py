@@ -106,7 +106,7 @@ def scms(case: Map) -> Iterator[np.ndarray]:
     for bandwidth in np.radians([1, 2, 4]):
         density = DirKDE(rows[:SCMS_STARTS], rows, h=bandwidth)
         starts = rows[:SCMS_STARTS][density > np.quantile(density, 0.2)]
-        ends = DirSCMSLog(starts, rows, d=1, h=bandwidth, eps=1e-2, max_iter=12)
+        ends = DirSCMSLog(starts, rows, d=1, h=bandwidth, eps=1e-2, max_iter=12)[:, :, -1]
         yield clouds.degrees(ends[np.isfinite(ends).all(axis=1)])
 
 
@@ -156,6 +156,8 @@ def draw(case: Map, truth: np.ndarray, pictures: dict[str, np.ndarray]) -> None:
     )
     figure, axes = plt.subplots(*shape, figsize=size, layout="constrained")
     for ax, (name, found) in zip(axes, pictures.items(), strict=True):
+        if case.is_sphere and low[0] > 0:  # longitudes from 0 to 360
+            truth, found = (np.c_[each[:, 0] % 360, each[:, 1]] for each in (truth, found))
         ax.plot(*case.points[:: len(case.points) // 150_000 + 1].T, ",", color="0.3")
         ax.plot(*truth.T, ",", color="c")
         ax.plot(*found.T, ".", color="r", ms=1)

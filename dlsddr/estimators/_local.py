@@ -37,10 +37,12 @@ class LocalFit:
     n_lattices: int
 
     def run(self, replicate: int = 0) -> Pieces:
+        return build_pieces(*self.gaussians(replicate), space=self.stream.scaler.space)[0]
+
+    def gaussians(self, replicate: int = 0) -> Gaussians:
         stream = replace(self.stream, replicate=replicate)
         if self.start is not None:
-            found = split_gaussians(self.rows, stream, self.start, self.floor)
-            return build_pieces(*found, space=stream.scaler.space)[0]
+            return split_gaussians(self.rows, stream, self.start, self.floor)
         # Windows narrower than the rounding step would trace its cells.
         steps = [r.width if r else 0 for r in stream.roundings]
         step, parts = max(min(steps), 2.0**_FINEST_LEVEL), []
@@ -57,7 +59,7 @@ class LocalFit:
             )
             shares = weights / (self.n_lattices * boldness)
             parts.append(Gaussians(shares, (means - shift) / stretch, covariances / stretch**2))
-        return build_pieces(*concatenate(parts), space=stream.scaler.space)[0]
+        return concatenate(parts)
 
 
 def is_large(training: Training) -> bool:
@@ -85,8 +87,10 @@ def plan_local_fit(
         rows, unit = _held_rows(sample.points, sample.counts * sample.unit), training.unit
     elif sample.is_whole and not (is_large(training) or observed.is_histogram):
         # As in the smooth model, repeats and whole weights then come to the same.
-        rows = _held_rows(*distinct_rows(sample.points, sample.counts * sample.unit))
-        unit = training.unit
+        points, counts = distinct_rows(sample.points, sample.counts * sample.unit)
+        rows, unit = _held_rows(points, counts), training.unit
+        if (counts == counts.round()).all():  # each distinct row is then one observation at least
+            unit = min(unit, float(counts.mean()))
     # On a lattice, windows would shrink without end around rows that lie in a plane.
     centred = first.points - np.median(first.points, axis=0)
     centred /= 1 + np.abs(centred).max(axis=1, keepdims=True)

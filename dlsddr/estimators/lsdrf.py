@@ -14,6 +14,7 @@ from dlsddr.core.fields.bootstrap import replicate_shifts
 from dlsddr.core.fields.local import COVERED, LocalField
 from dlsddr.core.filaments.curves import Curves, keep_curves, no_curves
 from dlsddr.core.filaments.ridges import Ridges, find_curves, project_block, snap_curves
+from dlsddr.core.filaments.scale import blurred, choose_blur
 from dlsddr.core.jit import Array
 from dlsddr.core.local.bins import MAX_FEATURES
 from dlsddr.core.ratios.kernel_sums import derivative_indices
@@ -165,14 +166,24 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         return _Traced(model, curves, partial(replicates, shifts, self.n_bootstrap, training.rng))
 
     def _fit_locally(self, training: Training, fit: LocalFit) -> _Traced:
-        pieces, motion = fit.run(), self._motion()
-        model = Ridges(training.scaler, LocalField(pieces), COVERED)
-        curves = no_curves(len(pieces.means))
+        gaussians, space, motion = fit.gaussians(), training.scaler.space, self._motion()
+        blur, curves = 0.0, no_curves(len(training.scaler.kept))
         if self.ridge_dim == 1:
-            curves = find_network(pieces, self.max_iter, model.scaler.scales, self.min_significance)
+            trace = partial(find_network, max_iter=self.max_iter, units=training.scaler.scales)
+            # At the default, so that the control changes which curves stay and not the model.
+            blur, curves = choose_blur(
+                gaussians, space, partial(trace, least=LSDRF.min_significance)
+            )
+        pieces = blurred(gaussians, blur, space)
+        if self.ridge_dim == 1 and self.min_significance != LSDRF.min_significance:
+            curves = trace(pieces, least=self.min_significance)
+        model = Ridges(training.scaler, LocalField(pieces), COVERED)
 
         def bootstrap() -> Sequence[Array]:
-            twins = (LocalField(fit.run(k + 1)) for k in range(self.n_bootstrap))
+            twins = (
+                LocalField(blurred(fit.gaussians(k + 1), blur, space))
+                for k in range(self.n_bootstrap)
+            )
             return [twin.move(curves.vertices, motion).ends - curves.vertices for twin in twins]
 
         return _Traced(model, curves, bootstrap, pieces.widths)

@@ -181,3 +181,10 @@ def test_a_small_web_and_its_significance(rng):
     assert 0 < fewer["length"].sum() < 0.9 * curves["length"].sum()
     is_free = (fewer["node_degree"].values[fewer["filament_nodes"].values] == 1).any(axis=1)
     assert (fewer["significance"][is_free] > 0.9 * least).all()
+
+
+def test_a_string_of_clumps_is_a_filament(rng):
+    clumps, truth = clouds.web(10, 3000, 2, rng)
+    X = noisy(np.repeat(clumps, rng.geometric(1 / 3, len(clumps)), axis=0), 0.003, rng)
+    curves = fit(X).filaments(X)
+    assert clouds.match_curves(curves, truth, 0.06)[2] > 0.8 and curves["length"].mean() > 0.5
