@@ -28,6 +28,8 @@ SCMS_STARTS = 100
 SCMS_TOLERANCE = 1e-2
 # We have other kernels for large input, which must be loaded too.
 WARM_UP_ROWS = 1000, 110_000
+# A shorter run is at the mercy of the machine's other work, so it gets the median of three.
+SHORT_SECONDS = 10
 
 
 def our_clusters(X: np.ndarray) -> np.ndarray:
@@ -147,9 +149,12 @@ def work(task: str, method: str, case: tuple[Any, ...], pipe: Any) -> None:
         for rows in WARM_UP_ROWS if method == "dlsddr" or task == "filaments" else WARM_UP_ROWS[:1]:
             run(X[:: max(len(X) // rows, 1)].copy())
         pipe.send({"start-up s": time.perf_counter() - start})
-        start = time.perf_counter()
-        answer = run(X)
-        row = {"seconds": time.perf_counter() - start}
+        times: list[float] = []
+        while not times or (len(times) < 3 and times[0] < SHORT_SECONDS):
+            start = time.perf_counter()
+            answer = run(X)
+            times.append(time.perf_counter() - start)
+        row = {"seconds": float(np.median(times))}
     row["seconds"] *= len(X) / len(answer) if task == "ridges" else 1
     if truth is not None:
         scores = {"clusters": adjusted_rand_score, "ridges": lambda t, a: metrics.ridge_error(a, t)}
@@ -175,7 +180,7 @@ def draw(tables: dict[str, pd.DataFrame]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, nargs="?")
-    parser.add_argument("--limit", type=float, default=60, help="seconds allowed for each run")
+    parser.add_argument("--limit", type=float, default=50, help="seconds allowed for each tool")
     parser.add_argument("--only", nargs="+", help="the first words of the cases to run")
     options = parser.parse_args()
     cases: dict[str, dict[str, tuple[Any, ...]]] = {

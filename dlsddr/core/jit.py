@@ -14,6 +14,8 @@ from dlsddr.core.cache import cache_folder, take_turns
 
 Array = NDArray[Any]
 
+#: Values that `add_products` takes at once.
+VECTOR = 8
 #: Points that a kernel handles side by side; inner loops run over them.
 LANES = 128
 
@@ -141,6 +143,33 @@ def lowest_bit(context: Any, value: Any) -> Any:
         return builder.cttz(arguments[0], ir.Constant(ir.IntType(1), 0))
 
     return value(value), generate
+
+
+@intrinsic
+def add_products(
+    context: Any, out: Any, at: Any, first: Any, i: Any, second: Any, j: Any, scale: Any
+) -> Any:
+    """Add ``scale * first * second`` to ``out``, for `VECTOR` values from the flat places given.
+
+    The arrays are contiguous float64. The compiler does not vectorise so short a loop by itself.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), VECTOR)
+
+        def pointer(k: int) -> Any:
+            data = context.make_array(signature.args[k])(context, builder, arguments[k]).data
+            return builder.bitcast(builder.gep(data, [arguments[k + 1]]), vector.as_pointer())
+
+        target, product = pointer(0), ir.Constant(vector, None)
+        for lane in range(VECTOR):
+            product = builder.insert_element(product, arguments[6], ir.IntType(32)(lane))
+        for k in (2, 4):
+            product = builder.fmul(product, builder.load(pointer(k), align=8), flags=["contract"])
+        total = builder.fadd(builder.load(target, align=8), product, flags=["contract"])
+        builder.store(total, target, align=8)
+
+    return numba.void(out, at, first, i, second, j, scale), generate
 
 
 F32 = np.float32

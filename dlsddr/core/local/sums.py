@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline
 
-from dlsddr.core.jit import Array, kernel
+from dlsddr.core.jit import VECTOR, Array, add_products, kernel
 from dlsddr.core.local.hashing import slot_of
 
 #: Rows count as spread evenly over bins of at least the spacing over 2 to this power.
@@ -55,7 +55,7 @@ def _axis_factors(sub_bits: int) -> Array:
 def _tables(size: int, sub_bits: int) -> tuple[Array, Array]:
     """Return the factors for the last axis, and their products over the others, padded."""
     factors, axis = layout_of(size).factors, _axis_factors(sub_bits)
-    factors = np.pad(factors, ((0, -len(factors) % 8), (0, 0)))
+    factors = np.pad(factors, ((0, -len(factors) % VECTOR), (0, 0)))
     others = np.ones((1, 1, len(factors)))
     for kinds in factors.T[:-1]:
         others = others[:, None, :, None] * axis[:, None, :, kinds]
@@ -107,14 +107,13 @@ def _accumulate(
                 found[m] = table[slot_of(table, nodes, cell + around[m])]
                 any_found |= found[m] >= 0
         covered[k] = any_found
-        first, second = np.uint64(sub >> sub_bits), np.uint64(sub & within)
+        first, second = (sub >> sub_bits) * others.shape[1], (sub & within) * last.shape[1]
         for fold in range(2 if any_found else 0):
             weight = weights[k, fold]
             for m in range(len(around) if weight else 0):
                 if found[m] >= 0:
-                    node = np.uint64(found[m])
-                    for s in range(width):
-                        sums[node, fold, s] += (
-                            weight * others[first, m >> 2, s] * last[second, m & 3, s]
-                        )
+                    at = (2 * found[m] + fold) * width
+                    i, j = (first + (m >> 2)) * width, (second + (m & 3)) * width
+                    for s in range(0, width, VECTOR):
+                        add_products(sums, at + s, others, i + s, last, j + s, weight)  # type: ignore[call-arg]
     return covered

@@ -143,7 +143,7 @@ def _score_levels(nodes: Array, bins: Bins, size: int, shift: int, depth: int) -
                 plain(offsets),
                 _halves_shares(size),
             )
-            above.gains[:] = _gains(*problem, *residuals, surprises)
+            above.gains[:] = _gains(*problem, *residuals, surprises, tuple(range(size)))
         halved = np.flatnonzero((fits[0] >= _LEAST_HALVED) & (down < depth - 1))
         finer, table, halves = _halve(nodes[halved], offsets @ node_strides(size))
         levels.append(
@@ -268,13 +268,14 @@ def _gains(
     targets: Array,
     noise: Array,
     surprises: Array,
+    axes: tuple,
 ) -> Array:
     """Return how much held-out loss each window's halves save over its own ``coefficients``.
 
     It is what they save on all rows, less twice what they would on the difference of the folds.
     The same terms are added up by half in ``surprises``.
     """
-    size = offsets.shape[1]
+    size = len(axes)  # known while compiling, so the loops unroll
     gains, there, error = np.zeros(len(halves)), np.empty((size, size + 1)), np.empty(size)
     for i in range(len(halves)):
         for m in range(len(offsets)):
