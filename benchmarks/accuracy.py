@@ -23,7 +23,6 @@ from dlsddr import LSDRF, LSLDGC, baselines, datasets, metrics
 from dlsddr.core.fields.smooth import SmoothField
 from dlsddr.core.mixture.growth import grow_mixture
 from dlsddr.core.ratios.log_density import bare
-from dlsddr.estimators import _auto
 from tests import clouds
 
 PEER_ROWS = 5000
@@ -44,26 +43,15 @@ class PilotAlone:
         return SmoothField(bare(grow_mixture(training.observed, training.rng).mixture)), None
 
 
-class SmoothClusters(LSLDGC):
+class PilotClusters(PilotAlone, LSLDGC):
     """With no second look by the local model."""
 
     def _use_sample_fit(self, training: Any, field: Any, recipe: Any) -> Any:
         return self._finder(training).from_sample(field, recipe)
 
 
-class PilotClusters(PilotAlone, SmoothClusters):
-    pass
-
-
 class PilotRidges(PilotAlone, LSDRF):
     pass
-
-
-class KernelClusters(SmoothClusters):
-    """The kernel sum on one Gaussian, as ridges use it."""
-
-    def _fit_field(self, training: Any) -> Any:
-        return _auto.fit_for_ridges(training.observed, training.search, None, training.rng)
 
 
 def labelled_files(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -93,14 +81,9 @@ def score_files(folder: Path, seeds: int, designs: bool) -> pd.DataFrame:
         X, truth = X[some], truth[some]
         row |= {k: score(truth, run(X if is_shape else scale(X))) for k, run in RIVALS.items()}
         if designs:
-            runs = (
-                PilotClusters(random_state=0),
-                KernelClusters(random_state=0),
-                LSLDGC(preset="paper", random_state=0),
-            )
-            for method, model in zip(("pilot alone", "kernels alone", "paper"), runs, strict=True):
-                row[method] = score(truth, model.fit_predict(X))
-        # Every third had no part in choosing the defaults.
+            row["pilot alone"] = score(truth, PilotClusters(random_state=0).fit_predict(X))
+            row["paper"] = score(truth, LSLDGC(preset="paper", random_state=0).fit_predict(X))
+        # Every third was set aside while the design was chosen.
         rows[name + " *" * (folder.name == "shapes-hard" and number % 3 == 0)] = row
     table = pd.DataFrame(rows).T
     scores, aside = (

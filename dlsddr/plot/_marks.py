@@ -14,6 +14,8 @@ INK = "#1c2430"
 RED = "#d7263d"
 _AMBER, _PINK = "#f29e1f", "#fbc9cf"
 _MOST_NUMBERED = 60
+# Ridge points in more bins than this fade, or they would hide the rows and the curves.
+_CLEAR_BINS = 4000
 
 
 def draw_clusters(ax: Axes, overview: xr.Dataset, tables: xr.Dataset, plane: Plane) -> None:
@@ -72,7 +74,7 @@ def draw_ridges(
                 y,
                 s=2.5,
                 c=_AMBER,
-                alpha=np.clip(own / np.median(own), 0.02, 0.9),
+                alpha=np.clip(own / np.median(own), 0.02, 0.9) * min(_CLEAR_BINS / len(own), 1),
                 linewidths=0,
                 rasterized=True,
             )
@@ -123,8 +125,8 @@ def draw_filaments(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
     )
     x, y = tables["nodes"].values[tables["node_degree"].values > 2][:, plane.columns].T
     if len(x):
-        size = 20 if len(curves) <= 30 else 8
-        ax.scatter(x, y, s=size, c="white", edgecolors=INK, zorder=5, label="junctions")
+        size, edge = (20, 1.5) if len(curves) <= 30 else (4, 0.5)
+        ax.scatter(x, y, s=size, c="white", edgecolors=INK, lw=edge, zorder=5, label="junctions")
 
 
 def _outline(curve: np.ndarray, radii: np.ndarray) -> np.ndarray:
