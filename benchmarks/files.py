@@ -7,6 +7,7 @@ import argparse
 import shutil
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -60,11 +61,14 @@ def write_csv(n_rows: int, path: Path) -> None:
             writer.write(pa.table(list(X.round(6).T.copy()), list("xyz")))
 
 
-def joined(folder: Path, n_rows: int) -> pd.DataFrame:
+WRITERS = {"fits": write_fits, "laz": write_laz, "csv": write_csv}
+
+
+def joined(folder: Path, n_rows: int, formats: list[str]) -> pd.DataFrame:
     rows, table = {}, folder / "out.parquet"
-    for name, write in {"fits": write_fits, "laz": write_laz, "csv": write_csv}.items():
+    for name in formats:
         for count in (n_rows // 10, n_rows):
-            write(count, source := folder / f"in.{name}")
+            WRITERS[name](count, source := folder / f"in.{name}")
             rows[f"{name}, {count:,} rows"] = run_command("cluster", source, table)
             assert pq.read_metadata(table).num_rows == count
             shutil.rmtree(f"{table}.zarr")
@@ -91,14 +95,14 @@ def wide(folder: Path, n_rows: int) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-TABLES = {"joined": joined, "wide": wide}
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=5 * 10**7)
-    parser.add_argument("--only", nargs="+", choices=TABLES)
+    parser.add_argument("--only", nargs="+", choices=("joined", "wide"))
+    parser.add_argument("--formats", nargs="+", choices=WRITERS, default=["fits", "laz"])
     options = parser.parse_args()
     quiet()
-    for which in options.only or TABLES:
+    tables = {"joined": partial(joined, formats=options.formats), "wide": wide}
+    for which in options.only or tables:
         with tempfile.TemporaryDirectory() as scratch:
-            report(f"files-{which}", TABLES[which](Path(scratch), options.rows))
+            report(f"files-{which}", tables[which](Path(scratch), options.rows))

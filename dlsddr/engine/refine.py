@@ -53,10 +53,11 @@ def refine_windows(rows: LazyRows, stream: Stream, bounds: Array, finest: int) -
     # The first bins are few, as one task takes them all.
     most = int(np.clip(len(rows.points) // _ROWS_PER_FIRST_BIN, *_FIRST_BINS))
     depth = Depth(finest, len(rows.points) > _PASS_BINS)
+    limit = _MOST_BINS // 2 if size == 3 else _MOST_BINS  # A window there takes twice the memory.
     while len(waiting.levels):
         patches, members = bins.make_patches(waiting)
         if final:
-            most = min(_MOST_BINS, _PASS_BINS // len(members)) if depth.is_thrifty else _MOST_BINS
+            most = min(limit, _PASS_BINS // len(members)) if depth.is_thrifty else limit
         decided, undecided = _halve_once(rows, stream, patches, members, most, depth)
         final.append(decided)
         waiting = undecided.windows

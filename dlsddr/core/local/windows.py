@@ -28,6 +28,8 @@ _MOST_DISAGREEMENT = 4.0
 # On a smooth density each level gains about a sixteenth of the last, so this barely pays for
 # another. A crowded window is looked into anyway, as it has room for structure that it cannot see.
 _PROMISING, _CROWDED = 32.0, 2048.0
+# Windows that are fitted together. Each takes a kilobyte meanwhile, and a level may have a million.
+_SLAB = 2**16
 
 
 class Fitted(NamedTuple):
@@ -73,7 +75,8 @@ def refine_patch(
     parts = _halves_shares(size)
     worth, values = [], np.zeros(0)
     for level in levels[::-1]:
-        own = level.gains + values[level.halves] @ parts - _PRICE
+        below = (values[half] * part for half, part in zip(level.halves.T, parts, strict=True))
+        own = sum(below, level.gains - _PRICE)
         values = np.zeros(len(level.nodes))
         values[level.halved] = np.maximum(own, 0)
         worth.append(own > 0)
@@ -82,13 +85,11 @@ def refine_patch(
         stays = shares * level.weights > _LEAST_KEPT
         chosen &= (shares * level.weights)[level.halved] > _LEAST_HALVED / 2**size
         stays[level.halved[chosen]] = False
-        places = level.nodes[:, None] // node_strides(size) % (1 << NODE_BITS) + (corner << down)
-        here = Windows(np.full(len(shares), top - down), places, shares)
+        places = level.nodes[stays, None] // node_strides(size) % (1 << NODE_BITS)
+        here = Windows(np.full(len(places), top - down), places + (corner << down), shares[stays])
         spacing = 2.0 ** (top - down)
-        means, covariances = (places + level.means)[stays], level.covariances[stays]
-        fitted = Fitted(
-            take(here, stays), level.weights[stays], means * spacing, covariances * spacing**2
-        )
+        means, covariances = here.nodes + level.means[stays], level.covariances[stays]
+        fitted = Fitted(here, level.weights[stays], means * spacing, covariances * spacing**2)
         kept.append(fitted)
         if not chosen.any():
             break
@@ -113,15 +114,17 @@ def add_shares(fitted: Fitted) -> Fitted:
     return fitted._replace(windows=fitted.windows._replace(shares=shares))
 
 
+def _halves_offsets(size: int) -> Array:
+    return plain(np.argwhere(np.ones([5] * size)) - 2, np.int64)
+
+
 def _halves_shares(size: int) -> Array:
-    return _HALVES[np.argwhere(np.ones([5] * size))].prod(axis=1)
+    return _HALVES[_halves_offsets(size) + 2].prod(axis=1)
 
 
 def _score_levels(nodes: Array, bins: Bins, size: int, shift: int, depth: int) -> list[_Level]:
     """Fit up to ``depth`` levels from the windows ``nodes`` down, where there are rows enough."""
-    layout, offsets = layout_of(size), np.argwhere(np.ones([5] * size)) - 2
     keys, weights = bins.keys & ((1 << PATCH_SHIFT) - 1), bins.weights
-    table = make_table(nodes, len(nodes))
     levels: list[_Level] = []
     for down in range(depth):
         cell_shift = AXIS_BITS[size] - CELL_BITS[size] - down
@@ -129,30 +132,41 @@ def _score_levels(nodes: Array, bins: Bins, size: int, shift: int, depth: int) -
         coarse, counts = keys.copy(), weights.copy()
         count = coarsen(coarse, counts, np.array([dropped * size]))
         places = _coordinates(coarse[:count] >> dropped * size, size)
-        sums, covered = window_sums(places, counts[:count], cell_shift - dropped, nodes, table)
+        above = levels[-1] if levels else None
+        fits, covered = _fit_level(nodes, places, counts[:count], cell_shift - dropped, above)
         if not covered.all():
             kept = covered[np.cumsum(np.diff(keys >> dropped * size, prepend=-1) > 0) - 1]
             keys, weights = keys[kept], weights[kept]
-        *fits, residuals = _solve(sums, layout.gram, layout.slopes, layout.square, _LENT_ROWS)
-        surprises = np.zeros(len(nodes))
-        if levels:
-            above = levels[-1]
-            problem = (
-                above.coefficients[above.halved],
-                above.halves,
-                plain(offsets),
-                _halves_shares(size),
-            )
-            above.gains[:] = _gains(*problem, *residuals, surprises, tuple(range(size)))
         halved = np.flatnonzero((fits[0] >= _LEAST_HALVED) & (down < depth - 1))
-        finer, table, halves = _halve(nodes[halved], offsets @ node_strides(size))
-        levels.append(
-            _Level._make([nodes, *fits, surprises, halved, halves, np.zeros(len(halved))])
-        )
+        finer, halves = _halve(nodes[halved], _halves_offsets(size) @ node_strides(size))
+        levels.append(_Level._make([nodes, *fits, halved, halves, np.zeros(len(halved))]))
         nodes = finer
         if not len(nodes):
             break
     return levels
+
+
+def _fit_level(
+    nodes: Array, places: Array, counts: Array, sub_bits: int, above: _Level | None
+) -> tuple[list[Array], Array]:
+    """Return a level's weights to surprises, and the bins it covers. Add to the gains ``above``."""
+    size, covered = places.shape[1], np.zeros(len(places), bool)
+    shapes = (), (size,), (size, size), (size, size + 1), ()
+    *fits, surprises = (np.zeros((len(nodes), *shape)) for shape in shapes)
+    for start in range(0, len(nodes), _SLAB):
+        some = slice(start, start + _SLAB)
+        table = make_table(nodes[some], len(nodes[some]))
+        sums, reached = window_sums(places, counts, sub_bits, nodes[some], table)
+        covered |= reached
+        *solved, residuals = _solve(sums, *layout_of(size)[:3], _LENT_ROWS)
+        for whole, part in zip(fits, solved, strict=True):
+            whole[some] = part
+        if above:
+            parents = above.coefficients[above.halved], above.halves, start
+            halving = _halves_offsets(size), _halves_shares(size), tuple(range(size))
+            above.gains[:] += _gains(*parents, *halving, *residuals, surprises[some])
+        del sums, solved, residuals
+    return [*fits, surprises], covered
 
 
 @kernel
@@ -172,8 +186,8 @@ def _coordinates(codes: Array, size: int) -> Array:
 
 
 @kernel
-def _halve(nodes: Array, offsets: Array) -> tuple[Array, Array, Array]:
-    """Return the windows of the next level, their table, and which of them each of ``nodes`` is."""
+def _halve(nodes: Array, offsets: Array) -> tuple[Array, Array]:
+    """Return the windows of the next level, and which of them each of ``nodes`` is."""
     finer, count = np.empty(8 * len(nodes) + len(offsets), np.int64), 0
     table, halves = (
         make_table(finer[:0], len(finer)),
@@ -190,7 +204,7 @@ def _halve(nodes: Array, offsets: Array) -> tuple[Array, Array, Array]:
                 finer[count], table[slot] = key, count
                 count += 1
             halves[i, m] = table[slot]
-    return finer[:count], table, halves
+    return finer[:count], halves
 
 
 @kernel
@@ -261,26 +275,27 @@ def _solve(sums: Array, gram_at: Array, slopes_at: Array, square_at: int, lent: 
 def _gains(
     coefficients: Array,
     halves: Array,
+    first: int,
     offsets: Array,
     shares: Array,
+    axes: tuple,
     factors: Array,
     grams: Array,
     targets: Array,
     noise: Array,
     surprises: Array,
-    axes: tuple,
 ) -> Array:
     """Return how much held-out loss each window's halves save over its own ``coefficients``.
 
     It is what they save on all rows, less twice what they would on the difference of the folds.
-    The same terms are added up by half in ``surprises``.
+    Only the halves at hand count, from ``first`` on. ``surprises`` adds up the terms by half.
     """
     size = len(axes)  # known while compiling, so the loops unroll
     gains, there, error = np.zeros(len(halves)), np.empty((size, size + 1)), np.empty(size)
     for i in range(len(halves)):
         for m in range(len(offsets)):
-            j, saved = halves[i, m], 0.0
-            if not factors[j, 0, 0]:
+            j, saved = halves[i, m] - first, 0.0
+            if not 0 <= j < len(noise) or not factors[j, 0, 0]:
                 continue
             for a in range(size):  # the same gradient, in the half's units
                 there[a, 0] = 0.5 * coefficients[i, a, 0]

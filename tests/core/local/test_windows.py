@@ -1,5 +1,6 @@
 """The bins, the windows' sums and their refinement, against plain readings of each."""
 
+import tracemalloc
 from functools import reduce
 
 import numpy as np
@@ -118,3 +119,19 @@ def test_detail_goes_where_the_rows_ask_for_it(rng):
     narrow = fitted.windows.levels < -6
     assert narrow.any()
     assert np.linalg.norm(fitted.means[narrow] - [1, 0], axis=1).max() < 0.1
+
+
+def test_slabs_bound_the_memory_and_leave_the_answer_alone(rng, monkeypatch):
+    points, answers, peaks = rng.random((40_000, 3)), [], []
+    fit(points[:100], rng)  # Compiling takes memory too.
+    for slab in (10**9, 2000):
+        monkeypatch.setattr(windows, "_SLAB", slab)
+        tracemalloc.start()
+        try:
+            answers.append(fit(points, np.random.default_rng(0))[0].gaussians())
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+    for whole, in_slabs in zip(*answers, strict=True):
+        assert_allclose(in_slabs, whole)
+    assert peaks[1] < 0.8 * peaks[0]
