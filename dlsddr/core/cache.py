@@ -112,7 +112,7 @@ def take_turns(dispatcher: Any, folder: str) -> Any:
 @cache
 def _announce(is_kept: bool) -> None:
     later = "Later runs start at once" if is_kept else "Set NUMBA_CACHE_DIR to keep the result"
-    logging.getLogger("dlsddr").info("Compiling for this machine, for up to a minute. %s.", later)
+    logging.getLogger("dlsddr").info("Compiling for this machine, for about a minute. %s.", later)
 
 
 @contextmanager
