@@ -7,6 +7,7 @@ from operator import attrgetter
 import numpy as np
 import pytest
 import xarray as xr
+from fixtures import kinds
 from numpy.testing import assert_allclose, assert_array_equal
 from processes import ROOT
 
@@ -46,3 +47,22 @@ def test_results(job, released):
     assert dlsddr.load(folder / job).n_features_in_ == 2
     assert main(["info", str(folder / job)]) == 0
     assert main(["plot", str(folder / job), str(folder / f"{job}.png")]) == 0
+
+
+@pytest.fixture(scope="module", params=range(2, FORMAT_VERSION + 1))
+def every_kind(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("kinds")
+    shutil.unpack_archive(ROOT / f"tests/fixtures/format-{request.param}-kinds.zip", folder)
+    return folder
+
+
+@pytest.mark.filterwarnings("ignore::dlsddr.errors.DlsddrWarning")
+@pytest.mark.parametrize("name", kinds.inputs(np.random.default_rng(0)))
+def test_every_kind_of_model_answers_as_it_did(name, every_kind, tmp_path):
+    then = dict(np.load(every_kind / f"{name}.npz"))
+    points = then.pop("points")
+    dlsddr.load(every_kind / name).save(tmp_path / "again")
+    for path in every_kind / name, tmp_path / "again":
+        now = kinds.answers(dlsddr.load(path), points)
+        for key, values in then.items():
+            assert_allclose(now[key], values, rtol=1e-5, atol=1e-4, err_msg=key)
