@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -19,10 +19,7 @@ from sklearn.preprocessing import scale
 
 from benchmarks.common import quiet, report
 from benchmarks.rivals import RIVALS, hdbscan
-from dlsddr import LSDRF, LSLDGC, baselines, datasets, metrics
-from dlsddr.core.fields.smooth import SmoothField
-from dlsddr.core.mixture.growth import grow_mixture
-from dlsddr.core.ratios.log_density import bare
+from dlsddr import LSDDR, LSDRF, LSLDGC, baselines, datasets, metrics
 from tests import clouds
 
 PEER_ROWS = 5000
@@ -34,24 +31,6 @@ UNLABELLED = {
     "indian_pines": 0,
 }
 MOLECULES = "smlm_nieves_molecules"
-
-
-class PilotAlone:
-    """The default without its kernel sum."""
-
-    def _fit_field(self, training: Any) -> Any:
-        return SmoothField(bare(grow_mixture(training.observed, training.rng).mixture)), None
-
-
-class PilotClusters(PilotAlone, LSLDGC):
-    """With no second look by the local model."""
-
-    def _use_sample_fit(self, training: Any, field: Any, recipe: Any) -> Any:
-        return self._finder(training).from_sample(field, recipe)
-
-
-class PilotRidges(PilotAlone, LSDRF):
-    pass
 
 
 def labelled_files(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -70,7 +49,7 @@ def score(truth: np.ndarray, labels: np.ndarray) -> float:
 
 def score_files(folder: Path, seeds: int, designs: bool) -> pd.DataFrame:
     rows, is_shape = {}, folder.name.startswith("shapes")
-    for number, (name, X, truth) in enumerate(labelled_files(folder)):
+    for name, X, truth in labelled_files(folder):
         row: dict[str, float] = {"classes": truth.max() + 1}
         fits = [LSLDGC(random_state=seed).fit(X) for seed in range(seeds)]
         given = [fit.cut(n_clusters=truth.max() + 1) for fit in fits]
@@ -81,18 +60,10 @@ def score_files(folder: Path, seeds: int, designs: bool) -> pd.DataFrame:
         X, truth = X[some], truth[some]
         row |= {k: score(truth, run(X if is_shape else scale(X))) for k, run in RIVALS.items()}
         if designs:
-            row["pilot alone"] = score(truth, PilotClusters(random_state=0).fit_predict(X))
             row["paper"] = score(truth, LSLDGC(preset="paper", random_state=0).fit_predict(X))
-        # Every third was set aside while the design was chosen.
-        rows[name + " *" * (folder.name == "shapes-hard" and number % 3 == 0)] = row
+        rows[name] = row
     table = pd.DataFrame(rows).T
-    scores, aside = (
-        table.drop(columns=["found", "classes"]).dropna(),
-        table.index[table.index.str.endswith("*")],
-    )
-    table.loc["mean"] = scores.mean()
-    if len(aside):
-        table.loc["mean of *"] = scores.loc[aside].mean()
+    table.loc["mean"] = table.drop(columns=["found", "classes"]).dropna().mean()
     return table
 
 
@@ -158,11 +129,36 @@ def score_ridges(seeds: int) -> pd.DataFrame:
             "mean": np.mean(errors),
             "worst": max(errors),
             "least answered": min(answered),
-            "pilot alone": metrics.two_way_ridge_error(
-                PilotRidges(random_state=0).fit_transform(X), truth
-            ),
             "best SCMS, one way": min(metrics.ridge_error(ridge, truth) for ridge in rivals),
         }
+    return pd.DataFrame(rows).T
+
+
+def score_gradients() -> pd.DataFrame:
+    """The root mean square error of the log density's gradient, over its own size."""
+    rows: dict[str, dict[str, float]] = {name: {} for name in clouds.SMEARED}
+    for (name, density), n_rows in product(clouds.SMEARED.items(), (30_000, 3_000_000)):
+        rng = np.random.default_rng(n_rows)
+        X = density.draw(n_rows, rng)
+        rows[name][f"{n_rows:,}"] = density.error(LSDDR(random_state=0).fit(X).predict, rng)
+        slope = partial(clouds.slope, LSLDGC(random_state=0).fit(X).score_samples)
+        rows[name][f"{n_rows:,}, slope"] = density.error(slope, rng)
+        # Tasks run in this process, so they see that the solve is left out.
+        with patch("dlsddr.core.spline.cascade.solve_level", return_value=np.float32(0)):
+            anchor = LSDDR(random_state=0).fit(X)
+        rows[name][f"{n_rows:,}, anchor alone"] = density.error(anchor.predict, rng)
+    return pd.DataFrame(rows).T
+
+
+def score_touching(seeds: int) -> pd.DataFrame:
+    rows: dict[str, dict[str, float]] = {}
+    for size, n_rows in product((2, 3, 6, 12), (10_000, 30_000, 100_000, 300_000, 10**6)):
+        draws = (
+            clouds.touching_blobs(n_rows, size, np.random.default_rng(100 + seed))
+            for seed in range(seeds)
+        )
+        scores = [score(truth, LSLDGC(random_state=0).fit_predict(X)) for X, truth in draws]
+        rows.setdefault(f"D = {size}", {})[f"{n_rows:,}"] = np.mean(scores)
     return pd.DataFrame(rows).T
 
 
@@ -192,7 +188,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--designs", action="store_true", help="also score the rejected designs")
+    parser.add_argument("--designs", action="store_true", help="also score the paper's preset")
     parser.add_argument("--only", nargs="+", help="names of the tables to make")
     options = parser.parse_args()
     tables = {
@@ -204,6 +200,8 @@ def main() -> None:
         "nulls": lambda: score_nulls(10 * options.seeds),
         "hard-cases": lambda: score_hard_cases(options.seeds),
         "ridges": lambda: score_ridges(4 * options.seeds),
+        "gradient": score_gradients,
+        "touching": lambda: score_touching(options.seeds),
         "coverage": lambda: score_coverage(20 * options.seeds),
     }
     quiet()

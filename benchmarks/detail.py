@@ -96,7 +96,7 @@ def webs(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
         )
         rows[name] = dict(scores) | {
             "fit s": seconds,
-            "pieces": model.cv_results_["n_centers"].sum(),
+            "coefficients": model.cv_results_["n_centers"].max(),
         }
         if size == 2:
             axes.flat[number].plot(*X[:: n_rows // 40_000].T, ",", color="0.6")
@@ -129,7 +129,12 @@ def growth(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
     rows = {}
     for n_rows in (options.rows // 100, options.rows // 10, options.rows):
         truth = write_blobs(n_rows, folder / "points.zarr")
-        row = run_command("cluster", folder / "points.zarr", folder / "out.zarr", "2GiB")
+        row = run_command(
+            "cluster",
+            folder / "points.zarr",
+            folder / "out.zarr",
+            "3GiB" if n_rows > 10**7 else "2GiB",
+        )
         result = open_result(folder / "out.zarr")
         row["ARI"] = adjusted_rand_score(truth, result["label"][: len(truth)].values)
         row["found"] = result.sizes["cluster"]

@@ -8,6 +8,7 @@ import contextlib
 import io
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,11 @@ from benchmarks.common import best_time, quiet, report
 from dlsddr import LSDRF, LSLDGC, datasets
 from dlsddr.core.ascent import fixed_point
 from dlsddr.core.ascent.mean_shift import EVERYWHERE
-from dlsddr.core.local.pieces import unpack
+from dlsddr.core.fields.mixture import MixtureField
 from dlsddr.core.mixture import em
-from dlsddr.core.modes.clusters import label_block
-from dlsddr.core.ratios import log_density
+from dlsddr.core.mixture.student import build_mixture
+from dlsddr.core.modes.clusters import Asked
+from dlsddr.core.ratios.log_density import KernelSum, no_kernels
 from tests import clouds, oracle
 
 
@@ -110,12 +112,12 @@ def shortcut_agreement() -> pd.DataFrame:
         for size in (2, 10):
             X = make(10**6, n_features=size, random_state=0)[0]
             model = LSLDGC(random_state=0).fit(X)
-            problem = model._state["model"], model._motion(), X
+            mapper = partial(model._state["model"].mapper, model._motion())
             start = time.perf_counter()
-            climbed = label_block(*problem, shortcuts=False)["label"]
+            climbed = mapper(Asked(shortcuts=False))(X)["label"]
             rows[f"{make.__name__}, D = {size}"] = {
                 "speed-up": (time.perf_counter() - start)
-                / best_time(lambda: label_block(*problem), 1),
+                / best_time(lambda: mapper(Asked())(X), 1),
                 "rows in a million that differ": np.sum(climbed != model.labels_),
             }
     return pd.DataFrame(rows).T
@@ -136,45 +138,43 @@ def against_the_machine() -> pd.DataFrame:
     for size in (2, 10, 30):
         points, shape = rng.normal(size=(20_000, size)), np.eye(size)
         kernels = em.Kernels(np.ones(20), 0.1 * points[:20], np.tile(shape, (20, 1, 1)), shape, 8.0)
-        model, name = log_density.bare(kernels.mixture), f"a row and a pilot kernel, D = {size}"
+        model, name = (
+            MixtureField(kernels.mixture, no_kernels(size)),
+            f"a row and a component, D = {size}",
+        )
         add(
             f"height: {name}",
             4e5,
             size**2 + 4 * size + 55,
-            lambda: log_density.derivatives(model, points, "height"),
+            lambda: model.log_density(points),
         )
         add(
             f"gradient: {name}",
             4e5,
             4 * size**2 + 8 * size + 60,
-            lambda: log_density.derivatives(model, points, "gradient"),
+            lambda: model.gradient(points),
         )
     for size in (2, 5):
         points = rng.normal(size=(100_000, size))
-        base = em.build_mixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None], 8.0)
-        sums = log_density.LogDensity(
-            base, np.eye(size), points[:400].copy(), np.full(400, 2.0), np.ones(400)
+        base = build_mixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None], 8.0)
+        sums = MixtureField(
+            base, KernelSum(np.eye(size), points[:400].copy(), np.full(400, 2.0), np.ones(400))
         )
         add(
             f"gradient: a row and a centre, D = {size}",
             4e7,
             6 * size + 35,
-            lambda: log_density.derivatives(sums, points, "gradient"),
+            lambda: sums.gradient(points),
         )
     for size in (2, 3):
         X = clouds.web(100, 300_000, size, rng)[0]
         fitted = LSDRF(random_state=0).fit(X)._state["model"]
-        points, pieces = fitted.scaler.enter(X), fitted.field.pieces
-        means, precisions = unpack(pieces, slice(None))
-        offsets = points[:: len(X) // 50, None] - means
-        near = np.einsum("nka,kab,nkb->nk", offsets, precisions, offsets) < pieces.cutoff
-        points, count = points[pieces.order(points)], len(X) * near.sum(axis=1).mean()
-        add(
-            f"gradient: a row and a piece that reaches it, D = {size}",
-            count,
-            6 * size**2 + 60,
-            lambda: fitted.field.gradient(points),
-        )
+        points = fitted.scaler.enter(X)
+        points = points[fitted.field.terms.order(points)]
+        # Sums over four nodes, axis by axis, and the B-splines' own values.
+        flops = 7 * {2: 18, 3: 82}[size] + 45 * size
+        name = f"both derivatives: a row and a spline, D = {size}"
+        add(name, len(X), flops, lambda: fitted.field.at(points, 2))
     return pd.DataFrame(rows).T
 
 

@@ -186,6 +186,7 @@ def main() -> None:
     cases: dict[str, dict[str, tuple[Any, ...]]] = {
         "clusters": {
             "blobs, 1M x 2": ("three_blobs", 10**6, 2),
+            "blobs, 1M x 3": ("three_blobs", 10**6, 3),
             "blobs, 1M x 10": ("three_blobs", 10**6, 10),
             "two curves, 1M x 2": ("two_curves", 10**6, 2),
             "3000 blobs, 900k x 2": ("many_blobs", 900_000, 2),

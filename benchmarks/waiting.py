@@ -55,7 +55,7 @@ def tables(data: Path | None) -> pd.DataFrame:
 
 
 def start_up(data: Path | None) -> pd.DataFrame:
-    """The command on iris. In two columns it needs the local model's kernels too."""
+    """The command on iris. Two columns and four take different routes."""
     rows, command = {}, ["-m", "dlsddr", "cluster"]
     for size in (4, 2):
         with tempfile.TemporaryDirectory() as folder:

@@ -6,9 +6,9 @@ import dlsddr
 
 if __name__ == "__main__":
     dask.config.set({"dlsddr.progress": False})
-    for n_rows, n_features in ((1000, 2), (30_000, 2), (30_000, 3), (110_000, 4)):
+    for n_rows, n_features in ((1000, 2), (1000, 4), (110_000, 4)):
         X, _ = dlsddr.datasets.three_blobs(n_rows, n_features=n_features, random_state=0)
         dlsddr.LSLDGC(random_state=0).fit(X).membership(X)
-    for n_rows in (1000, 30_000):
-        X = dlsddr.datasets.noisy_curve("circle", n_rows, random_state=0)
+    for n_features in (2, 4):
+        X = dlsddr.datasets.noisy_curve("circle", 1000, n_features=n_features, random_state=0)
         dlsddr.LSDRF(random_state=0).fit(X).filaments(X)

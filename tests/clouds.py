@@ -1,7 +1,10 @@
 """Point clouds with known answers."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import KDTree, Voronoi
+from scipy.spatial.distance import cdist
 
 BLOB_MEANS = np.array([[0.0, 1.0], [-1.0, -1.0], [1.0, -1.0]])
 
@@ -186,3 +189,52 @@ def plane(n_rows, n_features, rng, n_directions=15, spread=3.0, noise=0.7):
     places, labels = spread * rng.normal(size=(12, n_directions)), rng.integers(0, 12, n_rows)
     X = (places[labels] + rng.normal(size=(n_rows, n_directions))) @ basis
     return X + noise * rng.standard_normal((n_rows, n_features), np.float32), labels
+
+
+def touching_blobs(n, size, rng):
+    """Fifteen unit Gaussians of uneven weight, as little as 3.2 apart, in two of the columns."""
+    means = np.empty((0, 2))
+    while len(means) < 15:
+        tried = rng.uniform(0, 17, (1, 2))
+        if (np.linalg.norm(means - tried, axis=1) > 3.2).all():
+            means = np.r_[means, tried]
+    labels = rng.choice(15, n, p=rng.dirichlet(np.full(15, 3)))
+    return np.pad(means, [(0, 0), (0, size - 2)])[labels] + rng.normal(size=(n, size)), labels
+
+
+class Smeared(NamedTuple):
+    """Many equal Gaussians along a curve, so that the gradient has a closed form."""
+
+    means: np.ndarray
+    width: float
+    masses: np.ndarray
+
+    def draw(self, n, rng):
+        return rng.normal(rng.choice(self.means, n, p=self.masses / self.masses.sum()), self.width)
+
+    def error(self, estimate, rng):
+        """Return the relative root mean square error of an ``estimate`` of the log's gradient."""
+        X = self.draw(4000, rng)
+        pulls = self.masses * np.exp(-cdist(X, self.means, "sqeuclidean") / (2 * self.width**2))
+        exact = (pulls @ self.means / pulls.sum(axis=1, keepdims=True) - X) / self.width**2
+        return np.linalg.norm(estimate(X) - exact) / np.linalg.norm(exact)
+
+
+_T = np.arange(600) * 2 * np.pi / 600
+SMEARED = {
+    "ring": Smeared(np.c_[np.cos(_T), np.sin(_T)], 0.15, np.ones(600)),
+    "uneven wave": Smeared(np.c_[_T, np.sin(2 * _T)], 0.2, 1.2 + np.cos(1.3 * _T)),
+    "figure of eight": Smeared(np.c_[np.sin(_T), np.sin(2 * _T) / 2], 0.08, 2 + np.sin(3 * _T)),
+    "helix": Smeared(np.c_[np.cos(2 * _T), np.sin(2 * _T), _T / 2], 0.25, np.ones(600)),
+    "trefoil": Smeared(
+        np.c_[np.sin(_T) + 2 * np.sin(2 * _T), np.cos(_T) - 2 * np.cos(2 * _T), np.sin(3 * _T)],
+        0.35,
+        2 + np.cos(_T),
+    ),
+}
+
+
+def slope(function, X, step=1e-4):
+    """Differentiate by central differences."""
+    steps = step * np.eye(X.shape[1])
+    return np.column_stack([function(X + h) - function(X - h) for h in steps]) / (2 * step)

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.stats import multivariate_t
 
+from dlsddr.core.fields.mixture import MixtureField
 from dlsddr.core.mixture.student import build_mixture
-from dlsddr.core.ratios.log_density import LogDensity
+from dlsddr.core.ratios.log_density import KernelSum
 
 
 def differentiate(function, points, index, step=1e-2):
@@ -40,4 +41,4 @@ def random_log_density(rng, size, dof=5.0):
         return np.log(base(x)) + np.exp(-distances / (2 * widths**2)) @ coefficients
 
     mixture = build_mixture(shares, means, scales, dof)
-    return LogDensity(mixture, subspace, centers, widths, coefficients), base, height
+    return MixtureField(mixture, KernelSum(subspace, centers, widths, coefficients)), base, height

@@ -2,13 +2,26 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import Any
 from uuid import uuid4
 
 from dask.delayed import Delayed
+from dask.local import get_sync
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dlsddr.engine.run import compute
+
+_is_within_task = ContextVar("dlsddr_within_task", default=False)
+
+
+def within_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call ``function`` in a task. Its graphs run there too, as a task must not wait for others."""
+    token = _is_within_task.set(True)
+    try:
+        return function(*arguments)
+    finally:
+        _is_within_task.reset(token)
 
 
 def _collect(*values: Any) -> tuple[Any, ...]:
@@ -55,6 +68,8 @@ class Graph:
 
     def run(self, results: list[TaskRef], stage: str) -> tuple[Any, ...]:
         last = self.call("collect", _collect, *results)
+        if _is_within_task.get():
+            return get_sync(self.tasks, last.key, callbacks=[])
         with warnings.catch_warnings():
             # The sample is bounded, and unlike scattered data it outlives a worker's death.
             warnings.filterwarnings("ignore", "Sending large graph")

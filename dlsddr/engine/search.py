@@ -1,6 +1,7 @@
-"""Graphs on the sample: cross-validation, the final sums, and bootstrap replicates."""
+"""Graphs for kernels: cross-validation, and the sums G and h. Also bootstrap replicates."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,12 @@ import numpy as np
 from dlsddr.core.jit import Array
 from dlsddr.core.ratios.basis import Basis, Moments, Rows, add_moments
 from dlsddr.core.ratios.selection import fold_moments, score_fold
-from dlsddr.engine.graph import Graph
+from dlsddr.core.sample.sampling import Block
+from dlsddr.core.sample.stream import Stream
+from dlsddr.engine.graph import Graph, within_task
+from dlsddr.engine.sweep import LazyRows
 
-_CHUNK_ROWS = 16_384
+_CHUNK_ROWS, _FOLDED_VALUES = 16_384, 2**21
 
 
 def cross_validate(
@@ -51,15 +55,59 @@ def total_moments(problems: Sequence[tuple[Basis, Rows]]) -> list[Moments]:
     return list(graph.run(totals, "moments"))
 
 
-def _replicate(function: Callable[[np.random.Generator], Any], seed: int) -> Any:
-    return function(np.random.default_rng(seed))
+Problem = tuple[Basis, Callable[[Array, Array], Rows]]
+
+
+def sum_over_rows(
+    problems: Sequence[Problem], rows: LazyRows, stream: Stream, n_folds: int
+) -> list[list[Moments]]:
+    """Return each basis's moments in each fold of all rows, or in one if folds would be too large.
+
+    A problem's function turns working points and their weights into what the basis is fitted to.
+    """
+    values = sum(len(basis.centers) ** 2 for basis, _ in problems)
+    n_folds = n_folds if n_folds * values <= _FOLDED_VALUES else 1
+    graph, parts = rows.each_block("moments", partial(_block_moments, problems, stream, n_folds))
+    return graph.run([graph.reduce("add-moments", _add_folds, parts, fan_in=4)], "moments")[0]
+
+
+def _block_moments(
+    problems: Sequence[Problem], stream: Stream, n_folds: int, block: Block
+) -> list[list[Moments]]:
+    rows = stream(block)
+    own = rows.folds(n_folds)
+    folds = [rows.take(np.flatnonzero(own == fold)) for fold in range(n_folds)]
+    return [[basis.moments(make(*fold[:2])) for fold in folds] for basis, make in problems]
+
+
+def _add_folds(*parts: list[list[Moments]]) -> list[list[Moments]]:
+    return [
+        [add_moments(*fold) for fold in zip(*problem, strict=True)]
+        for problem in zip(*parts, strict=True)
+    ]
+
+
+def score_folds(
+    problems: Sequence[tuple[Basis, list[Moments]]], penalties: Array, nonnegative: bool
+) -> list[Array]:
+    """Do as `cross_validate`, for bases whose folds are summed already."""
+    graph, scores = Graph(), []
+    for basis, folds in problems:
+        shared = graph.hold("basis", basis), graph.hold("sums", folds)
+        scores += [
+            graph.call("score-fold", score_fold, *shared, fold, penalties, nonnegative)
+            for fold in range(len(folds))
+        ]
+    losses = iter(graph.run(scores, "select"))
+    return [np.stack([next(losses) for _ in folds], axis=-1) for _, folds in problems]
 
 
 def replicates(
-    function: Callable[[np.random.Generator], Any], count: int, rng: np.random.Generator
-) -> tuple[Any, ...]:
-    """Call ``function`` with ``count`` independent generators, a task for each."""
+    function: Callable[[int], Any], seeds: list[int], *, as_tasks: bool
+) -> Sequence[Any]:
+    """Call ``function`` with each seed: in a task each, or here if it runs graphs of its own."""
+    if not as_tasks:
+        return [function(seed) for seed in seeds]
     graph = Graph()
     shared = graph.hold("sample", function)
-    seeds = rng.integers(2**63, size=count).tolist()
-    return graph.run([graph.call("bootstrap", _replicate, shared, s) for s in seeds], "bootstrap")
+    return graph.run([graph.call("bootstrap", within_task, shared, s) for s in seeds], "bootstrap")

@@ -2,10 +2,9 @@
 
 import operator
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from functools import partial
 from html import escape
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -13,54 +12,33 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.jit import Array
-from dlsddr.core.local.stream import weight_of_one
 from dlsddr.core.sample.directions import MOST_COLUMNS, is_wide, with_directions
 from dlsddr.core.sample.observations import (
-    Observations,
     dequantized_observations,
     distinct_rows,
     plain_observations,
 )
 from dlsddr.core.sample.sampling import Sample
-from dlsddr.core.sample.scaling import Scaler, fit_curved_scaler, fit_scaler, weighted_quantiles
+from dlsddr.core.sample.scaling import fit_curved_scaler, fit_scaler, weighted_quantiles
 from dlsddr.engine.passes import draw_sample
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
 from dlsddr.estimators._geometry import check_geometry, fit_geometry
-from dlsddr.estimators._pickles import PublicClass, offer_released_classes, released_arrays
+from dlsddr.estimators._lattice import balanced_scaler
 from dlsddr.estimators._records import Decoder, complete_record, damaged, to_record
 from dlsddr.estimators._search import Search
 from dlsddr.estimators._settings import check_settings, draw_seed
 from dlsddr.estimators._table import Table, read_table
+from dlsddr.estimators._training import Training, start_training
 from dlsddr.io.stored.model import write_model
 from dlsddr.io.stored.names import FORMAT_VERSION, Record, migrate
+from dlsddr.legacy.pickles import PublicClass, offer_released_classes, released_arrays
 
 _LEAST_ROWS = 5
-#: Rows from which the scales are found, and a model that is not local.
-SAMPLE_ROWS = 100_000
+# Rows from which the scales are found, and to which the paper's preset is fitted.
+_SAMPLE_ROWS = 100_000
 _SAMPLE_VALUES = 2**24
 offer_released_classes()
-
-
-class Training(NamedTuple):
-    """What a fit starts from."""
-
-    table: Table
-    source: LazyRows
-    sample: Sample
-    scaler: Scaler
-    rows: Observations  # the sample's distinct rows as they are, weighted like `observed`
-    observed: Observations
-    search: Search
-    seed: int
-    rng: np.random.Generator
-    weight_of_one: float  # the input's weight of one observation, if every row is used
-    is_cut_short: bool  # whether memory, and not the user, has kept the sample small
-
-    @property
-    def unit(self) -> float:
-        """The input's weight that one observation of the sample stands for."""
-        return self.sample.unit * self.sample.counts.sum() / self.observed.weights.sum()
 
 
 class Estimator(BaseEstimator, ABC):
@@ -110,15 +88,20 @@ class Estimator(BaseEstimator, ABC):
                 "choose columns, or reduce them first with PCA."
             )
 
-    def _start_fit(self, X: Any, sample_weight: Any, *, drop_redundant: bool = False) -> Training:
-        """Check everything that can be checked at once, then draw and prepare the sample."""
+    def _start_fit(
+        self, X: Any, sample_weight: Any, *, drop_redundant: bool = False, may_balance: bool = False
+    ) -> tuple[Training, Table, LazyRows]:
+        """Check everything that can be checked at once, then draw and prepare the sample.
+
+        Only an answer that does not depend on the columns' units ``may_balance`` them.
+        """
         check_settings(self.get_params())
         table = read_table(X)
         _require_rows(len(table.points), "")
         self._check_features(table.points.shape[1])
         source, seed = table.rows(sample_weight), draw_seed(self.random_state)
         width = table.points.shape[1]
-        size = self.sample_size or SAMPLE_ROWS
+        size = self.sample_size or _SAMPLE_ROWS
         size = min(size, _SAMPLE_VALUES // width) if width > MOST_COLUMNS else size
         sample = draw_sample(source, size, seed)
         unusable = "missing values" if source.weights is None else "missing values or zero weight"
@@ -139,34 +122,22 @@ class Estimator(BaseEstimator, ABC):
                 points, counts, scaling, robust=auto, drop_redundant=drops and not reduces
             )
             scaler = with_directions(scaler, points, counts, rng) if reduces else scaler
-        working = scaler._replace(geometry=None).enter(points)
-        prepare = partial(dequantized_observations, max_rows=size) if auto else plain_observations
-        observed = replace(prepare(working, counts, rng), curvature=scaler.space.curvature)
-        rows = Observations(
-            working, counts * (observed.weights.sum() / counts.sum()), observed.floor
-        )
         search = Search(self.n_folds, self.fold_average, getattr(self, "nonnegative", False))
-        return Training(
-            table,
-            source,
-            sample,
-            scaler,
-            rows,
-            observed,
-            search,
-            seed,
-            rng,
-            weight_of_one(sample, counts, observed),
-            self.sample_size is None and not sample.is_whole,
-        )
+        whole = source if auto and not sample.is_whole and self.sample_size is None else None
+        prepare = partial(dequantized_observations, max_rows=size) if auto else plain_observations
+        start = partial(start_training, sample, points, counts, prepare, whole, search, seed, rng)
+        training = start(scaler)
+        may_balance = may_balance and auto and self.standardize and not geometry
+        if may_balance and (balanced := balanced_scaler(training, self.n_centers)) is not None:
+            training = start(balanced)
+        return training, table, source
 
-    def _finish_fit(self, training: Training, widths: Array | None = None, **state: Any) -> None:
+    def _finish_fit(self, training: Training, table: Table, **state: Any) -> None:
         """Replace what an earlier fit has learnt."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         state["extent"] = _extent(training.sample)
-        tried = training.search.results() if widths is None else training.search.levels(widths)
-        self._restore(state, training.table.names, tried)
+        self._restore(state, table.names, training.search.results())
         needed = max(30, 5 * len(training.scaler.kept))
         if (worth := training.observed.weights.sum()) < needed:
             warn(

@@ -1,26 +1,30 @@
 """What the two estimators that move points share."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.utils.metaestimators import available_if
 
-from dlsddr.core.ascent.field import Motion, Recipe, SampleField, score_block
+from dlsddr.core.ascent.field import Motion, score_block
 from dlsddr.core.ascent.status import Status, describe_flagged
+from dlsddr.core.jit import Array
 from dlsddr.engine.passes import RowMapper
+from dlsddr.engine.search import replicates
 from dlsddr.errors import warn
-from dlsddr.estimators._base import Estimator, Training
-from dlsddr.estimators._local import LocalFit, plan_local_fit
+from dlsddr.estimators._base import Estimator
+from dlsddr.estimators._kernels import fit_with_kernels
+from dlsddr.estimators._lattice import fit_on_lattice
+from dlsddr.estimators._routes import Fitting, suits_lattice
+from dlsddr.estimators._training import Training
 
 
-def _warn_of_distortion(training: Training) -> None:
-    if training.scaler.space.periods.any():
-        warn(
-            "Rows lie all round a period, and this model has an edge where they are fewest: "
-            "leave out preset and n_centers for one that has none."
-        )
+def _measure_replicate(
+    training: Training, measure: Callable[[Training], Array], seed: int
+) -> Array:
+    return measure(training.replicate(seed))
 
 
 def _has_density(estimator: Estimator) -> bool:
@@ -42,31 +46,17 @@ class Mover(Estimator):
     def _row_mapper(self, *, whole: bool = False) -> RowMapper:
         """Return the function for each block. A job's is ``whole``, with all there is to say."""
 
-    def _fit_either(self, training: Training, *, beyond_sample: bool) -> Any:
-        """Fit the local model to large input, and to any that fills the smooth one to its limit."""
-        may_be_local = self.preset == "auto" and self.n_centers is None
-        plan = partial(plan_local_fit, training, self.sample_size is not None, beyond_sample)
-        if not (may_be_local and (fit := plan())):
-            field, recipe = self._fit_field(training)
-            if not (
-                may_be_local and (field.is_full or field.is_too_wide) and (fit := plan(needed=True))
-            ):
-                if field.is_full and len(field.seeds) > 1:
-                    warn(
-                        "The pilot is full, though the rows hold more detail: leave out n_centers."
-                    )
-                _warn_of_distortion(training)
-                return self._use_sample_fit(training, field, recipe)
-        return self._fit_locally(training, fit)
+    def _fit_density(self, training: Training) -> Fitting:
+        for_ridges = self._motion().ridge_dim > 0
+        if suits_lattice(training, self.n_centers):
+            return fit_on_lattice(training, for_ridges=for_ridges)
+        return fit_with_kernels(training, self.n_centers, for_ridges=for_ridges)
 
-    @abstractmethod
-    def _fit_field(self, training: Training) -> tuple[SampleField, Recipe]: ...
-
-    @abstractmethod
-    def _use_sample_fit(self, training: Training, field: SampleField, recipe: Recipe) -> Any: ...
-
-    @abstractmethod
-    def _fit_locally(self, training: Training, fit: LocalFit) -> Any: ...
+    def _bootstrap(self, training: Training, measure: Callable[[Training], Array]) -> Array:
+        """Stack what ``measure`` makes of each replicate."""
+        seeds = training.rng.integers(2**63, size=self.n_bootstrap).tolist()
+        replicate = partial(_measure_replicate, training, measure)
+        return np.array(replicates(replicate, seeds, as_tasks=training.is_held))
 
     @available_if(_has_density)
     def score_samples(self, X: Any) -> Any:

@@ -10,30 +10,39 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.ascent.mean_shift import Reach
-from dlsddr.core.fields.local import LocalField
-from dlsddr.core.fields.local_clusters import LocalClusters
+from dlsddr.core.fields.end_points import EndPoints
+from dlsddr.core.fields.mixture import MixtureField, PiecesField
 from dlsddr.core.fields.paper import PaperField
-from dlsddr.core.fields.smooth import SmoothField
+from dlsddr.core.fields.paper_clusters import PaperClusters
+from dlsddr.core.fields.spline import SplineField, SplineRatios
 from dlsddr.core.filaments.curves import Curves
 from dlsddr.core.filaments.ridges import Ridges
 from dlsddr.core.jit import Array, plain
-from dlsddr.core.local.pieces import Pieces
-from dlsddr.core.local.tree import LEAF
 from dlsddr.core.mixture.student import Mixture
 from dlsddr.core.modes.background import Background
 from dlsddr.core.modes.clusters import Clusters
-from dlsddr.core.modes.peaks import Peaks
 from dlsddr.core.modes.tree import Tree
+from dlsddr.core.pieces.pieces import Pieces
+from dlsddr.core.pieces.tree import LEAF
 from dlsddr.core.ratios.kernel_sums import Ratios
-from dlsddr.core.ratios.log_density import LogDensity
+from dlsddr.core.ratios.log_density import KernelSum
 from dlsddr.core.sample.geometry import Geometry, Space
 from dlsddr.core.sample.scaling import Scaler
+from dlsddr.core.spline.lattice import MOST_ROOTS, Lattice
+from dlsddr.core.spline.octree import Spline
 from dlsddr.errors import StoreError
 from dlsddr.io.stored.names import KINDS, Record, layout
+from dlsddr.legacy.piece_clusters import PieceClusters
+from dlsddr.legacy.smooth_clusters import SmoothClusters
 
-_PARTS = Clusters, Curves, LogDensity, Mixture, Peaks, Ratios, Reach, Ridges, Scaler
-_LATER_PARTS = Background, Geometry, Space, LocalClusters, LocalField, Pieces, Tree
-_CLASSES = {kind.__name__: kind for kind in (*_PARTS, *_LATER_PARTS, PaperField, SmoothField)}
+_CLASSES: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(Scaler, Geometry, Space, Reach, Tree, Background, Curves, Ridges, EndPoints),
+        *(Lattice, Spline, SplineField, SplineRatios, Mixture, MixtureField, KernelSum, Ratios),
+        *(Pieces, PiecesField, PaperField, Clusters, PaperClusters, PieceClusters, SmoothClusters),
+    )
+}
 _HIGHEST_ORDER = 100
 
 
@@ -84,7 +93,8 @@ class Decoder:
     def __init__(self, arrays: dict[str, Array]) -> None:
         self._arrays = arrays
         self._bounded: list[tuple[str, Array, str]] = []
-        self.sizes = {"2": 2, "3": 3, "O": _HIGHEST_ORDER}
+        self._wholes: list[tuple[str, Any]] = []
+        self.sizes = {"2": 2, "3": 3, "O": _HIGHEST_ORDER, "4": 4, "Z": MOST_ROOTS + 1}
 
     def array(self, name: str, axes: str, rule: str) -> Any:
         if (values := self._arrays.get(name)) is None:
@@ -94,12 +104,15 @@ class Decoder:
             raise damaged(f"{name} has the wrong shape")
         if "<" in rule:
             self._bounded.append((name, values, rule))
-            return plain(np.nan_to_num(values), np.int32 if values.dtype == np.int32 else np.int64)
+            is_narrow = values.dtype == np.int32 or (values.dtype == np.int8 and rule == "<2")
+            return plain(np.nan_to_num(values), values.dtype if is_narrow else np.int64)
         if rule != "any" and not np.isfinite(values).all():
             raise damaged(f"{name} is not finite")
         if rule == "positive" and not (values > 0).all():
             raise damaged(f"{name} is not positive")
-        return plain(values) if axes else float(values)
+        return (
+            plain(values, np.float32 if rule == "single" else np.float64) if axes else float(values)
+        )
 
     def values(self, part: str, prefix: str = "") -> dict[str, Any]:
         """Return the attributes of a part, less the optional ones that it lacks."""
@@ -115,7 +128,9 @@ class Decoder:
                 if not (content := next(kinds, "")):
                     raise damaged(f"{name} is missing")
             if content in _CLASSES:
-                found[attribute] = _CLASSES[content](**self.values(content, name))
+                found[attribute] = value = _CLASSES[content](**self.values(content, name))
+                if hasattr(value, "is_whole"):
+                    self._wholes.append((name, value))
             else:
                 found[attribute] = self.array(name, content.strip("-"), rule)
         return found
@@ -135,6 +150,9 @@ class Decoder:
             least = -1 if rule.startswith("-") else 0
             if values.dtype.kind != "i" or ((values < least) | (values >= sizes[rule[-1]])).any():
                 raise damaged(f"{name} is out of range")
+        for name, part in self._wholes:
+            if not part.is_whole():
+                raise damaged(f"the parts of {name} do not match")
         kept = sizes["R"]
         if not sizes.get("M", 0) <= kept <= sizes["D"] or sizes["S"] != kept + 1 or not kept:
             raise damaged("its numbers of columns disagree")
@@ -151,8 +169,8 @@ class Decoder:
         if "Q" in sizes:
             if (sizes["U"], sizes["B"]) != (kept * (kept + 1) // 2, 2 * -(-sizes["Q"] // LEAF) - 1):
                 raise damaged("its pieces do not match their index")
-        # The smooth model needs a base kernel, and the paper's a centre.
-        elif not sizes["K" if "M" in sizes else "b"] or (
-            "M" in sizes and sizes["b"] and not sizes["M"]
-        ):
+        # A mixture needs a component, and the paper's model a centre.
+        elif "L" not in sizes and not sizes["K" if "M" in sizes else "b"]:
             raise damaged("it has no kernels")
+        if sizes.get("b") and sizes.get("M") == 0:
+            raise damaged("its kernels see no column")

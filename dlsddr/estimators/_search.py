@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from scipy.special import softmax
 
 from dlsddr.core.jit import Array
-from dlsddr.core.ratios.basis import Basis, Rows
-from dlsddr.engine.search import cross_validate
+from dlsddr.core.ratios.basis import Basis, Moments, Rows, add_moments
+from dlsddr.core.ratios.selection import solve
+from dlsddr.engine.search import cross_validate, score_folds
 
 _MAX_EXTENSIONS = 4
 _PARAMETER_PRICE = 3.0
@@ -16,10 +18,14 @@ _PARAMETER_PRICE = 3.0
 
 class Trial(NamedTuple):
     derivative: str
-    basis: Basis
+    n_centers: int
+    width: float
     penalties: Array
     losses: Array  # (penalty, fold)
-    freedom: Array  # (penalty,) effective number of parameters
+    # Of kernels only: their basis, the effective number of parameters (penalty,), and the rows.
+    basis: Basis | None = None
+    freedom: Array = np.empty(0)
+    n_rows: float = 0.0
 
 
 class Choice(NamedTuple):
@@ -58,12 +64,73 @@ class Search:
         """Score (derivative, basis, rows) candidates; return the best penalty for each."""
         problems = [(basis, rows) for _, basis, rows in candidates]
         scored = cross_validate(problems, penalties, self.n_folds, self.nonnegative)
-        choices = []
-        for (derivative, basis, _), (losses, freedom) in zip(candidates, scored, strict=True):
-            self.trials.append(Trial(derivative, basis, penalties, losses, freedom.mean(axis=1)))
-            averages = self._average(losses)
-            choices.append(Choice(self.trials[-1], int(averages.argmin()), averages.min()))
-        return choices
+        return [
+            self._least(derivative, basis, penalties, scores, len(rows.points))
+            for (derivative, basis, rows), scores in zip(candidates, scored, strict=True)
+        ]
+
+    def _least(
+        self, derivative: str, basis: Basis, penalties: Array, scores: Array, n_rows: float
+    ) -> Choice:
+        (losses, freedom), size = scores, (len(basis.centers), basis.width)
+        trial = Trial(derivative, *size, penalties, losses, basis, freedom.mean(axis=1), n_rows)
+        self.trials.append(trial)
+        averages = self._average(losses)
+        return Choice(trial, int(averages.argmin()), averages.min())
+
+    def settle(
+        self, problems: Sequence[tuple[Choice, list[Moments]]], limits: Array | None = None
+    ) -> list[tuple[Moments, float]]:
+        """Choose each penalty again, on the folds of all rows; return it beside the total sums.
+
+        It is infinite where kernels do not clearly help. No coefficient may exceed its ``limits``.
+        """
+        totals, penalties = (
+            [add_moments(*folds) for _, folds in problems],
+            problems[0][0].trial.penalties,
+        )
+        choices = [choice for choice, _ in problems]
+        if len(problems[0][1]) > 1:
+            filled = [[fold for fold in folds if fold.weight] for _, folds in problems]
+            if min(map(len, filled)) > 1:
+                bases = [cast(Basis, choice.trial.basis) for choice in choices]
+                scored = score_folds(
+                    list(zip(bases, filled, strict=True)), penalties, self.nonnegative
+                )
+                choices = [
+                    self._least(choice.trial.derivative, basis, penalties, scores, total.weight)
+                    for choice, basis, scores, total in zip(
+                        choices, bases, scored, totals, strict=True
+                    )
+                ]
+                choices = [self._simplest({0: choice}, choice)[1] for choice in choices]
+        settled = []
+        for choice, total in zip(choices, totals, strict=True):
+            if limits is not None:
+                is_wild = (limits < np.abs(solve(total, penalties, self.nonnegative)).T).any(axis=1)
+                tame = min(np.flatnonzero(is_wild).max(initial=-1) + 1, len(penalties) - 1)
+                choice = choice._replace(row=max(choice.row, tame))
+            self.chosen += [choice] * choice.beats(0.0)
+            # The penalty is a prior, whose weight falls as rows are added.
+            penalty = choice.penalty * min(choice.trial.n_rows / total.weight, 1)
+            settled.append((total, penalty if choice.beats(0.0) else np.inf))
+        return settled
+
+    def weigh(self, penalties: Array, losses: Array) -> float:
+        """Average the ``penalties`` on a log scale; each standard error of loss costs a factor e.
+
+        The least of ``losses`` (penalty, fold) is itself noisy, so it decides alone only if clear.
+        """
+        excess = losses - losses[self._average(losses).argmin()]
+        errors = excess.std(axis=1, ddof=1) / np.sqrt(losses.shape[1]) + 1e-100
+        shares = softmax(-self._average(excess) / errors.max())
+        return float(np.exp(shares @ np.log(penalties)))
+
+    def record(self, trial: Trial, penalty: float) -> None:
+        """Keep a ``trial``, of which the entry nearest to ``penalty`` counts as chosen."""
+        row = int(np.abs(np.log(trial.penalties / penalty)).argmin())
+        self.trials.append(trial)
+        self.chosen.append(Choice(trial, row, self._average(trial.losses)[row]))
 
     def over_widths(
         self,
@@ -99,14 +166,9 @@ class Search:
                 break
         if not limits:
             return best
-        return {
-            name: self._simplest(tried[name], best[name][1], len(problems[name][1].points))
-            for name in best
-        }
+        return {name: self._simplest(tried[name], best[name][1]) for name in best}
 
-    def _simplest(
-        self, tried: dict[float, Choice], best: Choice, n_rows: int
-    ) -> tuple[float, Choice]:
+    def _simplest(self, tried: dict[float, Choice], best: Choice) -> tuple[float, Choice]:
         """Among the fits within a standard error of the best, find that with the fewest parameters.
 
         The least loss is itself noisy, and every wiggle moves a mode or a ridge.
@@ -117,7 +179,7 @@ class Search:
             errors = excess.std(axis=1, ddof=1) / np.sqrt(excess.shape[1])
             # A few folds can agree by luck, so each parameter saved is worth a little anyway.
             saved = best.trial.freedom[best.row] - trial.freedom
-            errors = np.maximum(errors, _PARAMETER_PRICE * abs(best.loss) * saved / n_rows)
+            errors = np.maximum(errors, _PARAMETER_PRICE * abs(best.loss) * saved / trial.n_rows)
             for row in np.flatnonzero(losses <= best.loss + errors):
                 close.append((factor, Choice(trial, int(row), losses[row])))
         return min(close, key=lambda item: item[1].trial.freedom[item[1].row])
@@ -127,33 +189,23 @@ class Search:
         if not self.trials:
             return {}
         sizes = [len(trial.penalties) for trial in self.trials]
-        losses = np.concatenate([trial.losses for trial in self.trials])
+        # Very few rows may leave a fold empty.
+        count = max(trial.losses.shape[1] for trial in self.trials)
+        missing = [((0, 0), (0, count - trial.losses.shape[1])) for trial in self.trials]
+        losses = np.concatenate(
+            [np.pad(t.losses, ends, "mean") for t, ends in zip(self.trials, missing, strict=True)]
+        )
         picked = {(id(choice.trial), choice.row) for choice in self.chosen}
         chosen = [(id(t), row) in picked for t in self.trials for row in range(len(t.penalties))]
         return {
             "derivative": np.repeat([trial.derivative for trial in self.trials], sizes),
-            "n_centers": np.repeat([len(trial.basis.centers) for trial in self.trials], sizes),
-            "width": np.repeat([trial.basis.width for trial in self.trials], sizes),
+            "n_centers": np.repeat([trial.n_centers for trial in self.trials], sizes),
+            "width": np.repeat([trial.width for trial in self.trials], sizes),
             "penalty": np.concatenate([trial.penalties for trial in self.trials]),
             "loss": self._average(losses),
             **{f"fold{fold}_loss": column for fold, column in enumerate(losses.T)},
             "chosen": np.array(chosen),
         }
-
-    def levels(self, widths: Array) -> dict[str, Array]:
-        """Return the same columns for a local model, with a row for each octave of widths."""
-        octaves, counts = np.unique(np.log2(widths).round(), return_counts=True)
-        unknown = ["penalty", "loss", *(f"fold{fold}_loss" for fold in range(self.n_folds))]
-        table = {
-            "derivative": np.full(len(counts), "local"),
-            "n_centers": counts,
-            "width": 2**octaves,
-        }
-        return (
-            table
-            | {name: np.full(len(counts), np.nan) for name in unknown}
-            | {"chosen": counts > 0}
-        )
 
 
 def name_derivative(index: tuple[int, ...]) -> str:

@@ -6,14 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from dlsddr.core.fields.spline import SplineField, SplineRatios
 from dlsddr.core.jit import Array
 from dlsddr.core.ratios.curved import ratios_on_sphere, with_images
 from dlsddr.core.ratios.kernel_sums import derivative_indices, ratios_of_block
 from dlsddr.engine.run import stage
 from dlsddr.errors import InputError
-from dlsddr.estimators import _auto, _paper
+from dlsddr.estimators import _paper
 from dlsddr.estimators._base import Estimator
+from dlsddr.estimators._kernels import fit_ratios
+from dlsddr.estimators._lattice import fit_spline
 from dlsddr.estimators._records import damaged
+from dlsddr.estimators._routes import suits_lattice
+from dlsddr.estimators._training import Training
 
 _MAX_HESSIAN_FEATURES = 32
 
@@ -22,7 +27,8 @@ _MAX_HESSIAN_FEATURES = 32
 class LSDDR(Estimator):
     """Estimate the ratio of a derivative of the density to the density.
 
-    Each derivative gets its own kernel sum, fitted by least squares, with its own width and
+    In up to three columns, one spline of the log density is fitted to all rows by least squares,
+    and gives every ratio. In more, each derivative gets its own kernel sum, with its own width and
     penalty chosen by cross-validation.
 
     Parameters
@@ -39,14 +45,14 @@ class LSDDR(Estimator):
     period : float or sequence of float or None, optional
         The length after which every feature wraps, or each: 360 for angles, or a periodic box.
     preset : {"auto", "paper"}, default="auto"
-        "auto" fits the kernels on top of one Gaussian, or of a pilot mixture if the
-        data is separate lumps; "paper" is the published recipe.
+        "auto" fits a spline, or kernels on top of a base density; "paper" is the published recipe.
     n_centers : int, optional
-        Number of kernel centres (b). By default the preset chooses.
+        Number of kernel centres (b). Giving it asks for kernels in any number of columns.
     standardize : bool, default=True
         Scale each column by its own spread while fitting. Results are in the input's units.
-    sample_size : int, default=100000
-        The most rows that the model is fitted to, drawn at random from all of them.
+    sample_size : int, optional
+        The most rows that the model is fitted to, drawn at random. By default every row counts,
+        or 100,000 with the paper's preset.
     n_folds : int, default=5
         Folds of the cross-validation (T).
     fold_average : {"mean", "median"}, default="mean"
@@ -59,7 +65,8 @@ class LSDDR(Estimator):
     cv_results_ : dict of arrays
         What cross-validation tried, as columns for a ``pandas.DataFrame``: ``derivative``,
         ``n_centers``, ``width`` (in scaled units), ``penalty``, ``loss``, ``fold0_loss`` and so
-        on, and ``chosen``.
+        on, and ``chosen``. A spline's are named "spline", and give the number of its coefficients
+        and the side of a usual row's cell.
     n_features_in_ : int
     feature_names_in_ : array of str
         Only if the input had names.
@@ -84,25 +91,29 @@ class LSDDR(Estimator):
     preset: str = "auto"
     n_centers: int | None = None
     standardize: bool = True
-    sample_size: int = 100_000
+    sample_size: int | None = None
     n_folds: int = 5
     fold_average: str = "mean"
     random_state: Any = None
 
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
-            training = self._start_fit(X, sample_weight)
+            training, table, _ = self._start_fit(X, sample_weight, may_balance=True)
+            state = self._fit_ratios(training, self._indices(len(training.scaler.origin)))
+        self._finish_fit(training, table, scaler=training.scaler, **state)
+
+    def _fit_ratios(self, training: Training, indices: list[tuple[int, ...]]) -> dict[str, Any]:
+        if self.preset == "paper":
             observed = with_images(training.observed, training.scaler.space, training.rng)
-            indices = self._indices(len(training.scaler.origin))
-            settings = training.search, self.n_centers, training.rng
-            state: dict[str, Any] = {}
-            if self.preset == "auto":
-                state["base"], state["ratios"] = _auto.fit_ratios(observed, indices, *settings)
-            else:
-                (state["ratios"],), _ = _paper.fit_ratios(
-                    observed, indices, _paper.RIDGE_GRID, *settings, for_climbing=False
-                )
-        self._finish_fit(training, scaler=training.scaler, **state)
+            settings = _paper.RIDGE_GRID, training.search, self.n_centers, training.rng
+            field, _ = _paper.fit_ratios(observed, indices, *settings, for_climbing=False)
+            return {"ratios": field.ratios}
+        # A cubic spline has three derivatives along an axis.
+        if np.max(indices) <= 3 and suits_lattice(training, self.n_centers):
+            spline = fit_spline(training)[0].spline
+            return {"ratios": SplineRatios(SplineField(spline, 0.0), np.array(indices))}
+        base, ratios = fit_ratios(training, indices, self.n_centers)
+        return {"base": base, "ratios": ratios}
 
     def predict(self, X: Any) -> Any:
         """Evaluate the ratios, in the input's units.
@@ -121,7 +132,7 @@ class LSDDR(Estimator):
         if not np.array_equal(indices, state["ratios"].indices):
             raise InputError("order or index has changed since the fit: fit again.")
         axes = () if self.index is not None else ("feature", "feature2")[: self.order]
-        parts = state["scaler"], state["ratios"], state.get("base")
+        parts = state["scaler"], partial(state["ratios"].at, state.get("base")), np.array(indices)
         mapper = partial(ratios_of_block, *parts, len(axes))
         if state["scaler"].is_sphere:
             mapper = partial(

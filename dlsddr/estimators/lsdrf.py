@@ -1,48 +1,31 @@
 """Least-squares density ridge finder."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
-from dlsddr.core.ascent.field import Motion, Recipe, SampleField
-from dlsddr.core.fields.bootstrap import replicate_shifts
-from dlsddr.core.fields.local import COVERED, LocalField
-from dlsddr.core.filaments.curves import Curves, keep_curves, no_curves
-from dlsddr.core.filaments.ridges import Ridges, find_curves, project_block, snap_curves
-from dlsddr.core.filaments.scale import blurred, choose_blur
+from dlsddr.core.ascent.field import Motion
+from dlsddr.core.filaments.curves import keep_curves
+from dlsddr.core.filaments.ridges import project_block
 from dlsddr.core.jit import Array
-from dlsddr.core.local.bins import MAX_FEATURES
 from dlsddr.core.ratios.kernel_sums import derivative_indices
-from dlsddr.engine.features import find_network
 from dlsddr.engine.passes import RowMapper, count_rows
 from dlsddr.engine.run import stage
-from dlsddr.engine.search import replicates
 from dlsddr.errors import InputError
-from dlsddr.estimators import _auto, _paper
-from dlsddr.estimators._base import Training
+from dlsddr.estimators import _paper
 from dlsddr.estimators._filaments import filament_dataset
-from dlsddr.estimators._local import LocalFit, is_large, plan_local_fit
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
+from dlsddr.estimators._ridges import Traced, Tracer
+from dlsddr.estimators._routes import warn_of_seam
+from dlsddr.estimators._training import Training
 
 _BAND_LEVEL = 0.9
 _PROBED_ROWS = 2000
-# A vertex stands for about one ridge width, and the smooth model's search is sure of so many.
-_SMOOTH_VERTICES = 120
-# In standard errors.
-_SURE = 8.0
-
-
-class _Traced(NamedTuple):
-    model: Ridges
-    curves: Curves
-    bootstrap: Callable[[], Sequence[Array]]  # the way from each vertex to each replicate's ridge
-    widths: Array | None = None
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -60,7 +43,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     preset : {"auto", "paper"}, default="auto"
         "auto" lets the data choose the centres and the widths; "paper" is the published recipe.
     n_centers : int, optional
-        Number of kernel centres (b). By default the rows choose, with no fixed limit.
+        Number of kernel centres (b). Giving it asks for kernels in any number of columns.
     standardize : bool, default=False
         Scale each column by its own spread. A ridge depends on the geometry, so ask for this
         only if the columns have different units.
@@ -68,8 +51,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         Replicates from which to estimate a band around each filament.
     sample_size : int, optional
         The most rows that the model is fitted to, drawn at random. All rows can be moved.
-        By default every row counts in up to three columns, and in more if the structure is large;
-        else, and with the paper's preset or ``n_centers``, 100,000 do.
+        By default every row counts, or 100,000 with the paper's preset.
     max_iter : int, default=200
         The most steps for one point.
     n_folds, fold_average, random_state
@@ -113,80 +95,26 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
 
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
-            training = self._start_fit(X, sample_weight)
-            found: _Traced = self._fit_either(training, beyond_sample=False)
-        model, curves, bootstrap, widths = found
-        probed = training.observed.points[:_PROBED_ROWS]
+            training, table, _ = self._start_fit(X, sample_weight)
+            model, curves, replicate = self._find_ridges(training)
+        probed, scaler = training.observed.points[:_PROBED_ROWS], model.scaler
         steps = model.field.move(probed, self._motion(), model.reach).steps.max()
         state: dict[str, Any] = {"model": model, "curves": curves, "n_iter": float(steps)}
         if self.n_bootstrap:
-            lengths = model.scaler.space.lengths(
-                curves.vertices, np.array(bootstrap()), model.scaler.scales
-            )
+            shifts = self._bootstrap(training, replicate)
+            lengths = scaler.space.lengths(curves.vertices, shifts, scaler.scales)
             state["bands"] = np.quantile(lengths, _BAND_LEVEL, axis=0)
-        self._finish_fit(training, widths, **state)
+        self._finish_fit(training, table, **state)
 
-    def _fit_either(self, training: Training, *, beyond_sample: bool) -> _Traced:
-        """Of few rows in few columns, the local model finds the curves.
-
-        If they are simple, the smooth model places them better. It also sees fainter ones.
-        """
-        is_free = self.preset == "auto" and self.n_centers is None and self.ridge_dim == 1
-        fit = None
-        if is_free and len(training.scaler.kept) <= MAX_FEATURES and not is_large(training):
-            fit = plan_local_fit(training, self.sample_size is not None, False, needed=True)
-        if not fit or fit.start is not None:
-            return super()._fit_either(training, beyond_sample=beyond_sample)
-        local = self._fit_locally(training, fit)
-        if len(local.curves.vertices) > _SMOOTH_VERTICES:
-            return local
-        field, recipe = self._fit_field(training)
-        if field.is_too_wide:
-            return local
-        if np.max(local.curves.significance, initial=0) < _SURE:  # type: ignore[arg-type]
-            return self._use_sample_fit(training, field, recipe)
-        model = Ridges(training.scaler, field, field.measure_reach(training.observed))
-        curves = snap_curves(model, self._motion(), local.curves)
-        return self._traced(training, model, curves, recipe) if curves else local
-
-    def _use_sample_fit(self, training: Training, field: SampleField, recipe: Recipe) -> _Traced:
-        model = Ridges(training.scaler, field, field.measure_reach(training.observed))
-        curves = no_curves(len(training.scaler.kept))
-        if self.ridge_dim == 1:
-            rows = training.rows
-            curves = find_curves(
-                model, self._motion(), rows.points, rows.weights, self.min_significance
-            )
-        return self._traced(training, model, curves, recipe)
-
-    def _traced(self, training: Training, model: Ridges, curves: Curves, recipe: Recipe) -> _Traced:
-        shifts = partial(
-            replicate_shifts, recipe, training.observed, self._motion(), curves.vertices
-        )
-        return _Traced(model, curves, partial(replicates, shifts, self.n_bootstrap, training.rng))
-
-    def _fit_locally(self, training: Training, fit: LocalFit) -> _Traced:
-        gaussians, space, motion = fit.gaussians(), training.scaler.space, self._motion()
-        blur, curves = 0.0, no_curves(len(training.scaler.kept))
-        if self.ridge_dim == 1:
-            trace = partial(find_network, max_iter=self.max_iter, units=training.scaler.scales)
-            # At the default, so that the control changes which curves stay and not the model.
-            blur, curves = choose_blur(
-                gaussians, space, partial(trace, least=LSDRF.min_significance)
-            )
-        pieces = blurred(gaussians, blur, space)
-        if self.ridge_dim == 1 and self.min_significance != LSDRF.min_significance:
-            curves = trace(pieces, least=self.min_significance)
-        model = Ridges(training.scaler, LocalField(pieces), COVERED)
-
-        def bootstrap() -> Sequence[Array]:
-            twins = (
-                LocalField(blurred(fit.gaussians(k + 1), blur, space))
-                for k in range(self.n_bootstrap)
-            )
-            return [twin.move(curves.vertices, motion).ends - curves.vertices for twin in twins]
-
-        return _Traced(model, curves, bootstrap, pieces.widths)
+    def _find_ridges(self, training: Training) -> Traced:
+        tracer, size = Tracer(self._motion(), self.min_significance), len(training.scaler.kept)
+        if self.preset == "auto":
+            return tracer.in_density(training, self._fit_density(training))
+        warn_of_seam(training)
+        indices = derivative_indices(size, 1) + derivative_indices(size, 2)
+        settings = _paper.RIDGE_GRID, training.search, self.n_centers, training.rng
+        fitted = _paper.fit_ratios(training.observed, indices, *settings, for_climbing=True)
+        return tracer.by_paper(training, *fitted)
 
     def transform(self, X: Any) -> Any:
         """Move points onto the ridge.
@@ -237,15 +165,6 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         with stage("filaments"):
             sizes = count_rows(self._row_mapper(), "filament", len(curves.ends), rows)
         return self._describe(sizes > 0).assign(filament_size=("filament", sizes[sizes > 0]))
-
-    def _fit_field(self, training: Training) -> tuple[SampleField, Recipe]:
-        settings = training.search, self.n_centers, training.rng
-        if self.preset == "auto":
-            return _auto.fit_for_ridges(training.observed, *settings)
-        size = len(training.scaler.kept)
-        indices = derivative_indices(size, 1) + derivative_indices(size, 2)
-        grid = _paper.RIDGE_GRID
-        return _paper.fit_ratios(training.observed, indices, grid, *settings, for_climbing=True)
 
     def _describe(self, kept: Array) -> xr.Dataset:
         curves, bands = self._state["curves"], self._state.get("bands")

@@ -10,15 +10,11 @@ import xarray as xr
 from sklearn.base import ClusterMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from dlsddr.core.ascent.field import Motion, Recipe, SampleField
+from dlsddr.core.ascent.field import Motion
 from dlsddr.core.fields.bootstrap import summarize_modes
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.background import Background, cut_ashore
-from dlsddr.core.modes.clusters import (
-    Shore,
-    label_block,
-    renumbering,
-)
+from dlsddr.core.modes.background import cut_above_background
+from dlsddr.core.modes.clusters import Asked, renumbering
 from dlsddr.core.modes.tree import Level, Tree, cut_tree, is_whole, join
 from dlsddr.core.ratios.kernel_sums import derivative_indices
 from dlsddr.core.sample.directions import MOST_COLUMNS
@@ -27,14 +23,14 @@ from dlsddr.engine.passes import RowMapper, count_members, count_rows
 from dlsddr.engine.run import compute, stage
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
-from dlsddr.estimators import _auto, _paper
-from dlsddr.estimators._base import Training
+from dlsddr.estimators import _paper
 from dlsddr.estimators._clusters import Clustered, Finder
-from dlsddr.estimators._local import LocalFit
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
+from dlsddr.estimators._routes import warn_of_seam
 from dlsddr.estimators._settings import check_settings
 from dlsddr.estimators._table import Table
+from dlsddr.estimators._training import Training
 from dlsddr.estimators.tree import ClusterTree, publish_tree
 
 # A joined peak with this share of the rows, and of the significance needed, is worth telling of.
@@ -65,17 +61,17 @@ class LSLDGC(ClusterMixin, Mover):
         "auto" lets the data choose the model and keeps only modes that are significant;
         "paper" is the published recipe, made for a few hundred clean rows.
     n_centers : int, optional
-        Number of kernel centres (b). By default the rows choose, with no fixed limit.
+        Number of kernel centres (b). Giving it asks for kernels in any number of columns.
     standardize : bool, default=True
         Scale each column by its own spread, so that its unit cannot change the labels.
     nonnegative : bool, default=False
         Keep the kernels' coefficients from being negative. With the paper's preset and the
-        coordinate update, no step can then go down.
+        coordinate update, no step can then go down. A spline has no kernels, and warns.
     n_bootstrap : int, default=0
         Replicates from which to estimate each mode's error and frequency.
     sample_size : int, optional
         The most rows that the model is fitted to, drawn at random. All rows are labelled.
-        By default every row counts, or 100,000 with the paper's preset or ``n_centers``.
+        By default every row counts, or 100,000 with the paper's preset.
     max_iter : int, default=500
         The most steps for one point.
     n_folds, fold_average, random_state
@@ -105,8 +101,7 @@ class LSLDGC(ClusterMixin, Mover):
     n_iter_ : int
         The longest climb in the fit.
     cv_results_, n_features_in_, feature_names_in_
-        As in `LSDDR`. A large input's model chooses widths place by place, so its
-        ``cv_results_`` only counts its pieces by width.
+        As in `LSDDR`.
 
     Examples
     --------
@@ -149,22 +144,33 @@ class LSLDGC(ClusterMixin, Mover):
         if self.preset == "paper" and not self.cluster_all:
             raise InputError('cluster_all=False needs a density: leave out preset="paper".')
         with stage("fit"):
-            training = self._start_fit(X, sample_weight, drop_redundant=True)
-            found: Clustered = self._fit_either(training, beyond_sample=True)
-            state = self._finder(training).state(found)
-        fitted_rows, sizes = (training.table, training.source), found.sizes
+            training, table, source = self._start_fit(
+                X, sample_weight, drop_redundant=True, may_balance=True
+            )
+            state, sizes, replicate = self._find_clusters(training)
         _tell_of_directions(training.scaler)
-        _warn_of_cut(found.tree, self.n_clusters, len(found.model.modes))
+        _warn_of_cut(state.get("tree"), self.n_clusters, len(state["model"].modes))
         if not self.cluster_all:
             self._cut(state, Level(self.n_clusters))
             sizes = None
-        answers = self._put_in_order(state, sizes, fitted_rows)
+        answers = self._put_in_order(state, sizes, (table, source))
         if self.n_bootstrap:
             model = state["model"]
-            places = model.scaler.ways(model.modes, np.array(found.bootstrap(model)))
-            state["frequencies"], state["covariances"] = summarize_modes(places)
-        self._finish_fit(training, found.widths, **state)
-        self._label(fitted_rows, answers)
+            found = self._bootstrap(training, partial(replicate, model))
+            ways = model.scaler.ways(model.modes, found)
+            state["frequencies"], state["covariances"] = summarize_modes(ways)
+        self._finish_fit(training, table, **state)
+        self._label((table, source), answers)
+
+    def _find_clusters(self, training: Training) -> Clustered:
+        finder = Finder(self._motion(), self.n_clusters, self.min_cluster_size)
+        if self.preset == "auto":
+            return finder.in_density(training, self._fit_density(training))
+        warn_of_seam(training)
+        indices = derivative_indices(len(training.scaler.kept), 1)
+        settings = _paper.CLUSTER_GRID, training.search, self.n_centers, training.rng
+        fitted = _paper.fit_ratios(training.observed, indices, *settings, for_climbing=True)
+        return finder.by_paper(training, *fitted)
 
     def _put_in_order(
         self, state: dict[str, Any], sizes: Array | None, rows: tuple[Table, LazyRows] | None
@@ -200,7 +206,7 @@ class LSLDGC(ClusterMixin, Mover):
         if self.cluster_all:
             cut = cut_tree(tree, level)
         else:
-            cut, state["limits"] = cut_ashore(tree, state["background"], level)
+            cut, state["limits"] = cut_above_background(tree, state["background"], level)
         state["model"] = state["model"].regroup(tree, cut, self._motion())
         return np.bincount(
             cut.labels, tree.sizes if self.cluster_all else state["background"].masses
@@ -306,28 +312,6 @@ class LSLDGC(ClusterMixin, Mover):
         warn_of_flagged(status)
         return table.like_input(labels, "label")
 
-    def _finder(self, training: Training) -> Finder:
-        level = Level(self.n_clusters)
-        return Finder(training, self._motion(), level, self.min_cluster_size, self.n_bootstrap)
-
-    def _use_sample_fit(self, training: Training, field: SampleField, recipe: Recipe) -> Clustered:
-        finder = self._finder(training)
-        found = finder.from_sample(field, recipe)
-        if self.n_centers is not None:
-            return found
-        return finder.second_look(found, len(field.seeds), self.sample_size is not None)
-
-    def _fit_locally(self, training: Training, fit: LocalFit) -> Clustered:
-        return self._finder(training).from_pieces(fit)
-
-    def _fit_field(self, training: Training) -> tuple[SampleField, Recipe]:
-        settings = training.search, self.n_centers, training.rng
-        if self.preset == "auto":
-            return _auto.fit_for_modes(training.observed, *settings)
-        indices = derivative_indices(len(training.scaler.kept), 1)
-        grid = _paper.CLUSTER_GRID
-        return _paper.fit_ratios(training.observed, indices, grid, *settings, for_climbing=True)
-
     def _motion(self) -> Motion:
         return Motion(self.max_iter, 0, self.update == "coordinate")
 
@@ -345,7 +329,7 @@ class LSLDGC(ClusterMixin, Mover):
         self.n_clusters_, self.n_iter_ = count, int(state["n_iter"])
         if tree := state.get("tree"):
             labels = np.full(len(tree.peaks) + 1, -1, np.int32)
-            labels[tree.owners] = np.where(model.part_labels < count, model.part_labels, -1)
+            labels[tree.owners] = np.where(model.owner_labels < count, model.owner_labels, -1)
             self.tree_: ClusterTree = publish_tree(tree, model.scaler, labels, state["unit"])
         if "frequencies" in state:
             self.mode_frequencies_ = state["frequencies"][:count]
@@ -354,15 +338,13 @@ class LSLDGC(ClusterMixin, Mover):
 
     def _check_state(self, state: dict[str, Any]) -> None:
         model = state["model"]
-        if not model.field.has_order(1) or hasattr(model.field, "pieces") != hasattr(
-            model, "piece_labels"
-        ):
+        if not model.field.has_order(1):
             raise damaged("its gradient is not whole")
         if ("frequencies" in state) != ("covariances" in state):
             raise damaged("its bootstrap is not whole")
         if not {"tree", "background", "unit", "limits"}.isdisjoint(state) and not (
             {"tree", "background", "unit"} <= state.keys()
-            and is_whole(state["tree"], len(model.part_labels))
+            and is_whole(state["tree"], len(model.owner_labels))
             and self.preset == "auto"
         ):
             raise damaged("its tree is not whole")
@@ -393,11 +375,10 @@ class LSLDGC(ClusterMixin, Mover):
 
 
 def _mapper(state: dict[str, Any], motion: Motion, whole: bool = False) -> RowMapper:
-    background: Background | None = state.get("background")
-    shore = background and Shore(background.floor, state.get("limits"))
-    if shore and (whole or shore.limits is not None):
-        shore = shore._replace(inland=state["model"].inland(shore.floor, shore.limits))
-    return partial(label_block, state["model"], motion, shore=shore, with_membership=whole)
+    asked = Asked()
+    if "background" in state:  # the paper's preset, and format 1, have none
+        asked = Asked(state["background"].floor, state.get("limits"), with_membership=whole)
+    return state["model"].mapper(motion, asked)
 
 
 def _tell_of_directions(scaler: Scaler) -> None:

@@ -91,7 +91,7 @@ def publish_tree(tree: Tree, scaler: Scaler, labels: Array, unit: float) -> Clus
         scaler.leave(tree.peaks[order]),
         tree.heights[order],
         np.r_[-1, np.argsort(order)[joins.higher[::-1]]],
-        np.r_[-np.inf, tree.passes],
+        np.r_[-np.inf, tree.saddles],
         np.r_[np.inf, tree.significance],
         unit * tree.sizes[order],
         labels[order],

@@ -102,18 +102,21 @@ class Counter:
             count = math.ceil(len(block) * OVERVIEW_ROWS / self.rows)
             picked = np.random.default_rng(index).choice(len(block), count, replace=False)
         scale = len(block) / len(picked)
-        place = np.zeros((len(picked), 2))
-        place[:, : block.shape[1]] = block[picked, :2]
-        low, high = self.extent.T
-        inside = ((place >= low) & (place <= high)).all(axis=1)
-        picked = picked[inside]
-        bins = ((place[inside] - low) / (high - low) * OVERVIEW_BINS).astype(np.int64)
-        x, y = np.minimum(bins, OVERVIEW_BINS - 1).T
-        cells = (y * OVERVIEW_BINS + x) * self._labels_per_bin
+        place = block.take(picked, axis=0)[:, :2] if scale > 1 else block[:, :2]
+        inside, cells = np.ones(len(picked), bool), np.zeros(len(picked), np.int64)
+        for axis, (low, high) in enumerate(self.extent):
+            column = np.zeros(len(picked))
+            column[:] = place[:, axis] if axis < place.shape[1] else 0
+            inside &= (column >= low) & (column <= high)
+            column = np.where(inside, column - low, 0) / (high - low) * OVERVIEW_BINS
+            cells += np.minimum(column.astype(np.int64), OVERVIEW_BINS - 1) * OVERVIEW_BINS**axis
+        picked, cells = picked[inside], cells[inside] * self._labels_per_bin
         if self.member == "label":
             cells += values["label"][picked] + 1
-        mass = np.full(len(picked), scale) if weights is None else scale * weights[picked]
-        return _sum_by_cell(cells, mass)
+        if weights is not None:
+            return _sum_by_cell(cells, scale * weights[picked])
+        cells, counts = np.unique(cells, return_counts=True)
+        return cells, scale * counts
 
     def overview(self, tally: Tally, features: list[str]) -> xr.Dataset:
         """The picture of the first two features: ``density(y, x)``, and ``label(y, x)``."""

@@ -21,8 +21,8 @@ def cross_validation(
 ) -> Axes:
     """Draw the held-out loss for each kernel width and penalty, with a star on the choice.
 
-    If no kernels were chosen, because the pilot mixture alone predicts best, the title says so.
-    A local model chooses a width in each place; the picture then counts its pieces by width.
+    If no kernels were chosen, because the mixture alone predicts best, the title says so.
+    A spline has one column of penalties. A local model of format 2 shows its pieces by width.
 
     Parameters
     ----------
@@ -62,13 +62,15 @@ def cross_validation(
 
     ax = ax or new_axes((6.8, 4.6))
     _draw_surface(ax, surface)
+    if derivative == "spline":
+        ax.set_xlabel(f"the usual cell, with {trials['n_centers'].iloc[0]:,} coefficients")
     chosen = trials[trials["chosen"].astype(bool)]
     for row in chosen.itertuples():
         column = surface.columns.get_loc((row.n_centers, row.width))
         ax.scatter(column, row.penalty, 220, RED, marker="*", edgecolors="white", label="chosen")
     title = f"Cross-validation: {'derivative ' if derivative[0].isdigit() else ''}{derivative}"
     if not used.any():
-        title += "\nNone chosen: the pilot mixture alone predicts best"
+        title += "\nNone chosen: the mixture alone predicts best"
     elif chosen.empty:
         title += "\nNone chosen: another search gave the model"
     set_title(ax, title)

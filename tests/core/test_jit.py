@@ -52,7 +52,7 @@ def test_a_damaged_or_stale_cache_is_compiled_anew(tmp_path):
 def test_processes_share_one_compilation_and_say_so(tmp_path):
     script = (
         "import logging, sys, numpy as np; logging.basicConfig(level=20, stream=sys.stdout)\n"
-        "from dlsddr.core.local.tree import plant_tree as kernel\n"
+        "from dlsddr.core.pieces.tree import plant_tree as kernel\n"
         "print(flush=True); input(); kernel(np.ones((4, 2))); print(len(kernel.stats.cache_hits))"
     )
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}

@@ -69,7 +69,7 @@ def test_a_cluster_gives_the_same_answer_in_named_tasks(kind, client):
         assert_allclose(found, answer(kind(random_state=0).fit(X), X), atol=1e-6)
     names = [dask.utils.key_split(task["key"]) for task in stream.data]
     assert names.count("dlsddr-sample") == 5
-    assert names.count("dlsddr-score-fold") == 5 * names.count("dlsddr-fold-moments") > 0
+    assert names.count("dlsddr-score-fold") == 5
 
 
 def test_other_containers():

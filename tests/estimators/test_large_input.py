@@ -1,4 +1,4 @@
-"""The local model: every row counts, and detail grows with the rows."""
+"""Every row counts, and detail grows with the rows."""
 
 import clouds
 import dask
@@ -10,19 +10,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import adjusted_rand_score as ari
 
 from dlsddr import LSDRF, LSLDGC, DlsddrWarning, cluster, plot
-from dlsddr.core.fields import smooth
+from dlsddr.core.mixture import growth
 from dlsddr.estimators.fitted import Fitted
 
 
 def fit(X, sample_weight=None, kind=LSLDGC, **settings):
-    model = kind(random_state=0, **settings).fit(X, sample_weight=sample_weight)
-    assert set(model.cv_results_["derivative"]) == {"local"}
-    return model
+    return kind(random_state=0, **settings).fit(X, sample_weight=sample_weight)
 
 
 def assert_found(model, truth):
     members = truth >= 0
-    assert model.n_clusters_ == pytest.approx(truth.max() + 1, rel=0.03)
+    # A background has a few chance clumps.
+    slack = 0.03 if members.all() else 0.06
+    assert model.n_clusters_ == pytest.approx(truth.max() + 1, rel=slack)
     assert ari(truth[members], np.asarray(model.labels_)[members]) > 0.97
 
 
@@ -61,7 +61,7 @@ def test_a_sample_size_bounds_the_rows(rng):
 def test_more_rows_of_one_gaussian_need_no_larger_model(rng):
     models = [fit(rng.normal(size=(n, 2))) for n in (50_000, 5 * 10**6)]
     assert [model.n_clusters_ for model in models] == [1, 1]
-    assert models[1].cv_results_["n_centers"].sum() < 500
+    assert models[1].cv_results_["n_centers"].max() < 2000
 
 
 @pytest.mark.parametrize("draw", ["random", "standard_exponential", "standard_cauchy"])
@@ -112,7 +112,7 @@ def test_the_bootstrap_gives_errors_of_the_right_size(rng):
 
 @pytest.mark.parametrize(("kind", "size"), [(LSLDGC, 2), (LSDRF, 2), (LSLDGC, 5)])
 def test_any_chunks_and_any_cluster_give_the_same_model(kind, size, client, rng):
-    X = clouds.web(10, 60_000, 2, rng)[0] if size == 2 else clouds.blobs(110_000, rng, size)[0]
+    X = clouds.web(10, 120_000, 2, rng)[0] if size == 2 else clouds.blobs(110_000, rng, size)[0]
     weights = rng.uniform(0.5, 2, len(X))
     with get_task_stream(client) as stream:
         found = fit(da.from_array(X, (7001, 1)), da.from_array(weights, 9000), kind)
@@ -123,8 +123,9 @@ def test_any_chunks_and_any_cluster_give_the_same_model(kind, size, client, rng)
             Fitted(found).summary[name], values, atol=1e-9 * (size > 2), rtol=1e-9 * (size > 2)
         )
     names = {dask.utils.key_split(task["key"]).removeprefix("dlsddr-") for task in stream.data}
-    assert names >= ({"bin", "merge-bin", "refine"} if size == 2 else {"share", "split"})
-    assert names >= ({"climb-pieces", "passes"} if kind is LSLDGC else {"find-nodes", "links"})
+    assert names >= ({"bin", "merge-bin", "solve"} if size == 2 else {"share", "split", "moments"})
+    assert "score-fold" in names
+    assert names >= ({"climb-sites", "saddles"} if kind is LSLDGC else {"find-nodes", "links"})
 
 
 def test_a_limit_that_stops_the_refinement_is_said(rng):
@@ -136,12 +137,11 @@ def test_a_limit_that_stops_the_refinement_is_said(rng):
         fit(X)
 
 
-def test_a_full_pilot_gives_way_or_is_said(monkeypatch, rng):
-    monkeypatch.setattr(smooth, "MAX_KERNELS", 20)
-    X, truth = clouds.many_blobs(30, 300, 2, rng)
+def test_a_full_mixture_goes_on_splitting(monkeypatch, rng):
+    monkeypatch.setattr(growth, "MAX_KERNELS", 20)
+    monkeypatch.setattr(growth.grow_mixture, "__defaults__", (20, 2, None))
+    X, truth = clouds.many_blobs(30, 300, 4, rng)
     assert_found(fit(X), truth)
-    with pytest.warns(DlsddrWarning, match="leave out n_centers"):
-        LSLDGC(n_centers=10, random_state=0).fit(X)
 
 
 @pytest.mark.parametrize(
@@ -182,5 +182,5 @@ def test_a_job_and_its_pictures(tmp_path, rng):
     assert ari(truth, result["label"]) > 0.99
     assert (np.diff(result["cluster_size"]) <= 0).all()
     model = fit(X)
-    assert plot.cross_validation(model).get_ylabel() == "pieces"
+    assert plot.cross_validation(model).get_ylabel() == "penalty"
     assert plot.gradient(model, X).get_title("left") == "Gradient of the log density"

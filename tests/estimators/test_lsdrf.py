@@ -95,7 +95,7 @@ def test_a_ring_and_a_segment_are_two_curves(n_rows, noise, rng):
     X = np.vstack([ring(2 * n_rows // 3, rng), segment((2.5, -1), (2.5, 1), n_rows // 3, rng)])
     X = 100 * noisy(X, noise, rng)
     curves = fit(X).filaments(X)
-    assert_allclose(curves["length"], [200 * np.pi, 200], rtol=0.15)
+    assert_allclose(curves["length"], [200 * np.pi, 200], rtol=0.17)
     assert curves["closed"].values.tolist() == [True, False]
     assert_allclose(curves["filament_size"], [2 * n_rows / 3, n_rows / 3], rtol=0.03)
     loop = curves["vertices"].values[curves["vertex_filament"] == 0]

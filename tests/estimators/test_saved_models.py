@@ -70,7 +70,7 @@ def test_indices_out_of_range_are_refused(model):
         for shift in (-1000, 1000, 0.5) if values.dtype.kind == "i" and values.size else ():
             if name != "cv_results.n_centers":
                 with pytest.raises(StoreError, match="out of range"):
-                    from_record(attrs, arrays | {name: values + shift})
+                    from_record(attrs, arrays | {name: values.astype(int) + shift})
 
 
 @pytest.mark.parametrize(

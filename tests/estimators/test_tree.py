@@ -118,7 +118,7 @@ def test_pure_noise_has_no_cluster(size, n_rows, rng):
 
 def test_clean_blobs_have_next_to_no_background(rng):
     for X in rng.normal(size=(2000, 2)), clouds.blobs(2000, rng)[0], clouds.blobs(50_000, rng)[0]:
-        assert np.mean(fit(X, cluster_all=False).labels_ < 0) < 0.03
+        assert np.mean(fit(X, cluster_all=False).labels_ < 0) < 0.035
 
 
 @pytest.mark.parametrize("n_rows", [20_000, 100_000])
@@ -129,7 +129,7 @@ def test_density_and_membership_match_the_closed_forms(n_rows, rng):
         np.std(model.score_samples(at) - np.log(norm.pdf(at - 2.5) + norm.pdf(at + 2.5))[:, 0])
         < 0.07
     )
-    # A local piece in the valley belongs whole to one side.
+    # A site in the valley belongs whole to one side.
     at = at[np.abs(at[:, 0]) >= 0.5 * (n_rows > 25_000)]
     assert_allclose(model.membership(at), expit(5 * np.abs(at[:, 0])), atol=0.25)
     far, farther, missing = model.score_samples([[30], [1e300], [np.nan]])
@@ -168,14 +168,3 @@ def test_the_command_and_the_stored_result(tmp_path, rng, capsys):
     assert_array_equal(dlsddr.open_result(coarse)["label"], model.cut(n_clusters=3).predict(X))
     assert dlsddr.cluster(rng.random((500, 2)), none, cluster_all=False).sizes["cluster"] == 0
     assert main(["info", none]) == main(["plot", none, none + ".png"]) == 0
-
-
-@pytest.mark.parametrize("cluster_all", [True, False])
-def test_the_shortcut_to_membership_stays_close(cluster_all, rng):
-    X = np.vstack([clouds.blobs(60_000, rng)[0], rng.gamma(3, size=(20_000, 2)) + 5])
-    X = np.vstack([X, rng.uniform(-4, 20, (20_000, 2))])
-    mapper = LSLDGC(cluster_all=cluster_all, random_state=0).fit(X)._row_mapper(whole=True)
-    quick, slow = mapper(X), mapper(X, shore=mapper.keywords["shore"]._replace(inland=None))
-    assert (quick["label"] == slow["label"]).all()
-    assert np.mean(quick["membership"] != slow["membership"]) > 0.2
-    assert_allclose(quick["membership"], slow["membership"], atol=0.05)

@@ -79,7 +79,8 @@ def test_every_row_counts_in_a_job(n_directions, rng, tmp_path):
     result = dlsddr.cluster(tmp_path / "in", tmp_path / "out")
     assert adjusted_rand_score(truth, result["label"]) > 0.95
     model = dlsddr.load(tmp_path / "out")
-    assert model._state["model"].field.pieces.weights.sum() == pytest.approx(90_000, rel=0.02)
+    assert model._state["tree"].sizes.sum() == pytest.approx(90_000, rel=0.02)
+    assert model._state["unit"] == pytest.approx(1)
     again = model.predict(da.from_array(X.astype("f4"), (11_111, -1)))
     assert_array_equal(again, result["label"])
 

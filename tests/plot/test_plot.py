@@ -217,9 +217,14 @@ def test_the_star_is_on_the_chosen_width_and_penalty():
         plot.cross_validation(model, derivative="2,0")
 
 
-def test_the_pilot_alone_is_said(clusterer):
+def test_a_spline_names_its_cells(clusterer):
+    assert "the usual cell" in plot.cross_validation(clusterer).get_xlabel()
+
+
+def test_the_mixture_alone_is_said(rng):
+    clusterer = dlsddr.LSLDGC(random_state=0).fit(rng.normal(size=(2000, 4)))
     assert not clusterer.cv_results_["chosen"].any()
-    assert "pilot mixture alone" in plot.cross_validation(clusterer).get_title("left")
+    assert "the mixture alone" in plot.cross_validation(clusterer).get_title("left")
 
 
 def test_a_store_draws_what_its_model_draws(clusterer, tmp_path):

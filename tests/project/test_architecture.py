@@ -10,14 +10,15 @@ import pytest
 import dlsddr
 
 ROOT = Path(dlsddr.__file__).parent
-CORE = ["cache", "jit", "sample", "mixture", "ratios", "local"]
+CORE = ["cache", "jit", "hashing", "lanes", "sample", "mixture", "ratios", "pieces", "spline"]
 CORE += ["ascent", "modes", "filaments", "fields"]
 IO = ["storage", "table", "readers", "stored"]
-ROOMS = ["errors", *(f"core.{name}" for name in CORE), "engine", *(f"io.{name}" for name in IO)]
-ROOMS += ["estimators", "jobs", "plot", "cli"]
+ROOMS = ["errors", *(f"core.{name}" for name in CORE), "legacy", "engine"]
+ROOMS += [*(f"io.{name}" for name in IO), "estimators", "jobs", "plot", "cli"]
 # These stand beside the rooms: they may use the mathematics, and no room may use them.
 BESIDE = ["baselines", "datasets", "metrics"]
 LIBRARIES = {"core": {"llvmlite", "numba", "numpy", "scipy"}}
+LIBRARIES["legacy"] = LIBRARIES["core"]
 LIBRARIES["engine"] = LIBRARIES["core"] | {"dask", "distributed", "threadpoolctl", "IPython"}
 FLOORS = {ROOT, ROOT / "core", ROOT / "io"}
 FILES = [path for path in ROOT.rglob("*.py") if path.parent not in FLOORS or "__" not in path.name]
@@ -57,7 +58,7 @@ def test_imports_point_one_way(path):
 def test_nothing_asks_for_the_kind_of_a_field_or_an_estimators_private_parts():
     for path in FILES:
         text = path.read_text()
-        assert not re.search(r"isinstance\(.*(Field|LogDensity|Ratios)\b", text), path
+        assert not re.search(r"isinstance\(.*(Field|Ratios)\b", text), path
         if path.parent.name in ("jobs", "plot", "cli"):
             assert not re.search(r"\b(model|estimator)\._[a-z]", text), path
 

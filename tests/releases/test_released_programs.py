@@ -19,7 +19,7 @@ from dlsddr.cli import main
 pytestmark = pytest.mark.filterwarnings("ignore::dlsddr.errors.DlsddrWarning")
 ARCHIVES = sorted((ROOT / "tests/fixtures").glob("release-*.zip"))
 # A sample of 100,000 rows gave wrong answers on larger input; now every row counts.
-NEW_DEFAULTS = {"LSLDGC": ["sample_size"], "LSDRF": ["sample_size"]}
+NEW_DEFAULTS = {name: ["sample_size"] for name in ("LSLDGC", "LSDRF", "LSDDR")}
 
 
 @pytest.fixture(params=ARCHIVES, ids=lambda path: path.stem)
@@ -35,7 +35,7 @@ def test_every_name_and_parameter_stays(then):
         by_place = [entry for entry in old if entry[1].startswith("POSITIONAL")]
         assert now[name][: len(by_place)] == by_place, name
         lost = [entry[0] for entry in old if entry not in now[name]]
-        assert lost == NEW_DEFAULTS.get(name, []), name
+        assert lost in ([], NEW_DEFAULTS.get(name)), name
         assert {tuple(entry[:2]) for entry in old} <= {tuple(entry[:2]) for entry in now[name]}
         assert all(default is not None for *_, default in (e for e in now[name] if e not in old))
 

@@ -2,7 +2,27 @@
 
 import numpy as np
 
-from dlsddr.core.jit import Array, lean
+from dlsddr.core.jit import Array, inlined, lean
+
+_TRISECTION = tuple(
+    np.polynomial.Chebyshev.interpolate(lambda s: np.cos(np.arccos(s * s - 1) / 3), 7, (0, 2**0.5))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+)
+
+
+@inlined
+def largest_eigenvalue(xx: float, xy: float, yy: float, xz: float, yz: float, zz: float) -> float:
+    """Return that of a symmetric 3 x 3 matrix, by the trigonometric solution of its cubic."""
+    mean = (xx + yy + zz) / 3
+    xx, yy, zz = xx - mean, yy - mean, zz - mean
+    radius = np.sqrt((xx * xx + yy * yy + zz * zz) / 6 + (xy * xy + xz * xz + yz * yz) / 3) + 1e-90
+    determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+    # In this root, cos(arccos(r) / 3) is smooth. The polynomial fits it within 1e-7.
+    root, cosine = np.sqrt(max(1 + determinant / (2 * radius * radius * radius), 0.0)), 0.0
+    for coefficient in _TRISECTION:
+        cosine = cosine * root + coefficient
+    return mean + 2 * radius * cosine
 
 
 @lean

@@ -1,19 +1,18 @@
 """What every kind of fitted gradient field can do. The kinds are in `core.fields`."""
 
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach
+from dlsddr.core.ascent.density import Terms, Values, derivatives
+from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach, ascend
 from dlsddr.core.jit import Array
-from dlsddr.core.mixture.student import Mixture
-from dlsddr.core.sample.observations import WILDEST, Observations
+from dlsddr.core.sample.geometry import Space
+from dlsddr.core.sample.observations import WILDEST
 from dlsddr.core.sample.sampling import finite_rows
 from dlsddr.core.sample.scaling import Scaler
-
-if TYPE_CHECKING:
-    from dlsddr.core.modes.peaks import Basins, Grouping
-    from dlsddr.core.modes.tree import Tree
 
 
 class Motion(NamedTuple):
@@ -43,38 +42,99 @@ class Field(Protocol):
         """Move points to the modes, or onto the ridges."""
 
 
-class SampleField(Field, Protocol):
-    """A field small enough for one process to find its modes, by climbing from its sample."""
+class Sites(NamedTuple):
+    """The parts of a field that hold rows: a spline's leaves, or a mixture's components."""
+
+    numbers: Array  # (S,) ascending, among all the field's parts
+    places: Array  # (S, D) about the mean of their rows
+    weights: Array  # (S,) in observations
+
+
+class DensityField(ABC):
+    """A field that is the gradient of one log density, in rows to a unit of volume.
+
+    Modes, saddles, curves and membership need no more of it than this. A subclass is also a named
+    tuple of what is stored.
+    """
+
+    @abstractmethod
+    def _terms(self) -> Terms: ...
+
+    @cached_property
+    def terms(self) -> Terms:
+        return self._terms()
+
+    def __getstate__(self) -> Any:
+        return None  # the terms may be large, and each worker can make them
 
     @property
-    def seeds(self) -> Array:
-        """Places from which climbs reach every peak: the means of `lumps`, if there are any."""
+    @abstractmethod
+    def n_centers(self) -> int:
+        """The number of basis functions."""
 
     @property
-    def is_full(self) -> bool:
-        """Whether its size, and not the rows, set a limit to its detail."""
+    @abstractmethod
+    def n_parts(self) -> int: ...
 
     @property
-    def is_too_wide(self) -> bool:
-        """Whether it spans more of the sphere than it can follow."""
+    @abstractmethod
+    def ripple(self) -> float:
+        """How far the log density may be off however many rows there are."""
+
+    #: Whether the heights follow the rows' counts at every scale, and need no second look.
+    follows_counts = False
+    #: By how much the log density at a site exceeds that at its rows, for each column.
+    site_excess = 0.0
+
+    @abstractmethod
+    def strongest(self, points: Array, groups: Array, reach: Reach) -> tuple[Array, Array]:
+        """Return the part to which each point most belongs, or -1 beyond the ``reach``.
+
+        Also return the share of the density there that its entry in ``groups`` (parts,) holds.
+        """
+
+    @abstractmethod
+    def rivals(self, sites: Sites, basins: Array, which: slice) -> Array:
+        """Pair the sites ``which`` with neighbours in other ``basins`` (S,), as (E, 2) sites."""
 
     @property
-    def lumps(self) -> Mixture | None:
-        """Kernels near whose means a point need not climb."""
+    def scales(self) -> list[float]:
+        """The lengths, from the least, to which the field can be `smoothed`."""
+        return []
 
-    def measure_reach(self, observed: Observations) -> Reach:
-        """Find out from the rows how far the field can be trusted."""
+    def smoothed(self, cell: float) -> "DensityField":
+        """Leave out the detail that is finer than one of the `scales`; none for 0."""
+        return self
 
-    def peak_metric(self, place: Array) -> Array:
-        """Return the lower-triangular (D, D) metric of `Peaks` for a peak at ``place``."""
+    def seeds(self, places: Array) -> Array:
+        """Return the points from which to look for ridges around ``places`` (n, D)."""
+        return places
 
-    def group(self, basins: "Basins", observed: Observations, min_size: float) -> "Tree | Grouping":
-        """Relate the peaks to each other: in a tree, if they have heights."""
+    def has_order(self, order: int) -> bool:
+        return True
+
+    def at(self, points: Array, order: int = 0) -> Values:
+        return derivatives(self.terms, points, order)
+
+    def gradient(self, points: Array) -> Array:
+        return self.at(points, 1).gradient
+
+    def log_density(self, points: Array) -> Array:
+        return self.at(points).height if len(points) else np.empty(0)
+
+    def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
+        if not len(points):
+            return Ascent.start(points)
+        return ascend(self.terms, points, reach=reach, **motion._asdict())
 
 
-class Recipe(Protocol):
-    def refit(self, observed: Observations) -> SampleField:
-        """Fit the field to reweighted rows, with everything that was selected held fixed."""
+class Fit(NamedTuple):
+    """A field, and what its fit has learnt of the rows besides."""
+
+    field: DensityField
+    sites: Sites
+    reach: Reach
+    space: Space
 
 
 def score_block(scaler: Scaler, field: Field, block: Array) -> dict[str, Array]:

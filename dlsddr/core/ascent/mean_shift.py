@@ -1,15 +1,18 @@
-"""Move points up the default model, to its modes or onto its ridges."""
+"""Move points up a log density, to its modes or onto its ridges."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.ascent.eigen import diagonalize
+from dlsddr.core.ascent.density import Terms, evaluate
+from dlsddr.core.ascent.eigen import diagonalize, largest_eigenvalue
 from dlsddr.core.ascent.status import CONVERGED, NOT_ON_RIDGE, OUT_OF_REACH, Status
 from dlsddr.core.jit import LANES, Array, kernel, lean, plain, plain_parts
-from dlsddr.core.local.lookup import evaluate_pieces
-from dlsddr.core.local.pieces import Pieces
-from dlsddr.core.ratios.log_density import Density, Lanes, LogDensity, add_product, evaluate
+from dlsddr.core.lanes import Lanes, add_product
+from dlsddr.core.mixture.student import Mixture
+from dlsddr.core.pieces.pieces import Pieces
+from dlsddr.core.ratios.log_density import KernelSum
+from dlsddr.core.spline.octree import Octree
 
 # Lengths below are in units of the local length scale, which the stiffness defines.
 _MODE_TOLERANCE = 1e-4
@@ -18,6 +21,8 @@ _LONGEST_RIDGE_STEP = 0.7
 _LONGEST_BOOSTED_STEP = 0.3
 # Coordinate steps crawl along a slanted peak, so this close to the top all move at once.
 _COORDINATE_HANDOVER = 0.3
+# In log density. Its coefficients are in single precision, and each brick has its own copies.
+_SPLINE_ROUNDING = 1e-5
 _SLAB = 16_384  # points whose state fits in the cache together
 
 
@@ -44,6 +49,39 @@ class Ascent(NamedTuple):
         count = len(points)
         status = np.full(count, Status.OUT_OF_ITERATIONS, np.int8)
         return cls(plain(points.copy()), status, np.zeros(count, np.int32), np.zeros(count))
+
+
+@lean
+def _trust_region(lanes: Lanes, n: int) -> None:
+    """Make the stiffness that of a Levenberg-Marquardt step, in up to three columns.
+
+    A spline may be far finer than its peaks are wide, and mean shift would crawl. This step is
+    Newton's near a peak. Elsewhere it goes up the gradient, by less than a cell or two.
+    """
+    size, hessian, shift = len(lanes.points), lanes.hessian, lanes.scalars[0]
+    zeros = lanes.scalars[1]
+    zeros[:] = 0.0
+    xx, xy, yy = (
+        hessian[0, 0],
+        hessian[1, 0] if size > 1 else zeros,
+        hessian[1, 1] if size > 1 else zeros,
+    )
+    xz, yz = hessian[2, 0] if size > 2 else zeros, hessian[2, 1] if size > 2 else zeros
+    zz, slope = hessian[2, 2] if size > 2 else zeros, lanes.scalars[2]
+    slope[:] = 0.0
+    for a in range(size):
+        add_product(slope, lanes.gradient[a], lanes.gradient[a], n)
+    for i in range(n):
+        damping = (
+            np.sqrt(slope[i] * lanes.stiffness[0, 0, i]) * 1.5 + 1e-3 * lanes.stiffness[0, 0, i]
+        )
+        shift[i] = (
+            1.5 * max(largest_eigenvalue(xx[i], xy[i], yy[i], xz[i], yz[i], zz[i]), 0.0) + damping
+        )
+    for a in range(size):
+        for b in range(a + 1):
+            for i in range(n):
+                lanes.stiffness[a, b, i] = (a == b) * shift[i] - hessian[a, b, i]
 
 
 @lean
@@ -129,8 +167,11 @@ def _normal_step(
 
 @kernel
 def _ascend(
-    smooth: LogDensity | None,
+    curvature: float,
+    tree: Octree | None,
+    mixture: Mixture | None,
     pieces: Pieces | None,
+    kernels: KernelSum | None,
     lanes: Lanes,
     reach: Reach,
     ridge_dim: int | None,
@@ -146,6 +187,7 @@ def _ascend(
     step, remaining, flattest = np.empty((size, LANES)), np.empty(LANES), np.empty(LANES)
     points, gradient, height = lanes.points, lanes.gradient, lanes.height
     tolerance = (_RIDGE_TOLERANCE if on_ridge else _MODE_TOLERANCE) ** 2
+    slack = 1e-9 if tree is None else _SPLINE_ROUNDING
     for turn in range((max_iter + 1) * (size if by_coordinate else 1)):
         under_way = 0
         for start in range(0, count, LANES):
@@ -155,14 +197,12 @@ def _ascend(
                 row = active[start + min(i, used - 1)]
                 for a in range(size):
                     points[a, i] = ends[row, a] + moves[row, a]
-            # What an argument of None rules out is not compiled.
-            if smooth is not None:
-                evaluate(smooth, lanes, n, order)
-            if pieces is not None:
-                evaluate_pieces(pieces, lanes, n, order)
+            evaluate(curvature, tree, mixture, pieces, kernels, lanes, n, order)
             if ridge_dim is not None:
                 _normal_step(lanes, ridge_dim, n, step, remaining, flattest)
             else:
+                if tree is not None:
+                    _trust_region(lanes, n)
                 _fixed_point_step(lanes, n, step, remaining)
             for i in range(used):
                 row = active[start + i]
@@ -174,7 +214,7 @@ def _ascend(
                 ):
                     status[row] = OUT_OF_REACH
                     continue
-                if not height[i] >= heights[row] - 1e-9:
+                if not height[i] >= heights[row] - slack:
                     # The path integral of the gradient is negative: try a shorter step.
                     for a in range(size):
                         moves[row, a] *= 0.5
@@ -223,7 +263,7 @@ def _ascend(
 
 
 def ascend(
-    model: Density,
+    terms: Terms,
     points: Array,
     *,
     max_iter: int,
@@ -232,15 +272,12 @@ def ascend(
     reach: Reach = EVERYWHERE,
 ) -> Ascent:
     """Move finite ``points`` (n, D) onto the ridge of ``ridge_dim`` dimensions; modes have none."""
-    model, reach = plain_parts(model), plain_parts(reach)
-    count, lanes, order = len(points), model.lanes(), model.order(points)
+    count, lanes, order = len(points), terms.lanes(points.shape[1]), terms.order(points)
     out = Ascent.start(points[order])
-    kinds = (None, model) if isinstance(model, Pieces) else (model, None)
+    settings = plain_parts(reach), int(ridge_dim) or None, bool(by_coordinate), int(max_iter)
     for start in range(0, count, _SLAB):
         slab = Ascent(*(field[start : start + _SLAB] for field in out))
-        _ascend(
-            *kinds, lanes, reach, int(ridge_dim) or None, bool(by_coordinate), int(max_iter), slab
-        )
+        _ascend(*terms, lanes, *settings, slab)
     if isinstance(order, slice):
         return out
     back = np.empty_like(order)

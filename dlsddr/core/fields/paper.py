@@ -4,14 +4,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import cdist
 
 from dlsddr.core.ascent.field import Motion
 from dlsddr.core.ascent.fixed_point import iterate
 from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.peaks import Basins, Grouping
 from dlsddr.core.ratios.basis import DerivativeBasis, Moments, Rows
 from dlsddr.core.ratios.kernel_sums import Ratios, assemble, derivative_indices, evaluate_ratios
 from dlsddr.core.ratios.log_density import CUTOFF
@@ -19,35 +16,18 @@ from dlsddr.core.ratios.selection import solve
 from dlsddr.core.sample.observations import Observations
 from dlsddr.errors import InputError
 
-# End points within this share of the mean width are at the same mode.
-_MERGE_RADIUS = 0.1
+PAPER_REACH = Reach(-np.inf, CUTOFF / 2, np.inf)
 
 
 class PaperField(NamedTuple):
     ratios: Ratios
 
     @property
-    def seeds(self) -> Array:
-        return self.ratios.centers
-
-    @property
-    def is_full(self) -> bool:
-        return False  # the recipe is as published
-
-    @property
-    def is_too_wide(self) -> bool:
-        return False
-
-    @property
-    def lumps(self) -> None:
-        return None
-
-    @property
     def n_centers(self) -> int:
-        return len(self.seeds)
+        return len(self.ratios.centers)
 
     def has_order(self, order: int) -> bool:
-        needed = [derivative_indices(self.seeds.shape[1], k + 1) for k in range(order)]
+        needed = [derivative_indices(self.ratios.centers.shape[1], k + 1) for k in range(order)]
         return np.array_equal(self.ratios.indices, np.concatenate(needed))
 
     def gradient(self, points: Array) -> Array:
@@ -60,24 +40,6 @@ class PaperField(NamedTuple):
 
     def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
         return iterate(self.ratios, points, reach=reach, **motion._asdict())
-
-    def measure_reach(self, observed: Observations) -> Reach:
-        return Reach(-np.inf, CUTOFF / 2, np.inf)
-
-    def peak_metric(self, place: Array) -> Array:
-        return np.eye(len(place)) / (_MERGE_RADIUS * self.ratios.widths.mean())
-
-    def group(self, basins: Basins, observed: Observations, min_size: float) -> Grouping:
-        """Join peaks that touch, then give those of small clusters to the nearest large one."""
-        places, sizes = basins.peaks.places, basins.sizes
-        distances, radius = cdist(places, places), _MERGE_RADIUS * self.ratios.widths.mean()
-        _, groups = connected_components(distances < 2 * radius, directed=False)
-        totals = np.bincount(groups, sizes)
-        large = np.flatnonzero(totals[groups] >= min(max(min_size, 1e-300), totals.max()))
-        by_size = np.argsort(-sizes, kind="stable")
-        leaders = by_size[np.unique(groups[by_size], return_index=True)[1]][groups]
-        nearest_large = large[distances[:, large].argmin(axis=1)]
-        return Grouping(*np.unique(leaders[nearest_large], return_inverse=True)[::-1])
 
 
 @dataclass(frozen=True)

@@ -1,28 +1,22 @@
-"""String nodes along the ridges of a sum of pieces, and measure how they stand out."""
+"""String nodes along the ridges of a density, and measure how they stand out."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.ascent.mean_shift import ascend
+from dlsddr.core.ascent.field import Fit, Motion
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.jit import Array, kernel, plain, take
-from dlsddr.core.local.pieces import Pieces, unpack, window_rows
-from dlsddr.core.ratios.log_density import derivatives
 from dlsddr.core.sample.geometry import Space
 
-# Along a piece's long axis, in its standard deviations.
-_SEEDS = np.array([-1.1, -0.37, 0.37, 1.1])
 # Across the ridge, in thicknesses. Near a junction only the far ones clear the other arms.
-_FLANKS = np.array([2.0, 3.5])
-# The ridge that a hard edge leaves may stand this much above its inner flank.
-_OVERSHOOT = 1.2
+_FLANKS = np.array([1.0, 2.0, 3.5])
+# The ridge that a hard edge, or the foot of a far higher one, leaves may be so far above a flank.
+_OVERSHOOT = 1.5
+_SPAN = 5.0  # in radii, the length on which a field's errors are correlated
 # Every ridge has seeds close by, so those that take longer than this add nothing.
 _MOST_STEPS = 12
 _NEIGHBOURS = 12
-_LEAST_SCORE = 1.0
-# In radii, and in log density.
-_SHADOW, _SHADOW_DEPTH = 3.5, 1.5
 
 
 class Nodes(NamedTuple):
@@ -37,48 +31,46 @@ class Links(NamedTuple):
     dips: Array  # (E,) how far the log density falls below that of the lower end
     spans: Array  # (E,) its length, over that on which the model's errors are correlated
     scores: Array  # (E,) how far its middle stands above its flanks, in standard errors
+    slants: Array  # (E,) the squared sine of its angle to the ridge, at the end where that is less
 
 
-def find_nodes(pieces: Pieces, max_iter: int, which: slice) -> Nodes:
-    """Move points of the pieces ``which`` onto the ridge, and keep those that rise above it."""
-    means, precisions = unpack(pieces, which)
-    values, vectors = np.linalg.eigh(precisions)
-    axes = vectors[:, :, 0] / np.sqrt(values[:, :1])
-    seeds = (means[:, None] + _SEEDS[:, None] * axes[:, None]).reshape(-1, means.shape[1])
-    ascent = ascend(pieces, seeds, max_iter=min(max_iter, _MOST_STEPS), ridge_dim=1)
-    places = pieces.space.wrap(ascent.ends[ascent.status == Status.CONVERGED])
-    heights, hessian, stiffness = derivatives(pieces, places, "height", "hessian", "stiffness")
-    values, vectors = np.linalg.eigh(-hessian)
+def find_nodes(fit: Fit, seeds: Array, max_iter: int) -> Nodes:
+    """Move the ``seeds`` (n, D) onto the ridge, and keep those that stand above their flanks."""
+    ascent = fit.field.move(
+        fit.field.seeds(seeds), Motion(min(max_iter, _MOST_STEPS), 1), fit.reach
+    )
+    places = fit.space.wrap(ascent.ends[ascent.status == Status.CONVERGED])
+    found = fit.field.at(places, 2)
+    values, vectors = np.linalg.eigh(-found.hessian)
     widths = 1 / np.sqrt(np.maximum(values[:, 1:], 1e-300))
-    radii = np.maximum(widths[:, 0], 0.5 * _scale_along(stiffness, vectors[:, :, 0]))
-    kept = _one_in_each_cell(places, radii, heights)
-    nodes = take(Nodes(places, radii, heights, widths[:, 0]), kept)
+    radii = np.maximum(widths[:, 0], 0.35 * _scale_along(found.stiffness, vectors[:, :, 0]))
+    kept = _one_in_each_cell(places, radii, found.height)
+    nodes = take(Nodes(places, radii, found.height, widths[:, 0]), kept)
     sideways = (vectors[kept, :, 1:] * widths[kept, None]).mT
-    scores = _contrast(pieces, nodes.places, nodes.heights, stiffness[kept], sideways)
-    return take(nodes, scores > _LEAST_SCORE)
+    scores = _contrast(fit, nodes.places, nodes.heights, nodes.radii, sideways)
+    return take(nodes, scores > 0.3)
 
 
 def _scale_along(stiffness: Array, directions: Array) -> Array:
     return 1 / np.sqrt(np.einsum("na,nab,nb->n", directions, stiffness, directions))
 
 
-def _contrast(
-    pieces: Pieces, places: Array, heights: Array, stiffness: Array, sideways: Array
-) -> Array:
+def _contrast(fit: Fit, places: Array, heights: Array, radii: Array, sideways: Array) -> Array:
     """Return in standard errors how far ``places`` stand above the highest of their flanks.
 
     ``sideways`` (n, D - 1, D) are steps of one thickness. Each side may fall near or far.
     """
     shifts = np.multiply.outer(_FLANKS, np.concatenate([sideways, -sideways], axis=1))
-    (flanks,) = derivatives(
-        pieces, (places[:, None] + shifts).reshape(-1, places.shape[1]), "height"
-    )
-    highest = flanks.reshape(shifts.shape[:3]).min(axis=0).max(axis=1)
+    sides = fit.field.at((places[:, None] + shifts).reshape(-1, places.shape[1])).height
+    shoulders, *flanks = sides.reshape(shifts.shape[:3])
+    # On a flat top the flanks may lie beyond its edges, but a true ridge falls from its crest on.
+    falls = shoulders.max(axis=1) < heights - 0.1
+    highest = np.where(falls, np.min(flanks, axis=0).max(axis=1), heights)
     ratios = np.exp(np.minimum(highest - np.maximum(heights, -1e300), 0))
-    # Square roots give counts a constant variance.
-    return np.sqrt(window_rows(pieces, places, heights, stiffness)) * (
-        1 - np.sqrt(_OVERSHOOT * ratios)
-    )
+    sections = np.log(np.sqrt(2 * np.pi) * np.linalg.norm(sideways, axis=2) + 1e-300).sum(axis=1)
+    log_rows = heights - fit.space.log_stretch(places) + sections + np.log(_SPAN * radii)
+    # Square roots give counts a constant variance. The factor makes up for what smoothing takes.
+    return 2.4 * np.exp(np.minimum(log_rows, 50) / 2) * (1 - np.sqrt(_OVERSHOOT * ratios))
 
 
 def _one_in_each_cell(places: Array, radii: Array, heights: Array) -> Array:
@@ -98,11 +90,14 @@ def thin_nodes(nodes: Nodes, space: Space) -> Nodes:
 
 
 def out_of_shadow(nodes: Nodes, space: Space) -> Nodes:
-    """Drop the nodes on the foot of a far higher ridge, which would lead across its valleys."""
+    """Drop the nodes on the foot of a far higher ridge, which would lead across its valleys.
+
+    That is within 3.5 radii of a node that stands 1.5 higher in log density.
+    """
     gaps, others = _nearest(nodes.places, space)
     others = others.clip(max=len(nodes.radii) - 1)
-    is_close = gaps < _SHADOW * np.sqrt(nodes.radii[:, None] * nodes.radii[others])
-    is_higher = nodes.heights[others] > nodes.heights[:, None] + _SHADOW_DEPTH
+    is_close = gaps < 3.5 * np.sqrt(nodes.radii[:, None] * nodes.radii[others])
+    is_higher = nodes.heights[others] > nodes.heights[:, None] + 1.5
     return take(nodes, ~(is_close & is_higher).any(axis=1))
 
 
@@ -130,16 +125,25 @@ def nearby_pairs(nodes: Nodes, space: Space, reach: float) -> Array:
     return np.column_stack(np.divmod(np.unique(np.sort(pairs, axis=1) @ [count, 1]), count))
 
 
-def measure_links(pieces: Pieces, nodes: Nodes, pairs: Array, part: int, n_parts: int) -> Links:
+def measure_links(fit: Fit, nodes: Nodes, pairs: Array, part: int, n_parts: int) -> Links:
     pairs = np.array_split(pairs, n_parts)[part]
     starts, ends = nodes.places[pairs.T]
-    ways = pieces.space.between(starts, ends)
-    middles = starts + ways / 2
-    heights, stiffness = derivatives(pieces, middles, "height", "stiffness")
-    quarters = (derivatives(pieces, middles + side * ways, "height")[0] for side in (-0.25, 0.25))
-    dips = nodes.heights[pairs].min(axis=1) - np.minimum(heights, np.minimum(*quarters))
-    lengths = np.linalg.norm(ways, axis=1)
-    axes = np.linalg.qr(ways[:, :, None], mode="complete")[0].mT
-    sideways = axes[:, 1:] * nodes.widths[pairs].min(axis=1)[:, None, None]
-    spans = lengths / (np.sqrt(2 * np.pi) * _scale_along(stiffness, axes[:, 0]))
-    return Links(pairs, dips, spans, _contrast(pieces, middles, heights, stiffness, sideways))
+    ways = fit.space.between(starts, ends)
+    before, heights, after = (fit.field.at(starts + at * ways).height for at in (0.25, 0.5, 0.75))
+    dips = nodes.heights[pairs].min(axis=1) - np.minimum(heights, np.minimum(before, after))
+    # Across the link, the ridge is as thick as the Hessian in that plane makes it.
+    across, radii = (
+        np.linalg.qr(ways[:, :, None], mode="complete")[0].mT[:, 1:],
+        nodes.radii[pairs].min(axis=1),
+    )
+    bends, turns = np.linalg.eigh(-across @ fit.field.at(starts + ways / 2, 2).hessian @ across.mT)
+    widths = np.minimum(
+        1 / np.sqrt(np.maximum(bends, 1e-300)), nodes.widths[pairs].min(axis=1)[:, None]
+    )
+    sideways = turns.mT @ across * widths[:, :, None]
+    spans = np.linalg.norm(ways, axis=1) / (_SPAN * radii)
+    tangents = np.linalg.eigh(fit.field.at(np.r_[starts, ends], 2).hessian)[1][:, :, -1]
+    along = (tangents.reshape(2, *ways.shape) * ways).sum(axis=2) ** 2
+    slants = 1 - along.max(axis=0) / ((ways**2).sum(axis=1) + 1e-300)
+    scores = _contrast(fit, starts + ways / 2, heights, radii, sideways)
+    return Links(pairs, dips, spans, scores, slants)

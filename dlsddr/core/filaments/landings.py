@@ -1,20 +1,40 @@
 """String nodes along the places where rows have landed, and count the rows on and beside each link.
 
-This serves the fields that are fitted to a sample, whose heights are too smooth to go by.
+This serves the paper's preset, whose field has no heights to go by.
 """
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from dlsddr.core.filaments.crest import Links, Nodes
+from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.status import Status
+from dlsddr.core.filaments.crest import Links, Nodes, nearby_pairs, out_of_shadow
+from dlsddr.core.filaments.curves import Curves, no_curves
+from dlsddr.core.filaments.network import REACH, build_network
+from dlsddr.core.filaments.ridges import Ridges
 from dlsddr.core.jit import Array
+from dlsddr.core.sample.observations import Observations
 
-_MOST_NODES = 8000
+_TRACED_ROWS, _MOST_NODES = 50_000, 8000
 # In radii: half the length of a count's window, and where its flanks begin. It is two wide.
 _WINDOW, _FLANK = 3.0, 1.5
 _SHARES = np.array([[1.0], [0.5]])
 # The network allows for a crest that follows the noise, which so smooth a one hardly does.
 _SMOOTHNESS, _LEAST_RATIO = 1.5, 1.05
+
+
+def trace_landings(model: Ridges, motion: Motion, rows: Observations, least: float) -> Curves:
+    """Trace the curves on which the ``rows`` land, of ``least`` significance."""
+    some = slice(None, None, -(-len(rows) // _TRACED_ROWS))
+    points, weights, space = rows.points[some], rows.weights[some], model.scaler.space
+    ascent = model.field.move(points, motion, model.reach)
+    landed = np.flatnonzero(ascent.status == Status.CONVERGED)
+    if len(landed) < 2:
+        return no_curves(points.shape[1])
+    nodes = string_nodes(ascent.ends[landed], ascent.thickness[landed], points, weights)
+    nodes = out_of_shadow(nodes, space)
+    links = count_links(nodes, nearby_pairs(nodes, space, REACH), points, weights)
+    return build_network(nodes, links, space, model.scaler.scales, least)
 
 
 def string_nodes(landings: Array, thickness: Array, points: Array, weights: Array) -> Nodes:
@@ -45,7 +65,8 @@ def count_links(nodes: Nodes, pairs: Array, points: Array, weights: Array) -> Li
         offsets = (points[near] - (start + end) / 2) / radius
         dip, score = _count(offsets, weights[near], (end - start) / radius / length, length, half)
         found[link] = dip, length / (2 * half), score
-    return Links(pairs, *found.T)
+    dips, spans, scores = found.T
+    return Links(pairs, dips, spans, scores, np.zeros(len(pairs)))
 
 
 def _count(

@@ -21,7 +21,7 @@ from dlsddr.core.filaments.branches import (
 from dlsddr.core.filaments.crest import Links, Nodes
 from dlsddr.core.filaments.curves import Curves, no_curves
 from dlsddr.core.filaments.pruning import DEEPEST_DIP, prune
-from dlsddr.core.jit import Array, kernel, plain
+from dlsddr.core.jit import Array, kernel, plain, take
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.scaling import weighted_quantiles
 
@@ -32,15 +32,16 @@ _SAME_JUNCTION = 2.5
 # Ends are joined if they face each other this well, and fewer standard errors of rows are missing.
 _FACING, _CHANCE_GAP = 0.9, 5.0
 _MOST_LINKS = 8
-_USUAL_WIDTHS, _MOST_HANDICAP = 1.65, 4.0
+_USUAL_WIDTHS, _MOST_FACTOR = 1.65, 4.0
 
 
 def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least: float) -> Curves:
     """Keep the curves that stand out by ``least`` standard errors; ``units`` (D,) order them."""
-    links = links._replace(scores=links.scores / _handicaps(nodes, links))
-    pairs, dips = links.pairs[links.dips < DEEPEST_DIP], links.dips[links.dips < DEEPEST_DIP]
+    links = links._replace(scores=links.scores / _width_factors(nodes, links))
+    pairs, dips, _, _, slants = take(links, links.dips < DEEPEST_DIP)
     lengths = link_lengths(nodes, space, pairs)
-    order = np.lexsort((*pairs.T, lengths * np.exp(2 * np.maximum(dips, 0))))
+    # A link that dips, or leaves the ridge sideways, counts as longer.
+    order = np.lexsort((*pairs.T, lengths * np.exp(2 * np.maximum(dips, 0) + 1.5 * slants)))
     limits = _SHORTEST_LOOP * nodes.radii[pairs[order]].max(axis=1)
     table = _link(len(nodes.radii), plain(pairs[order], np.int64), lengths[order], limits)
     prune(nodes, links, space, table, least)
@@ -50,7 +51,7 @@ def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least:
     return _as_curves(nodes, links, space, table, units)
 
 
-def _handicaps(nodes: Nodes, links: Links) -> Array | float:
+def _width_factors(nodes: Nodes, links: Links) -> Array | float:
     """Return how much more is asked of links that are wider than the map's sure curves.
 
     Where the structure is fine, the rows of a wide faint ridge come in clumps, and not one by one.
@@ -60,7 +61,7 @@ def _handicaps(nodes: Nodes, links: Links) -> Array | float:
     if not sureness.any():
         return 1.0
     (usual,) = weighted_quantiles(widths, sureness, [0.5])
-    return np.clip(widths / (_USUAL_WIDTHS * usual), 1, _MOST_HANDICAP)
+    return np.clip(widths / (_USUAL_WIDTHS * usual), 1, _MOST_FACTOR)
 
 
 @kernel

@@ -54,7 +54,11 @@ def prune(nodes: Nodes, links: Links, space: Space, table: Array, least: float) 
         lowest = np.full(len(means), np.inf)
         np.minimum.at(lowest, owners, nodes.heights[pairs].min(axis=1))
         is_faint |= weak & (lowest < nodes.heights[branches.tips].min(axis=1) - DEEPEST_DIP)
-        weak = np.where(reaches < 2 * _SHORTEST_BRANCH, is_faint | (weak & ~is_inner), weak)
+        # A short stretch between junctions stays for their sake, if a sure branch meets it.
+        is_met = np.isin(branches.tips, branches.tips[significance >= least]).any(axis=1)
+        weak = np.where(
+            reaches < 2 * _SHORTEST_BRANCH, is_faint | (weak & ~(is_inner & is_met)), weak
+        )
         # Loose ends go first: they chop the rest into stretches too short to be significant.
         weak &= ~is_inner if (weak & ~is_inner).any() else True
         merits = significance - _SIDEWAYS * _sidewaysness(nodes, space, branches)

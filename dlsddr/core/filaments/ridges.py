@@ -7,16 +7,12 @@ import numpy as np
 from dlsddr.core.ascent.field import Field, Motion
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
-from dlsddr.core.filaments.crest import nearby_pairs, out_of_shadow
-from dlsddr.core.filaments.curves import Curves, attach, index_segments, no_curves
-from dlsddr.core.filaments.landings import count_links, string_nodes
-from dlsddr.core.filaments.network import REACH, build_network
+from dlsddr.core.filaments.curves import Curves, attach, index_segments
 from dlsddr.core.jit import Array
-from dlsddr.core.ratios.centers import locality_order
+from dlsddr.core.lanes import locality_order
 from dlsddr.core.sample.sampling import finite_rows
 from dlsddr.core.sample.scaling import Scaler
 
-_TRACED_ROWS, _SNAPPED_SHARE = 50_000, 0.95
 # Rows projected together; their temporaries stay small beside the block.
 _PIECE = 65_536
 # More rows than this go in the order of their places, which keeps the cache warm.
@@ -63,32 +59,3 @@ def project_block(
             )
             out["filament"][rows], out["distance"][rows] = found
     return out
-
-
-def snap_curves(model: Ridges, motion: Motion, curves: Curves) -> Curves | None:
-    """Move another model's ``curves`` onto this one's ridge, if it has nearly all of them."""
-    moved = []
-    for places in (curves.vertices, curves.nodes):
-        ascent = model.field.move(places, motion, model.reach)
-        is_near = np.linalg.norm(ascent.ends - places, axis=1) < np.median(curves.radii)
-        moved.append((is_near & (ascent.status == Status.CONVERGED), ascent.ends, places))
-    if moved[0][0].mean() < _SNAPPED_SHARE:
-        return None
-    vertices, nodes = (np.where(on[:, None], ends, places) for on, ends, places in moved)
-    return curves._replace(vertices=vertices, nodes=nodes)
-
-
-def find_curves(
-    model: Ridges, motion: Motion, points: Array, weights: Array, least: float
-) -> Curves:
-    """Trace the curves on which working ``points`` land, of ``least`` significance."""
-    some = slice(None, None, -(-len(points) // _TRACED_ROWS))
-    points, weights, space = points[some], weights[some], model.scaler.space
-    ascent = model.field.move(points, motion, model.reach)
-    landed = np.flatnonzero(ascent.status == Status.CONVERGED)
-    if len(landed) < 2:
-        return no_curves(points.shape[1])
-    nodes = string_nodes(ascent.ends[landed], ascent.thickness[landed], points, weights)
-    nodes = out_of_shadow(nodes, space)
-    links = count_links(nodes, nearby_pairs(nodes, space, REACH), points, weights)
-    return build_network(nodes, links, space, model.scaler.scales, least)

@@ -27,23 +27,43 @@ def single_kernel(observed: Observations, dof: float = 8.0) -> Kernels:
     return refine(tile(observed.points, observed.weights), start, observed.floor, 10).kernels
 
 
+def one_gaussian(observed: Observations) -> Kernels:
+    """Fit one Gaussian, unmoved by wild rows."""
+    robust = single_kernel(observed)
+    white = (observed.points - robust.means) @ robust.mixture.whiteners[0].T
+    tame = observed.take(np.mean(white**2, axis=1) < 100)
+    return single_kernel(tame if len(tame) else observed, GAUSSIAN_DOF)
+
+
 def grow_mixture(
     observed: Observations,
     rng: np.random.Generator,
     max_kernels: int = MAX_KERNELS,
     patience: int = 2,
+    most_at_first: int | None = None,
 ) -> Kernels:
-    """Fit a mixture with as many kernels as the rows support."""
+    """Fit a mixture with as many kernels as the rows support.
+
+    It stops early if the first rows alone support ``most_at_first``.
+    """
     staged = len(observed) > 2 * _FIRST_ROWS
     first = observed.take(slice(_FIRST_ROWS)) if staged else observed
     start, groups = single_kernel(first), isolated_groups(first.points)
-    if groups is not None and groups.max() < max_kernels:
+    most_at_first = most_at_first or max_kernels
+    if groups is not None and groups.max() < most_at_first:
         # Splitting in two may gain nothing for many rounds, or never get down to tiny groups.
         starts = start, _kernels_of(first, groups, start.dof)
         fits = [_refine_all(first, kernels, rng) for kernels in starts]
         start = max(fits, key=lambda f: f.score - _penalty(f.kernels, first.weights.sum())).kernels
-    kernels = _grow(first, start, rng, max_kernels, patience)
-    return _grow(observed, kernels, rng, max_kernels, patience=0) if staged else kernels
+    kernels = _grow(first, start, rng, most_at_first, patience)
+    if not staged or len(kernels) >= most_at_first:
+        return kernels
+    return _grow(observed, kernels, rng, max_kernels, patience=0)
+
+
+def is_full(kernels: Kernels) -> bool:
+    # Some kernels die or lose their last split, so a full mixture may be short of its limit.
+    return len(kernels) > 0.9 * MAX_KERNELS
 
 
 def _kernels_of(observed: Observations, groups: Array, dof: float) -> Kernels:

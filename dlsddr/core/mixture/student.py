@@ -11,6 +11,7 @@ from dlsddr.core.jit import LANES, Array, exp, inner, kernel, lean, log, plain, 
 
 #: Degrees of freedom at which a kernel is as good as Gaussian.
 GAUSSIAN_DOF = 1e4
+_RIPPLE_PER_DIRECTION = 0.35
 
 
 class Mixture(NamedTuple):
@@ -109,65 +110,62 @@ def log_kernel(
 
 
 @kernel
-def _first_ellipsoid(points: Array, mixture: Mixture, limits: Array) -> Array:
-    n_points, n_features = points.shape
-    found = np.full(n_points, -1, np.int32)
-    lanes = np.empty((n_features, LANES))
-    offsets, distances = np.empty((n_features + 1, LANES)), np.empty(LANES)
-    for start in range(0, n_points, LANES):
-        n = min(LANES, n_points - start)
-        rows, mine = points[start : start + n], found[start : start + n]
-        for i in range(n):
-            for a in range(n_features):
-                lanes[a, i] = rows[i, a]
-        for k in range(len(limits) - 1, -1, -1):
-            limit = limits[k]
-            if limit > 0:
-                squared_distances(
-                    lanes, mixture.means[k], mixture.whiteners[k], n, offsets, distances
-                )
-                for i in range(n):
-                    mine[i] = k if distances[i] < limit else mine[i]
-    return found
-
-
-def first_ellipsoid(points: Array, mixture: Mixture, limits: Array) -> Array:
-    """Return for each point the first kernel within its squared distance limit, or -1."""
-    return _first_ellipsoid(plain(points), plain_parts(mixture), plain(limits))
-
-
-@kernel
-def _group_shares(points: Array, mixture: Mixture, groups: Array, n_groups: int) -> Array:
+def _strongest(points: Array, mixture: Mixture, groups: Array) -> tuple[Array, Array, Array]:
     n_points, size = points.shape
-    shares = np.zeros((n_groups + 1, n_points), np.float32)
+    parts, shares, heights = np.zeros(n_points, np.int64), np.zeros(n_points), np.zeros(n_points)
     lanes, offsets = np.empty((size, LANES)), np.empty((size + 1, LANES))
-    distances, logs = np.empty(LANES), np.empty((len(groups), LANES))
+    distances, logs, own = (
+        np.empty(LANES),
+        np.empty((len(groups), LANES)),
+        np.zeros(LANES, np.int64),
+    )
     for start in range(0, n_points, LANES):
-        n, top, total = min(LANES, n_points - start), np.full(LANES, -np.inf), np.zeros(LANES)
+        n, top = min(LANES, n_points - start), np.full(LANES, -np.inf)
+        best, mine, total = parts[start:], shares[start:], heights[start:]
         for i in range(n):
             for a in range(size):
                 lanes[a, i] = points[start + i, a]
         for k in range(len(groups)):
             squared_distances(lanes, mixture.means[k], mixture.whiteners[k], n, offsets, distances)
             log_kernel(distances, mixture.log_peaks[k], mixture.dof, size, n, logs[k], top)
+            for i in range(n):
+                best[i] = k if logs[k, i] == top[i] else best[i]
+        for i in range(n):
+            own[i] = groups[best[i]]
         for k in range(len(groups)):
             for i in range(n):
-                logs[k, i] = exp(logs[k, i] - top[i])
-                total[i] += logs[k, i]
-        for k in range(len(groups)):
-            mine = shares[groups[k], start : start + n]
-            for i in range(n):
-                mine[i] += logs[k, i] / total[i]
-    return shares[:n_groups]
+                share = exp(logs[k, i] - top[i])
+                total[i] += share
+                mine[i] += share if groups[k] == own[i] else 0.0
+        for i in range(n):
+            mine[i], total[i] = mine[i] / total[i], top[i] + np.log(total[i])
+    return parts, shares, heights
 
 
-def group_shares(points: Array, mixture: Mixture, groups: Array, n_groups: int) -> Array:
-    """Return the share (n_groups, n) of the density at each point that each group of kernels gives.
+def strongest_components(
+    points: Array, mixture: Mixture, groups: Array
+) -> tuple[Array, Array, Array]:
+    """Return the strongest component at each point, its group's share, and the log density."""
+    points = plain(points.clip(-1e100, 1e100))  # or their squares would overflow
+    return _strongest(points, plain_parts(mixture), plain(groups, np.int64))
 
-    ``groups`` (K,) has -1 for none.
+
+def component_shares(mixture: Mixture) -> Array:
+    return softmax(mixture.log_peaks - np.log(np.einsum("kaa->ka", mixture.whiteners)).sum(axis=1))
+
+
+def tiling_ripple(mixture: Mixture) -> float:
+    """Return the depth of the ripples that components leave where they tile a flat density.
+
+    It grows with a soft count of the directions that they tile, up to five.
     """
-    groups = plain(np.where(groups < n_groups, groups, -1), np.int64)
-    return _group_shares(plain(points), plain_parts(mixture), groups, int(n_groups))
+    shares, (_, means, whiteners, _) = component_shares(mixture), mixture
+    # Components on far outliers would otherwise make every direction count.
+    near = shares / (1 + np.mean(means**2, axis=1) / 4) ** 2
+    spread = np.atleast_2d(np.cov(means.T, aweights=near, ddof=0))
+    between = np.linalg.eigvalsh(whiteners @ spread @ whiteners.mT)
+    directions = shares @ (1 - 1 / (1 + np.abs(between))).sum(axis=1)
+    return float(_RIPPLE_PER_DIRECTION * np.clip(directions, 1, 5))
 
 
 def separation(mixture: Mixture, points: Array) -> float:

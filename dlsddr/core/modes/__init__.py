@@ -1,4 +1,4 @@
-"""Peaks, the passes between them, and which of them are clusters.
+"""Peaks, the saddles between them, and which of them are clusters.
 
-In: a field, and observations. Out: `Clusters`, which label any block of rows.
+In: any `DensityField`, and its sites. Out: a `Tree`, and `Clusters` that label any block of rows.
 """

@@ -4,7 +4,6 @@ The ground is the rows' convex hull, or with over three columns their box. The b
 its emptier part holds.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -12,9 +11,10 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 from scipy.special import expit, gammaln, logit
 
+from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.flood import least_significance, rise
-from dlsddr.core.modes.tree import Cut, Level, Tree, cut_at, cut_tree, kept_passes
+from dlsddr.core.modes.significance import least_significance, rises_of
+from dlsddr.core.modes.tree import Cut, Level, Tree, cut_at, cut_tree, kept_saddles
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import Observations
 
@@ -36,24 +36,12 @@ class Background(NamedTuple):
     expected: Array  # (T,) ... and how many the background puts in the same volume
 
 
-class Parts(NamedTuple):
-    """A model's kernels or pieces."""
-
-    weights: Array
-    heights: Array  # log density at their means
-    fall: float  # how much lower it is at their rows, on the mean
-    log_total: float  # of the density's integral
-
-
 def measure_background(
-    heights_at: Callable[[Array], Array],
-    parts: Parts,
-    tree: Tree,
-    observed: Observations,
-    space: Space,
-    rng: np.random.Generator,
+    fit: Fit, tree: Tree, owners: Array, observed: Observations, rng: np.random.Generator
 ) -> Background:
-    """``heights_at`` gives the model's log density."""
+    """``owners`` (S,) are the peak of each site, or -1."""
+    field, sites, _, space = fit
+    heights_at, log_total = field.log_density, np.log(sites.weights.sum())
     rows = observed.take(slice(_ROWS))
     is_tame = np.abs(rows.points).max(axis=1) < _FARTHEST
     rows = rows.take(is_tame) if is_tame.sum() > 1 else rows
@@ -67,35 +55,36 @@ def measure_background(
     if probes.shape[1] <= _MOST_HULL_FEATURES:
         log_spacing, thinning = _log_spacing(rows.points, probes, space)
         even = max(even, np.exp(log_volume - log_spacing) / len(rows)) / thinning
-    if parts.fall and np.count_nonzero(parts.weights) <= len(cut_tree(tree, Level()).leaders):
-        # No kernel stands for a background, so there is as much of it as they leave unexplained.
+    if len(sites.weights) <= len(cut_tree(tree, Level()).leaders):
+        # No component stands for a background, so there is as much of it as they leave unexplained.
         even = min(
-            even, 2 * _unexplained(heights + log_volume - parts.log_total, weights) + 1 / len(rows)
+            even, 2 * _unexplained(heights + log_volume - log_total, weights) + 1 / len(rows)
         )
-    log_even = np.log(min(even, 1)) - log_volume + parts.log_total
-    # Where a wide kernel stands for the background, its own middle is higher than that.
+    log_even = np.log(min(even, 1)) - log_volume + log_total
+    # Where a wide component stands for the background, its own middle is higher than that.
     shares = np.searchsorted(-ground, -heights, "right") / len(ground)
     last = int(np.argmax(np.cumsum(weights) - 2 * even * shares))
     floor = max(log_even + np.log(_RATIO), heights[min(last + 1, len(heights) - 1)] - 1e-9)
-    above = (parts.heights > floor) & (tree.owners >= 0)
-    owners, masses, count = tree.owners[above], parts.weights[above], len(tree.peaks)
-    expected = masses * np.exp(floor - np.log(_RATIO) - parts.heights[above] + parts.fall)
+    heights = heights_at(sites.places)
+    above, excess = (heights > floor) & (owners >= 0), field.site_excess * probes.shape[1]
+    owners, masses, count = owners[above], sites.weights[above], len(tree.peaks)
+    expected = masses * np.exp(floor - np.log(_RATIO) - heights[above] + excess)
     return Background(float(floor), *(np.bincount(owners, of, count) for of in (masses, expected)))
 
 
-def cut_ashore(tree: Tree, background: Background, level: Level) -> tuple[Cut, Array]:
+def cut_above_background(tree: Tree, background: Background, level: Level) -> tuple[Cut, Array]:
     """Cut the tree, and return the log density below which each cluster's rows are background.
 
     In the default cut, background parts clusters too, and those that are chance clumps of it get
     an infinite limit.
     """
-    kept, is_default = kept_passes(tree, level), level == Level()
+    kept, is_default = kept_saddles(tree, level), level == Level()
     if is_default:
-        sunk = tree.passes < background.floor
-        ashore = tree.significance[~sunk]
+        sunk = tree.saddles < background.floor
+        above = tree.significance[~sunk]
         kept = sunk | (
             tree.significance
-            > min(least_significance(ashore, 2 * len(ashore)), tree.least_significance)
+            > min(least_significance(above, 2 * len(above)), tree.least_significance)
         )
     cut = cut_at(tree, kept)
     # A faint cluster keeps the rows around its top.
@@ -103,7 +92,7 @@ def cut_ashore(tree: Tree, background: Background, level: Level) -> tuple[Cut, A
     if is_default:
         masses, expected = (np.bincount(cut.labels, of) for of in background[1:])
         total = max(tree.sizes.sum(), 2)
-        rises = np.vectorize(rise)(masses, total, masses / (expected + 1e-100))
+        rises = rises_of(masses, total, masses / (expected + 1e-100))
         descending = np.sort(rises)[::-1]
         least = least_significance(descending[:1], _FIRST_TRIES * total)
         if (

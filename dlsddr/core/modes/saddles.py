@@ -1,113 +1,137 @@
-"""Find the passes between neighbouring peaks of the default model."""
+"""Find the saddles between neighbouring basins.
+
+Each is the lowest point of a real path from one basin to the other, so none is reported too high.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.special import expit
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
-from dlsddr.core.jit import Array
-from dlsddr.core.modes.peaks import SAME_MODE, Peaks
+from dlsddr.core.ascent.field import DensityField, Fit, Motion
+from dlsddr.core.jit import Array, take
+from dlsddr.core.modes.basins import Landscape, best_of_each
 from dlsddr.core.modes.tree import join
-from dlsddr.core.ratios.log_density import LogDensity, derivatives
+from dlsddr.core.sample.geometry import Space
 
-_NEIGHBOURS, _PASSES_EACH = 16, 5
-_STEPS = 33
-_PAIRS_AT_ONCE = 256
+_NEIGHBOURS = 6  # of a peak
+_BEADS = 9  # on a path
+_RELAXING_STEPS = 3
 
 
 class Saddles(NamedTuple):
     pairs: Array  # (E, 2) basins
-    heights: Array  # (E,)
+    heights: Array  # (E,) log density
+    places: Array  # (E, D)
     ends: Array  # (E, 2, D) of the path
-    places: Array  # (E, D) its lowest point
-    end_heights: Array  # (E, 2)
-    scales: Array  # (E, D, D) the mean scale matrix of the two
 
 
-def find_saddles(model: LogDensity, peaks: Peaks, kernel_peaks: Array) -> Saddles:
-    """Return the highest pass found between each pair of neighbouring basins.
-
-    Each is the lowest point of a real path, so a pass is never reported too high. Paths join
-    peaks and kernel means; ``kernel_peaks`` (K,) says which peak each mean climbs to.
-    """
-    known = kernel_peaks >= 0
-    places = np.vstack([peaks.places, model.base.means[known]])
-    whiteners = np.concatenate([peaks.metrics * SAME_MODE, model.base.whiteners[known]])
-    basins = np.r_[np.arange(len(peaks.places)), kernel_peaks[known]]
-    ends = _neighbours(places, whiteners, basins)
-    heights, lowest = np.empty(len(ends)), np.empty((len(ends), places.shape[1]))
-    for start in range(0, len(ends), _PAIRS_AT_ONCE):
-        a, b = ends[start : start + _PAIRS_AT_ONCE].T
-        straight = np.linspace(places[a], places[b], _STEPS, axis=1)
-        curved = _touching_curves(places[a], whiteners[a], places[b], whiteners[b])
-        (one, at), (two, other) = _lowest(model, straight), _lowest(model, curved)
-        heights[start : start + len(a)] = np.maximum(one, two)
-        lowest[start : start + len(a)] = np.where((one > two)[:, None], at, other)
-    best = best_of_each(np.sort(basins[ends], axis=1), heights, 1)
-    best = best[_among_highest(basins[ends[best]], heights[best])]
-    ends, colourings = ends[best], np.linalg.inv(whiteners)
-    scales = (colourings @ colourings.transpose(0, 2, 1))[ends].mean(axis=1)
-    end_heights = derivatives(model, places, "height")[0][ends]
-    return Saddles(basins[ends], heights[best], places[ends], lowest[best], end_heights, scales)
+def pair_names(pairs: Array) -> Array:
+    """Return a whole number for each pair (E, 2), in whichever order it is."""
+    return pairs.min(axis=1).astype(np.int64) << 32 | pairs.max(axis=1)
 
 
-def best_of_each(pairs: Array, scores: Array, most: int) -> Array:
-    """Return the positions of the ``most`` highest ``scores`` of each of the ``pairs`` (E, k)."""
-    order = np.lexsort((-scores, *pairs.T))
-    places, is_first = np.arange(len(order)), np.diff(pairs[order], axis=0, prepend=-1).any(axis=1)
-    return order[places - np.maximum.accumulate(places * is_first) < most]
+def between_sites(fit: Fit, land: Landscape, which: slice) -> Saddles:
+    """Try paths from the sites ``which`` to their neighbours in other basins."""
+    sites = fit.field.rivals(fit.sites, land.basins, which)
+    starts, ends = fit.sites.places[sites.T]
+    middles = fit.field.at(starts + fit.space.between(starts, ends) / 2).height
+    heights = np.minimum(land.heights[sites].min(axis=1), middles)
+    names = pair_names(land.basins[sites])
+    tried = best_of_each(names, heights, 2)
+    if fit.field.follows_counts:  # only a basin's highest few can be in the tree
+        rough = Saddles(land.basins[sites], heights, starts, starts)
+        needed = pair_names(highest_saddles(rough, len(land.sizes), 3).pairs)
+        tried = tried[np.isin(names[tried], needed)]
+    sites = sites[tried]
+    ends = fit.sites.places[sites]
+    if fit.field.follows_counts:  # a site beside a crest lies lower than the saddle on it
+        ends = fit.field.move(ends.reshape(-1, ends.shape[2]), Motion(2)).ends.reshape(ends.shape)
+    return _walk(fit, land.basins[sites], ends)
 
 
-def _among_highest(pairs: Array, heights: Array) -> Array:
-    """Mark each basin's highest passes, and those that connect all."""
-    marks, down = np.zeros(len(pairs), bool), np.argsort(-heights)
-    marks[best_of_each(pairs.reshape(-1, 1), np.repeat(heights, 2), _PASSES_EACH) // 2] = True
-    joins = join(pairs[down], np.zeros(pairs.max(initial=0) + 1))
-    marks[down[joins.higher != joins.lower]] = True
-    return marks
+def neighbouring_peaks(space: Space, land: Landscape) -> Array:
+    """Return pairs (E, 2) of nearby peaks, enough to connect all."""
+    count, pairs = len(land.sizes), np.empty((0, 2), int)
+    leaders = np.arange(count)
+    while len(leaders) > 1:
+        places, ranks = land.peaks.places[leaders], range(2, min(_NEIGHBOURS + 1, len(leaders)) + 1)
+        others = leaders[space.kd_tree(places).query(places, list(ranks), eps=0.5)[1]]
+        pairs = np.vstack([pairs, np.c_[np.repeat(leaders, others.shape[1]), others.ravel()]])
+        links = coo_array((np.ones(len(pairs)), pairs.T), (count, count))
+        leaders = np.unique(connected_components(links, directed=False)[1], return_index=True)[1]
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    return pairs[np.unique(pair_names(pairs), return_index=True)[1]]
 
 
-def _neighbours(places: Array, whiteners: Array, basins: Array) -> Array:
-    """Return pairs (P, 2) of nearby places in different basins, enough to connect all basins."""
-    apart = np.array(
-        [np.linalg.norm((places - p) @ w.T, axis=1) for p, w in zip(places, whiteners, strict=True)]
-    )
-    closeness = 1 / (apart + 1e-9)
-    gaps = 1 / (closeness + closeness.T)
-    foreign = np.where(basins[:, None] == basins, np.inf, gaps)
-    nearest = np.argsort(foreign, axis=1, kind="stable")[:, :_NEIGHBOURS]
-    own = np.column_stack([np.repeat(np.arange(len(places)), nearest.shape[1]), nearest.ravel()])
-    spanning = np.column_stack(minimum_spanning_tree(csr_array(gaps)).nonzero())
-    pairs = np.unique(np.sort(np.vstack([own, spanning]), axis=1), axis=0)
-    return pairs[basins[pairs[:, 0]] != basins[pairs[:, 1]]]
+def between_peaks(fit: Fit, land: Landscape, pairs: Array, part: slice) -> Saddles:
+    """Try paths between a ``part`` of the ``pairs`` of peaks. These also cross empty ground."""
+    return _walk(fit, pairs[part], land.peaks.places[pairs[part]])
 
 
-def _touching_curves(starts: Array, first: Array, ends: Array, second: Array) -> Array:
-    """Trace where two families of ellipsoids touch: the saddle of two kernels lies there."""
-    colouring = np.linalg.inv(first)
-    _, stretch, axes = np.linalg.svd(second @ colouring)
-    span = axes @ first @ (ends - starts)[..., None]
-    odds = 2 * np.log(stretch + 1e-300)[..., None]
-    # From where the stiffest direction starts to move to where the softest has arrived.
-    shifts = np.linspace(-odds[:, 0, 0] - 3, -odds[:, -1, 0] + 3, _STEPS, axis=1)[:, None]
-    progress = expit(odds + shifts)
-    progress[..., 0], progress[..., -1] = 0, 1
-    offsets = colouring @ axes.transpose(0, 2, 1) @ (progress * span)
-    return starts[:, None] + offsets.transpose(0, 2, 1)
+def highest_saddles(saddles: Saddles, n_basins: int, each: int) -> Saddles:
+    """Keep the highest saddles that connect all basins, and so many of ``each`` basin."""
+    saddles = take(saddles, best_of_each(pair_names(saddles.pairs), saddles.heights, 1))
+    pairs, heights = saddles.pairs, saddles.heights
+    kept, down = np.zeros(len(pairs), bool), np.argsort(-heights, kind="stable")
+    kept[best_of_each(pairs.ravel(), np.repeat(heights, 2), each) // 2] = True
+    joins = join(pairs[down], np.zeros(n_basins))
+    kept[down[joins.higher != joins.lower]] = True
+    return take(saddles, kept)
 
 
-def _lowest(model: LogDensity, paths: Array) -> tuple[Array, Array]:
-    """Return the height and place of the lowest point on each path (P, steps, D)."""
-    rows = np.arange(len(paths))
-    for _ in range(2):  # the second look is a closer one
-        (heights,) = derivatives(model, paths.reshape(-1, paths.shape[2]), "height")
-        heights = heights.reshape(paths.shape[:2])
-        step = heights.argmin(axis=1)
-        before, lowest, after = (
-            paths[rows, (step + shift).clip(0, paths.shape[1] - 1)] for shift in (-1, 0, 1)
+def _walk(fit: Fit, pairs: Array, ends: Array) -> Saddles:
+    """Return the saddle on the best path of each of the ``pairs``, between ``ends`` (E, 2, D)."""
+    field, size = fit.field, ends.shape[2]
+    ends = np.stack([ends[:, 0], ends[:, 0] + fit.space.between(ends[:, 0], ends[:, 1])], axis=1)
+    heights, places = np.empty(len(ends)), np.empty((len(ends), size))
+    step = max(2**16 // size**2, 16)
+    for start in range(0, len(ends), step):
+        some = slice(start, start + step)
+        straight = np.linspace(ends[some, 0], ends[some, 1], _BEADS, axis=1)
+        (one, at), (two, other) = (_lowest(field, p) for p in (straight, _relax(field, straight)))
+        heights[some], places[some] = (
+            np.maximum(one, two),
+            np.where((one > two)[:, None], at, other),
         )
-        legs = np.linspace(before, lowest, 6, axis=1), np.linspace(lowest, after, 6, axis=1)
-        paths = np.concatenate(legs, axis=1)
-    return heights.min(axis=1), lowest
+    best = best_of_each(pair_names(pairs), heights, 1)
+    return take(Saddles(pairs, heights, places, ends), best)
+
+
+def _relax(field: DensityField, paths: Array) -> Array:
+    """Move the inner beads of ``paths`` (E, beads, D) uphill and across (the string method)."""
+    size, inner = paths.shape[2], paths[:, 1:-1].reshape(-1, paths.shape[2]).copy()
+    ways = np.repeat(paths[:, -1] - paths[:, 0], _BEADS - 2, axis=0)
+    for _ in range(_RELAXING_STEPS):
+        here = field.at(inner, 1)
+        if field.follows_counts:  # its cells are cubes
+            steps: Array = here.gradient / here.stiffness[:, :1, 0]
+        else:
+            stiffness = here.stiffness + 1e-300 * np.eye(size)
+            steps = np.linalg.solve(stiffness, here.gradient[..., None])[..., 0]
+        pulls = np.einsum("nab,nb->na", here.stiffness, ways)
+        along = (pulls * steps).sum(axis=1) / ((pulls * ways).sum(axis=1) + 1e-300)
+        steps -= along[:, None] * ways
+        best, reached = inner.copy(), here.height
+        for share in (1, 0.3):
+            heights = field.at(inner + share * steps).height
+            is_higher = heights > reached
+            best[is_higher], reached = (inner + share * steps)[is_higher], np.fmax(reached, heights)
+        inner = best
+    return np.concatenate(
+        [paths[:, :1], inner.reshape(len(paths), -1, size), paths[:, -1:]], axis=1
+    )
+
+
+def _lowest(field: DensityField, paths: Array) -> tuple[Array, Array]:
+    """Return the height and the place of the lowest point on each of ``paths`` (E, beads, D)."""
+    rows, size = np.arange(len(paths)), paths.shape[2]
+    for parts in (2, 4):  # the second look is a closer one
+        legs = np.linspace(paths[:, :-1], paths[:, 1:], parts, endpoint=False, axis=2)
+        paths = np.concatenate([legs.reshape(len(paths), -1, size), paths[:, -1:]], axis=1)
+        heights = field.at(paths.reshape(-1, size)).height.reshape(paths.shape[:2])
+        lowest = heights.argmin(axis=1)
+        place = paths[rows, lowest]
+        paths = paths[rows[:, None], (lowest[:, None] + [-1, 0, 1]).clip(0, paths.shape[1] - 1)]
+    return heights.min(axis=1), place

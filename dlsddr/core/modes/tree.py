@@ -1,4 +1,4 @@
-"""The tree of peaks and passes, and its cuts."""
+"""The tree of peaks and saddles, and its cuts."""
 
 from typing import NamedTuple
 
@@ -8,26 +8,26 @@ from dlsddr.core.jit import Array, inlined, kernel, plain
 
 
 class Tree(NamedTuple):
-    """Passes that connect all peaks without a loop. To cut it is to keep some of them."""
+    """Saddles that connect all peaks without a loop. To cut it is to keep some of them."""
 
     peaks: Array  # (T, R) highest first
     heights: Array  # (T,) log density
     sizes: Array  # (T,) the weight that climbs to each, in observations
-    pairs: Array  # (T - 1, 2) the peaks on the two sides of each pass, the most distinct first
-    passes: Array  # (T - 1,) log density
+    pairs: Array  # (T - 1, 2) the peaks on the two sides of each saddle, the most distinct first
+    saddles: Array  # (T - 1,) log density
     significance: Array  # (T - 1,) in standard errors, how far the lower side stands above it
     least_significance: float  # of the default cut
-    owners: Array  # the peak of each of the model's parts, or -1
+    owners: Array  # the peak of each entry in its clusters' table of labels, or -1
 
 
 class Cut(NamedTuple):
     labels: Array  # (T,) of each peak
     leaders: Array  # (C,) each cluster's highest peak
-    depths: Array  # (C,) its log density above the pass to a higher cluster
+    depths: Array  # (C,) its log density above the saddle to a higher cluster
 
 
 class Joins(NamedTuple):
-    """What happens at each pass, if they are closed one after the other."""
+    """What happens at each saddle, if they are closed one after the other."""
 
     higher: Array  # the highest peak of the side that goes on ...
     lower: Array  # ... and of the side that ends
@@ -35,32 +35,32 @@ class Joins(NamedTuple):
 
 
 class Level(NamedTuple):
-    """Where to cut. By default, at the passes that chance does not explain."""
+    """Where to cut. By default, at the saddles that chance does not explain."""
 
     n_clusters: int | None = None
     min_depth: float | None = None
 
 
 def cut_tree(tree: Tree, level: Level) -> Cut:
-    return cut_at(tree, kept_passes(tree, level))
+    return cut_at(tree, kept_saddles(tree, level))
 
 
-def kept_passes(tree: Tree, level: Level) -> Array:
+def kept_saddles(tree: Tree, level: Level) -> Array:
     if level.n_clusters is not None:
         return np.arange(len(tree.pairs)) < level.n_clusters - 1
     if level.min_depth is None:
         return tree.significance > tree.least_significance
-    down, kept = np.argsort(-tree.passes, kind="stable"), np.empty(len(tree.pairs), bool)
+    down, kept = np.argsort(-tree.saddles, kind="stable"), np.empty(len(tree.pairs), bool)
     lower = join(tree.pairs[down], tree.sizes).lower
-    kept[down] = tree.heights[lower] - tree.passes[down] >= level.min_depth
+    kept[down] = tree.heights[lower] - tree.saddles[down] >= level.min_depth
     return kept
 
 
 def cut_at(tree: Tree, kept: Array) -> Cut:
     leaders, labels = np.unique(connect(tree.pairs[~kept], len(tree.peaks)), return_inverse=True)
-    down = np.flatnonzero(kept)[np.argsort(-tree.passes[kept], kind="stable")]
+    down = np.flatnonzero(kept)[np.argsort(-tree.saddles[kept], kind="stable")]
     lower, depths = join(labels[tree.pairs[down]], leaders).lower, np.full(len(leaders), np.inf)
-    depths[lower] = tree.heights[leaders[lower]] - tree.passes[down]
+    depths[lower] = tree.heights[leaders[lower]] - tree.saddles[down]
     return Cut(labels.astype(np.int32), leaders, depths)
 
 
@@ -71,7 +71,7 @@ def is_whole(tree: Tree, n_parts: int) -> bool:
 
 
 def join(pairs: Array, sizes: Array) -> Joins:
-    """Close the passes ``pairs`` (E, 2) in order. Peaks are numbered from the highest."""
+    """Close the saddles ``pairs`` (E, 2) in order. Peaks are numbered from the highest."""
     return Joins(*_join(plain(pairs, np.int64), np.array(sizes, np.float64))[:3])
 
 

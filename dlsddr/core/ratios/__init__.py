@@ -1,4 +1,4 @@
-"""The paper's least-squares fit of density-derivative ratios, LSDDR.
+"""The paper's least-squares fit of density-derivative ratios with kernels.
 
-In: observations, and centres. Out: kernel sums, as `Ratios` or as one `LogDensity`.
+In: observations, and centres. Out: kernel sums, as `Ratios` or as one `KernelSum`.
 """

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import eval_hermitenorm
 
 from dlsddr.core.jit import Array
-from dlsddr.core.ratios.centers import locality_order
+from dlsddr.core.lanes import locality_order
 from dlsddr.core.ratios.log_density import CUTOFF
 
 _TILE = 512

@@ -9,8 +9,6 @@ from dlsddr.core.jit import Array
 _ROWS_PER_CENTER = 60
 _LLOYD_STEPS = 8
 _LEAST_CELL = 3
-# Each number of ten bits, with two zeros between its bits.
-_SPREAD = ((np.arange(1024)[:, None] >> np.arange(10) & 1) << 3 * np.arange(10)).sum(axis=1)
 
 
 def place_centers(points: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -54,14 +52,3 @@ def median_distances(points: Array, weights: Array, rng: np.random.Generator) ->
         # Most pairs of a mostly constant column are at distance zero.
         medians.append(np.median(gaps) or (np.median(gaps[gaps > 0]) if gaps.any() else 1.0))
     return np.array(medians)
-
-
-def locality_order(points: Array) -> Array:
-    """Return an order in which rows that are close in the first three columns tend to be close."""
-    cells = (np.arctan(np.nan_to_num(points[:, :3])) / np.pi * 1023 + 512).astype(np.intp)
-    # Sorting the codes with the positions in their low bits is faster than an argsort.
-    codes = np.arange(len(points))
-    for axis in range(cells.shape[1]):
-        codes |= _SPREAD[cells[:, axis]] << (32 + axis)
-    codes.sort()
-    return codes & 0xFFFFFFFF

@@ -1,12 +1,12 @@
 """The ratios where columns wrap, or on the sphere."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from dlsddr.core.jit import Array
-from dlsddr.core.mixture.student import Mixture
-from dlsddr.core.ratios.kernel_sums import Ratios, ratios_of_block
+from dlsddr.core.ratios.kernel_sums import ratios_of_block
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import Observations
 from dlsddr.core.sample.scaling import Scaler
@@ -15,29 +15,40 @@ from dlsddr.core.sample.scaling import Scaler
 _WHOLE, _FADED = 0.15, 0.4
 
 
-def with_images(observed: Observations, space: Space, rng: np.random.Generator) -> Observations:
-    """Copy rows across each seam, so that the density goes on smoothly there."""
+def with_images(
+    observed: Observations, space: Space, rng: np.random.Generator | None
+) -> Observations:
+    """Copy rows across each seam, so that the density goes on smoothly there.
+
+    Further out, a sample with its ``rng`` gets fewer copies, and any other rows get lighter ones.
+    """
     points, weights = observed.points, observed.weights
     for axis in np.flatnonzero(space.periods):
         place = (points[:, axis] - space.lows[axis]) / space.periods[axis]
         fade = ((_FADED - np.minimum(place, 1 - place)) / (_FADED - _WHOLE)).clip(0, 1)
-        some = rng.random(len(place)) < np.sin(np.pi / 2 * fade) ** 2
+        shares = np.sin(np.pi / 2 * fade) ** 2
+        some = shares > (rng.random(len(place)) if rng else 0)
         images = points[some]
         images[:, axis] += space.periods[axis] * np.sign(0.5 - place[some])
-        order = rng.permutation(len(points) + len(images))
-        points, weights = np.vstack([points, images])[order], np.r_[weights, weights[some]][order]
+        order = rng.permutation(len(points) + len(images)) if rng else slice(None)
+        copied = (weights if rng else weights * shares)[some]
+        points, weights = np.vstack([points, images])[order], np.r_[weights, copied][order]
     return replace(observed, points=points, weights=weights)
 
 
 def ratios_on_sphere(
-    scaler: Scaler, model: Ratios, base: Mixture | None, wanted: int | tuple[int, ...], block: Array
+    scaler: Scaler,
+    ratios: Callable[[Array], Array],
+    indices: Array,
+    wanted: int | tuple[int, ...],
+    block: Array,
 ) -> dict[str, Array]:
     """Return the ``ratio`` of the order or the index ``wanted``, to the east and to the north.
 
     Second derivatives are taken along great circles.
     """
     assert scaler.geometry
-    values = ratios_of_block(scaler, model, base, 1, block)["ratio"]
+    values = ratios_of_block(scaler, ratios, indices, 1, block)["ratio"]
     with np.errstate(invalid="ignore"):
         flat, compass = scaler.geometry.flatten(block), scaler.geometry.compass(block)
     curvature = scaler.space.curvature / scaler.scales[0] ** 2

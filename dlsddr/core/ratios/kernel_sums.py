@@ -1,5 +1,6 @@
 """The paper's model: a separate kernel sum, with its own width, for each derivative."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,13 @@ class Ratios(NamedTuple):
     widths: Array  # (P,)
     alpha: Array  # (P, b)
     beta: Array  # (P, b)
+
+    def at(self, base: Mixture | None, points: Array) -> Array:
+        """Return the ratios (n, P) at ``points``, on top of those of any ``base``."""
+        values = evaluate_ratios(self, points)
+        if base is not None:
+            values += np.transpose([mixture_ratio(base, points, j) for j in self.indices])
+        return values
 
 
 def derivative_indices(n_features: int, order: int) -> list[tuple[int, ...]]:
@@ -51,18 +59,18 @@ def evaluate_ratios(model: Ratios, points: Array) -> Array:
 
 
 def ratios_of_block(
-    scaler: Scaler, model: Ratios, base: Mixture | None, n_axes: int, block: Array
+    scaler: Scaler, ratios: Callable[[Array], Array], indices: Array, n_axes: int, block: Array
 ) -> dict[str, Array]:
-    """Return the ``ratio`` at each row, in the input's units, with ``n_axes`` feature axes."""
-    values = np.full((len(block), len(model.widths)), np.nan)
+    """Return the ``ratio`` at each row, in the input's units, with ``n_axes`` feature axes.
+
+    ``ratios`` gives those of the ``indices`` (P, D) at working points, as (n, P).
+    """
+    values = np.full((len(block), len(indices)), np.nan)
     usable = np.flatnonzero(finite_rows(block))
     for start in range(0, len(usable), 8 * _BATCH):
         rows = usable[start : start + 8 * _BATCH]
-        points = scaler.enter(block[rows])
-        values[rows] = evaluate_ratios(model, points)
-        if base is not None:
-            values[rows] += np.transpose([mixture_ratio(base, points, j) for j in model.indices])
-    values /= np.prod(scaler.scales**model.indices, axis=1)
+        values[rows] = ratios(scaler.enter(block[rows]))
+    values /= np.prod(scaler.scales**indices, axis=1)
     if n_axes < 2:
         return {"ratio": values if n_axes else values[:, 0]}
     matrices = np.empty((len(block), block.shape[1], block.shape[1]))

@@ -6,9 +6,8 @@ import numpy as np
 
 from dlsddr.core.jit import Array
 from dlsddr.core.mixture.em import Kernels
-from dlsddr.core.mixture.student import Mixture
+from dlsddr.core.mixture.evaluation import mixture_gradient
 from dlsddr.core.ratios.basis import Rows
-from dlsddr.core.ratios.log_density import bare, derivatives
 from dlsddr.core.sample.observations import Observations
 
 _ROWS = 5000
@@ -22,18 +21,15 @@ class Subspace(NamedTuple):
     gradients: Array  # (M, D) takes gradients there
     resolution: float  # the finest rounding step there; narrower kernels would trace its cells
 
-    def rows(self, observed: Observations, base: Mixture) -> Rows:
-        """Return the rows as the kernels see them, with the gradient that ``base`` explains."""
-        (gradient,) = derivatives(bare(base), observed.points, "gradient")
-        return Rows(observed.points @ self.forward.T, observed.weights, gradient @ self.gradients.T)
+    def rows(self, points: Array, weights: Array, gradient: Array) -> Rows:
+        """Return rows as the kernels see them, with the ``gradient`` that the base explains."""
+        return Rows(points @ self.forward.T, weights, gradient @ self.gradients.T)
 
 
 def choose_subspace(observed: Observations, pilot: Kernels, single: Kernels) -> Subspace:
     """Keep the directions in which the ``pilot``'s gradient departs from a ``single`` kernel's."""
     rows, size = observed.take(slice(_ROWS)), len(pilot.shape)
-    fine, coarse = (
-        derivatives(bare(k.mixture), rows.points, "gradient")[0] for k in (pilot, single)
-    )
+    fine, coarse = (mixture_gradient(k.mixture, rows.points) for k in (pilot, single))
     whitener = single.mixture.whiteners[0]
     departure = (fine - coarse) @ np.linalg.inv(whitener)
     strengths, axes = np.linalg.eigh((departure.T * rows.weights) @ departure / rows.weights.sum())

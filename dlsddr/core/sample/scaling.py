@@ -46,6 +46,13 @@ class Scaler(NamedTuple):
         flat = working * self.scales + self.origin
         return self.geometry.restore(flat) if self.geometry else flat
 
+    def stretched(self, factors: Array) -> "Scaler":
+        """Multiply the working coordinates by ``factors`` (R,). It has no directions."""
+        whole = np.ones(len(self.scales))
+        whole[self.kept] = factors
+        expansion = self.expansion * whole / np.r_[factors, 1][:, None]
+        return self._replace(scales=self.scales / whole, expansion=expansion)
+
     @property
     def is_sphere(self) -> bool:
         return self.geometry is not None and self.geometry.turn is not None

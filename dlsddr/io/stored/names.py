@@ -10,10 +10,11 @@ import numpy as np
 
 Record = tuple[dict[str, Any], dict[str, np.ndarray]]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: For each older version, the function that turns its record of a model into the next version's.
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {
     1: lambda record: record,  # format 2 only adds arrays
+    2: lambda record: record,  # format 3 only adds kinds of part
 }
 
 # A result: its groups, its per-row arrays, and the variable and dimension of their counts.
@@ -26,24 +27,35 @@ SIZE_NAMES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_si
 # or an array's axes. An axis is a number, or a letter that means one length throughout a model:
 # D columns, R of them kept (S is one more), K base kernels, b centres seen in M directions,
 # P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes, Q pieces with U entries
-# in a triangle and B boxes, A peaks in a tree with J passes and I owners; "-" is no axis.
-# A rule "<X" means whole numbers below X from 0, and "-<X" from -1. By default values are finite.
+# in a triangle and B boxes, A peaks in a tree with J saddles and I owners, L bricks with H halves
+# and G nodes of their own, Y parts of a field, at most Z - 1 roots on an axis; "-" is no axis.
+# A rule "<X" means whole numbers below X from 0, and "-<X" from -1. By default values are finite,
+# and "single" ones stay in single precision.
 # A stored name that ends in "?" may be absent, and "-" adds nothing to the names below it.
 PARTS = {
-    "LSDDR": "extent: extent D2, scaler: frame Scaler, ratios: ratios Ratios, base: base? Mixture",
+    "LSDDR": """extent: extent D2, scaler: frame Scaler, ratios: ratios AnyRatios,
+        base: base? Mixture""",
     "LSLDGC": """extent: extent D2, model: model Clustering, n_iter: n_iter -,
         frequencies: frequencies? C, covariances: covariances? CDD any, tree: tree? Tree,
         background: background? Background, unit: unit? - positive, limits: limits? C any""",
     "Tree": """peaks: peaks AR, heights: heights A any, sizes: sizes A, pairs: pairs J2 <A,
-        passes: passes J any, significance: significance J,
+        saddles: passes J any, significance: significance J,
         least_significance: least_significance -, owners: owners I -<A""",
     "Background": "floor: floor - any, masses: masses A, expected: expected A",
     "LSDRF": """extent: extent D2, model: model Ridges, n_iter: n_iter -, curves: curves Curves,
         bands: bands? V any""",
-    "Clusters": """scaler: frame Scaler, field: field Field, reach: reach Reach, peaks: peaks Peaks,
-        peak_labels: peak_labels E <C, core_limits: core_limits K, core_labels: core_labels K -<C,
+    "Clusters": """scaler: frame Scaler, field: field Density, reach: reach Reach,
+        part_peaks: part_peaks Y -<I, peak_labels: peak_labels I <C,
         modes: modes CR, depths: depths C any""",
-    "LocalClusters": """scaler: frame Scaler, field: field Field, piece_labels: piece_labels Q -<C,
+    "PaperClusters": """scaler: frame Scaler, field: field PaperField, reach: reach Reach,
+        peaks: peaks EndPoints, peak_labels: peak_labels E <C, modes: modes CR,
+        depths: depths C any""",
+    # The next two are of formats 1 and 2 only.
+    "SmoothClusters": """scaler: frame Scaler, field: field MixtureField, reach: reach Reach,
+        peaks: peaks EndPoints, peak_labels: peak_labels E <C, core_limits: core_limits K,
+        core_labels: core_labels K -<C, modes: modes CR, depths: depths C any""",
+    "PieceClusters": """scaler: frame Scaler, field: field PiecesField,
+        piece_labels: piece_labels Q -<C,
         stray_distance: stray_distance - positive, cores: cores Mixture, core_limits: core_limits K,
         core_labels: core_labels K <C, modes: modes CR, depths: depths C any""",
     "Ridges": "scaler: frame Scaler, field: field Field, reach: reach Reach",
@@ -52,28 +64,41 @@ PARTS = {
     "Geometry": """periods: periods D, starts: starts D, seams: seams D, crossed: crossed D,
         turn: turn? 33""",
     "Space": "lows: lows R, periods: periods R, curvature: curvature -",
-    "SmoothField": "density: - LogDensity",
+    "SplineField": "spline: - Spline, curvature: curvature -",
+    "Spline": """lattice: lattice Lattice, halves: halves LH <2,
+        corrections: corrections LG single""",
+    "Lattice": "origin: origin R, sides: sides R positive, roots: roots R <Z, wraps: wraps R <2",
+    "SplineRatios": "field: - SplineField, indices: indices PR <4",
+    "MixtureField": "base: base Mixture, kernels: - KernelSum, curvature: curvature? -",
     "PaperField": "ratios: - Ratios",
-    "LocalField": "pieces: - Pieces",
+    "PiecesField": "pieces: - Pieces, kernels: kernels? KernelSum",
     "Pieces": """weights: weights Q positive, log_peaks: log_peaks Q, means: means RQ,
         precisions: precisions UQ, boxes: boxes B2R, cutoff: cutoff - positive,
         space: space Space""",
-    "LogDensity": """base: base Mixture, projection: lens MR, centers: centers bM,
-        widths: widths b positive, coefficients: coefficients b, curvature: curvature? -""",
+    "KernelSum": """projection: lens MR, centers: centers bM, widths: widths b positive,
+        coefficients: coefficients b""",
     "Mixture": """log_peaks: log_peaks K, means: means KR, whiteners: whiteners KRR,
         dof: dof - positive""",
     "Ratios": """centers: centers bR, indices: indices PR <O, widths: widths P positive,
         alpha: alpha Pb, beta: beta Pb""",
     "Reach": """lowest_start: lowest_start - any, farthest_start: farthest_start - any,
         farthest_end: farthest_end - any""",
-    "Peaks": "places: places ER, metrics: metrics ERR",
+    "EndPoints": "places: places ER, metrics: metrics ERR",
     "Curves": """vertices: vertices VR, owners: owners V <F, radii: radii V, ends: ends F2 -<N,
         nodes: nodes NR, significance: significance? F""",
 }
-#: Parts that come in several kinds, and an array that each kind alone has.
+_DENSITIES = {"halves": "SplineField", "coefficients": "MixtureField", "boxes": "PiecesField"}
+#: Parts that come in several kinds, and an array that marks each; the first that is there counts.
 KINDS = {
-    "Field": {"coefficients": "SmoothField", "beta": "PaperField", "boxes": "LocalField"},
-    "Clustering": {"peak_labels": "Clusters", "piece_labels": "LocalClusters"},
+    "Density": _DENSITIES,
+    "Field": _DENSITIES | {"beta": "PaperField"},
+    "AnyRatios": {"halves": "SplineRatios", "beta": "Ratios"},
+    "Clustering": {
+        "part_peaks": "Clusters",
+        "field.beta": "PaperClusters",
+        "piece_labels": "PieceClusters",
+        "peak_labels": "SmoothClusters",
+    },
 }
 
 

@@ -3,16 +3,17 @@
 import numpy as np
 import oracle
 import pytest
+import splines
 from clouds import blobs, noisy, ring
 from densities import random_log_density
 from numpy.testing import assert_allclose
 
-from dlsddr.core.ascent.eigen import diagonalize
+from dlsddr.core.ascent.eigen import diagonalize, largest_eigenvalue
 from dlsddr.core.ascent.fixed_point import iterate
 from dlsddr.core.ascent.mean_shift import EVERYWHERE, ascend
 from dlsddr.core.ascent.status import Status
+from dlsddr.core.fields.spline import SplineField
 from dlsddr.core.ratios.kernel_sums import Ratios, derivative_indices
-from dlsddr.core.ratios.log_density import derivatives
 
 
 def as_ratios(gradient, hessian=None):
@@ -72,13 +73,35 @@ def test_jacobi_matches_lapack(size, rng):
     assert_allclose(matrices @ vectors.T, vectors.T * values[:, None], atol=1e-4)
 
 
+def test_the_largest_eigenvalue_matches_lapack(rng):
+    matrices = rng.normal(size=(200, 3, 3))
+    matrices = matrices + matrices.mT
+    matrices[:3] = np.eye(3), np.zeros((3, 3)), np.diag([-1.0, 2, 2])
+    found = [largest_eigenvalue(*matrix[np.tril_indices(3)]) for matrix in matrices]
+    assert_allclose(found, np.linalg.eigvalsh(matrices)[:, -1], atol=1e-4)
+
+
+@pytest.mark.parametrize(("size", "ridge_dim"), [(1, 0), (2, 0), (2, 1), (3, 0), (3, 1), (3, 2)])
+def test_ascent_on_a_spline_meets_the_definition(size, ridge_dim, rng):
+    starts = (blobs(5000, rng, 3)[0] * [1, 2, 1])[:, :size]
+    field = SplineField(splines.fit(starts).spline, 0.0)
+    found = ascend(field.terms, starts, max_iter=100, ridge_dim=ridge_dim)
+    arrived = found.status == Status.CONVERGED
+    height, _, _, gradient, _, hessian = field.at(found.ends[arrived], 2)
+    values, vectors = (part[..., : size - ridge_dim] for part in np.linalg.eigh(hessian))
+    assert arrived.mean() > 0.97 and np.median(found.steps) < 12
+    assert (height > field.log_density(starts[arrived]) - 1e-4).all()
+    assert values.max() < 0
+    assert np.abs(np.einsum("nak,na->nk", vectors, gradient) / np.sqrt(-values)).max() < 2e-2
+
+
 @pytest.mark.parametrize("ridge_dim", [0, 1, 2])
 @pytest.mark.parametrize("size", [3, 5])
 def test_ascent_ends_meet_the_definition(size, ridge_dim, rng):
     (model, _, height), starts = random_log_density(rng, size), 2 * rng.normal(size=(300, size))
-    found = ascend(model, starts, max_iter=300, ridge_dim=ridge_dim)
+    found = ascend(model.terms, starts, max_iter=300, ridge_dim=ridge_dim)
     arrived = found.status == Status.CONVERGED
-    gradient, hessian = derivatives(model, found.ends[arrived], "gradient", "hessian")
+    *_, gradient, _, hessian = model.at(found.ends[arrived], 2)
     values, vectors = np.linalg.eigh(hessian)
     across = size - ridge_dim
     assert arrived.mean() > 0.9

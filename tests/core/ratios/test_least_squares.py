@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 from dlsddr.core.ratios.basis import DerivativeBasis, GradientBasis, Rows
 from dlsddr.core.ratios.kernel_sums import derivative_indices
-from dlsddr.core.ratios.log_density import derivatives
 from dlsddr.core.ratios.selection import fold_moments, fold_slices, score_fold, solve
 
 
@@ -25,7 +24,7 @@ def test_basis_derivatives_match_finite_differences(index, rng):
 @pytest.mark.parametrize("size", [2, 5])
 def test_log_density_matches_finite_differences(size, rng):
     (model, _, height), points = random_log_density(rng, size), rng.normal(size=(150, size))
-    found, gradient, hessian = derivatives(model, points, "height", "gradient", "hessian")
+    found, _, _, gradient, _, hessian = model.at(points, 2)
     unit = np.eye(size, dtype=int)
     assert_allclose(found, height(points), atol=1e-9)
     assert_allclose(gradient.T, [differentiate(height, points, a) for a in unit], atol=1e-5)

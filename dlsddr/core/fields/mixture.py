@@ -1,0 +1,166 @@
+"""The fields of the kernel route: least-squares kernels on top of a mixture."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.special import logsumexp
+
+from dlsddr.core.ascent.density import Terms
+from dlsddr.core.ascent.field import DensityField, Fit, Sites
+from dlsddr.core.ascent.mean_shift import Reach
+from dlsddr.core.jit import Array, plain, plain_parts
+from dlsddr.core.mixture.student import (
+    GAUSSIAN_DOF,
+    Mixture,
+    build_mixture,
+    component_shares,
+    strongest_components,
+    tiling_ripple,
+)
+from dlsddr.core.pieces.lookup import rival_pieces, strongest_pieces
+from dlsddr.core.pieces.pieces import Pieces, unpack
+from dlsddr.core.pieces.tree import nearest
+from dlsddr.core.ratios.log_density import KernelSum, no_kernels
+from dlsddr.core.sample.geometry import Space
+from dlsddr.core.sample.observations import Observations
+
+_PROBED_ROWS = 10_000
+# Points up to this much log density below the thinnest thousandth of the rows are still tails.
+_TAIL_MARGIN = 20.0
+# Beyond all pieces a point is reached from this much further than a Gaussian's rows lie, in the
+# columns' own spreads.
+_STRAY_MARGIN = 10.0
+_RIVALS = 16
+
+
+class _StoredMixture(NamedTuple):
+    base: Mixture
+    kernels: KernelSum
+    curvature: float = 0.0  # of its `Space`
+
+
+class MixtureField(_StoredMixture, DensityField):
+    """The base has few enough components for every point to meet all."""
+
+    site_excess = np.log(2) / 2  # as for a Gaussian
+
+    def _terms(self) -> Terms:
+        mixture, kernels = plain_parts(self.base), plain_parts(self.kernels)
+        return Terms(float(self.curvature), mixture=mixture, kernels=kernels)
+
+    @property
+    def n_centers(self) -> int:
+        return len(self.kernels.widths)
+
+    @property
+    def n_parts(self) -> int:
+        return len(self.base.means)
+
+    @property
+    def ripple(self) -> float:
+        return tiling_ripple(self.base)
+
+    def strongest(self, points: Array, groups: Array, reach: Reach) -> tuple[Array, Array]:
+        parts, shares, heights = strongest_components(points, self.base, groups)
+        return np.where(heights >= reach.lowest_start, parts, -1), shares
+
+    def rivals(self, sites: Sites, basins: Array, which: slice) -> Array:
+        """Nearness is in the components' own widths. The pairs connect all basins."""
+        _, means, whiteners, _ = self.base
+        offsets = (means - means[:, None]) @ whiteners.mT
+        closeness = 1 / (np.linalg.norm(offsets, axis=2) + 1e-9)
+        gaps = 1 / (closeness + closeness.T)
+        foreign = np.where(basins[:, None] == basins, np.inf, gaps)
+        near = np.argsort(foreign, axis=1, kind="stable")[:, :_RIVALS]
+        pairs = np.c_[np.repeat(np.arange(len(means)), near.shape[1]), near.ravel()]
+        pairs = np.vstack(
+            [pairs, np.column_stack(minimum_spanning_tree(csr_array(gaps)).nonzero())]
+        )
+        pairs = np.unique(np.sort(pairs, axis=1), axis=0)
+        is_own = np.isin(pairs[:, 0], np.arange(len(means))[which])
+        return pairs[is_own & (basins[pairs[:, 0]] != basins[pairs[:, 1]])]
+
+
+class _StoredPieces(NamedTuple):
+    pieces: Pieces
+    kernels: KernelSum | None = None
+
+
+class PiecesField(_StoredPieces, DensityField):
+    """The base has any number of Gaussians, of which a point meets the near ones."""
+
+    def _terms(self) -> Terms:
+        kernels = plain_parts(self.kernels or no_kernels(len(self.pieces.means)))
+        pieces = plain_parts(self.pieces)
+        return Terms(pieces.space.curvature, pieces=pieces, kernels=kernels)
+
+    @property
+    def n_centers(self) -> int:
+        return len(self.pieces.weights)
+
+    n_parts = n_centers
+
+    @property
+    def ripple(self) -> float:
+        heaviest = np.argsort(-self.pieces.weights, kind="stable")[:512]
+        means, precisions = unpack(self.pieces, heaviest)
+        weights, covariances = self.pieces.weights[heaviest], np.linalg.inv(precisions)
+        return tiling_ripple(build_mixture(weights, means, covariances, GAUSSIAN_DOF))
+
+    def log_density(self, points: Array) -> Array:
+        """Beyond all pieces, the nearest one goes on as a Gaussian."""
+        order, heights = np.arange(len(points))[self.terms.order(points)], np.empty(len(points))
+        heights[order] = super().log_density(points[order])
+        beyond = np.flatnonzero(np.isneginf(heights))
+        closest = nearest(self.terms.pieces, plain(points[beyond]), np.inf)
+        means, precisions = unpack(self.pieces, closest)
+        offsets = self.pieces.space.between(means, points[beyond])
+        distances = np.einsum("na,nab,nb->n", offsets, precisions, offsets)
+        heights[beyond] = self.pieces.log_peaks[closest] - distances / 2
+        return heights
+
+    def strongest(self, points: Array, groups: Array, reach: Reach) -> tuple[Array, Array]:
+        pieces, order = self.terms.pieces, np.arange(len(points))[self.terms.order(points)]
+        parts, shares = np.empty(len(points), int), np.empty(len(points))
+        found = strongest_pieces(pieces, plain(groups, np.int32), plain(points[order]))
+        parts[order], shares[order] = found
+        beyond, limit = np.flatnonzero(parts < 0), _STRAY_MARGIN + points.shape[1] ** 0.5
+        parts[beyond], shares[beyond] = nearest(pieces, plain(points[beyond]), limit), 1
+        return parts, shares
+
+    def rivals(self, sites: Sites, basins: Array, which: slice) -> Array:
+        own = np.arange(len(basins))[which]
+        found = rival_pieces(self.terms.pieces, plain(basins, np.int32), own)
+        return np.c_[np.repeat(own, found.shape[1]), found.ravel()][found.ravel() >= 0]
+
+
+def kernel_fit(
+    base: Mixture | Pieces,
+    kernels: KernelSum,
+    observed: Observations,
+    space: Space,
+    total: float = 0,
+) -> Fit:
+    """Put ``kernels`` on a ``base``, and learn from the rows how far the field can be trusted.
+
+    A mixture that has seen more rows than the ``observed`` needs their ``total`` weight.
+    """
+    if isinstance(base, Pieces):
+        sites = Sites(np.arange(len(base.weights)), base.means.T, base.weights)
+        return Fit(PiecesField(base, kernels), sites, Reach(-1e300, np.inf, np.inf), space)
+    rows, total = observed.take(slice(_PROBED_ROWS)), total or observed.weights.sum()
+    found = MixtureField(base, kernels, space.curvature).at(rows.points)
+    # The base adds up to one, so the rows tell what the whole does (importance sampling).
+    shift = logsumexp(found.base_height - found.height, b=rows.weights / rows.weights.sum())
+    shift += np.log(total)
+    field = MixtureField(base._replace(log_peaks=base.log_peaks + shift), kernels, space.curvature)
+    lowest = np.quantile(found.base_height, 0.001) + shift - _TAIL_MARGIN - rows.points.shape[1]
+    reach = Reach(float(lowest), np.inf, np.inf)
+    if len(base.means) == 1 and len(kernels.widths):
+        # One component knows little: away from the kernels' centres, the model is a guess.
+        usual, rare = np.quantile(found.remoteness, [0.995, 0.999])
+        reach = Reach(float(lowest), float(9 * rare), float(usual))
+    sites = Sites(np.arange(len(base.means)), base.means, total * component_shares(base))
+    return Fit(field, sites, reach, space)

@@ -1,0 +1,112 @@
+"""The field of the lattice route: one hierarchical spline."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from dlsddr.core.ascent.density import Terms
+from dlsddr.core.ascent.field import DensityField, Fit, Sites
+from dlsddr.core.ascent.mean_shift import Reach
+from dlsddr.core.jit import Array, plain
+from dlsddr.core.sample.geometry import Space
+from dlsddr.core.spline.basis import grid
+from dlsddr.core.spline.evaluation import find_leaves, leaf_shares, spline_ratios
+from dlsddr.core.spline.octree import Fitted, Octree, Spline, expand
+
+# In the columns' own spreads. A row in a wider cell is a stray.
+_WIDEST_CELL = 25.0
+
+
+class _Stored(NamedTuple):
+    spline: Spline
+    curvature: float  # of its `Space`
+
+
+class SplineField(_Stored, DensityField):
+    """Its parts are the halves of its bricks."""
+
+    follows_counts = True
+
+    def _terms(self) -> Terms:
+        return Terms(float(self.curvature), tree=expand(self.spline))
+
+    @property
+    def tree(self) -> Octree:
+        assert self.terms.tree
+        return self.terms.tree
+
+    @property
+    def n_centers(self) -> int:
+        return int(np.count_nonzero(self.spline.corrections))
+
+    @property
+    def n_parts(self) -> int:
+        return self.spline.halves.size
+
+    @property
+    def ripple(self) -> float:
+        return 0.1
+
+    @property
+    def scales(self) -> list[float]:
+        levels = range(len(list(self.spline.levels())) - 2, 0, -1)
+        return [float(self.spline.lattice.cell(level).max()) for level in levels]
+
+    def smoothed(self, cell: float) -> "SplineField":
+        if not cell:
+            return self
+        level = round(np.log2(self.spline.lattice.cell(0).max() / cell))
+        return SplineField(self.spline.down_to(level), self.curvature)
+
+    def seeds(self, places: Array) -> Array:
+        """Return one for each cell of the leaves at ``places``, as ridges may lie a cell apart."""
+        size, sides = places.shape[1], find_leaves(self.tree, plain(places.T))[1]
+        offsets = (grid(2, size) - 0.5) * self.tree.lattice.sides / 2
+        return (places[:, None] + sides.clip(max=1)[:, None, None] * offsets).reshape(-1, size)
+
+    def strongest(self, points: Array, groups: Array, reach: Reach) -> tuple[Array, Array]:
+        widest = 2 * np.sqrt(reach.farthest_start)
+        return leaf_shares(self.tree, plain(groups, np.int32), plain(points.T), widest)
+
+    def rivals(self, sites: Sites, basins: Array, which: slice) -> Array:
+        own, size = np.arange(len(basins))[which], sites.places.shape[1]
+        steps = (
+            find_leaves(self.tree, plain(sites.places[own].T))[1][:, None] * self.tree.lattice.sides
+        )
+        pairs = []
+        for direction in grid(3, size) - 1:
+            leaves = find_leaves(self.tree, plain((sites.places[own] + steps * direction).T))[0]
+            others = np.searchsorted(sites.numbers, leaves).clip(max=len(basins) - 1)
+            is_rival = (sites.numbers[others] == leaves) & (basins[others] != basins[own])
+            pairs.append(np.c_[own[is_rival], others[is_rival]])
+        return np.vstack(pairs)
+
+
+class SplineRatios(NamedTuple):
+    """Derivatives of the density over the density, from those of its logarithm."""
+
+    field: SplineField
+    indices: Array  # (P, D) how often each column is differentiated
+
+    def at(self, base: None, points: Array) -> Array:
+        return spline_ratios(self.field.tree, self.indices, points)
+
+
+def spline_fit(fitted: Fitted, space: Space) -> Fit:
+    """Make a site of each leaf that holds rows, at the centre of the spline's mass in it."""
+    spline, size = fitted.spline, len(space.periods)
+    field, parts = SplineField(spline, space.curvature), []
+    for level, (bricks, corners) in enumerate(spline.levels()):
+        own, halves = np.nonzero((fitted.weights[bricks] > 0) & (spline.halves[bricks] == 0))
+        cell = spline.lattice.cell(level)
+        places = spline.lattice.origin + cell * (4 * corners[own] + 2 * grid(2, size)[halves])
+        offsets = cell * (grid(2, size) + 0.5)
+        heights = np.column_stack([field.log_density(places + offset) for offset in offsets])
+        places += softmax(heights, axis=1) @ offsets if len(own) else 0
+        parts.append((((bricks.start + own) << size) + halves, places))
+    numbers, places = map(np.concatenate, zip(*parts, strict=True))
+    sites = Sites(numbers, places, fitted.weights.ravel()[numbers].astype(np.float64))
+    # Near the pole of its projection, the sphere's cells are wide only when laid flat.
+    farthest = 1e300 if space.curvature else _WIDEST_CELL**2
+    return Fit(field, sites, Reach(-np.inf, farthest, farthest), space)

@@ -1,0 +1,176 @@
+"""Fit a patch level by level, each a correction to those above (a cascadic multigrid)."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.jit import F32, Array
+from dlsddr.core.sample.stream import Prepared
+from dlsddr.core.spline.anchor import (
+    Bars,
+    Counts,
+    expected_counts,
+    prior_variances,
+    scale_to_counts,
+)
+from dlsddr.core.spline.basis import SIDE, grid, subdivide
+from dlsddr.core.spline.bins import BIN_BITS, PLACE_BITS, Bins, descend
+from dlsddr.core.spline.bricks import Bricks
+from dlsddr.core.spline.lattice import DEEPEST, Lattice
+from dlsddr.core.spline.octree import Fitted, Layer, assemble
+from dlsddr.core.spline.patches import (
+    MOST_VALUES,
+    Binner,
+    Patch,
+    Region,
+    near_own,
+    root_patch,
+    split_patch,
+)
+from dlsddr.core.spline.solve import anchor_weights, solve_level
+from dlsddr.core.spline.sums import Binned
+
+_LEAST_HALVED = 3.0  # rows
+
+
+class Plan(NamedTuple):
+    """All that is settled before the rows are read."""
+
+    lattice: Lattice
+    deepest: int  # the last level
+    bars: Bars
+    crowd: float  # a B-spline over so many rows is halved even if they show no misfit
+    penalty: float = 0.2  # lambda, on roughness
+    most_bricks: float = np.inf
+    most_bins: int = 2**20  # of a patch, which bounds the memory of a task
+
+
+def make_plan(lattice: Lattice, n_rows: float, step: float, *, for_ridges: bool = False) -> Plan:
+    """Plan for so many rows, whose values are rounded to a ``step``."""
+    # Cells much finer than that would trace its grid.
+    deepest = np.clip(np.log2(lattice.cell(0).max() / max(step, 1e-9)) + 0.5, 1, DEEPEST)
+    # More rows make more tests. On a line a node has fewer neighbours, so its misfit is noisier.
+    size = len(lattice.roots)
+    noise = 2.5 if size == 1 else 1
+    bar = noise * float(np.clip(2 * np.log10(n_rows / 10), 3, 6))
+    # The greatest chance count grows as log n; rows that are not independent ask for more.
+    bars = Bars(bar, bar / 10, noise * n_rows**0.25)
+    if for_ridges:  # a curve adds up faint evidence along its length, and a clump only kinks it
+        bars = Bars(bar, bar / 20, np.inf)
+    # The search for structure that leaves no trace has a bounded cost, up to millions of rows.
+    crowd = np.clip(n_rows / 2**14, 16 if size == 2 else 32, 2048)
+    return Plan(lattice, int(deepest), bars, float(crowd))
+
+
+class Refined(NamedTuple):
+    layers: list[Layer]
+    waiting: list[Patch]  # for finer bins
+
+
+class _Level(NamedTuple):
+    """Vectors on the nodes."""
+
+    correction: Array
+    evidence: Array
+    is_halved: Array
+
+
+def fit_level(bricks: Bricks, rows: Binned, cubes: Array, inherited: Array, plan: Plan) -> _Level:
+    """Correct the coefficients ``cubes`` (B, 7 ** D) of a log density in rows to a cell."""
+    correction, is_whole = np.zeros(bricks.length, F32), bricks.is_whole()
+    plain, signed = map(bricks.scatter, rows.counts())
+    counts = Counts(plain, signed, expected_counts(bricks, cubes, correction))
+    variances, evidence = prior_variances(bricks, is_whole, counts, inherited, plan.bars)
+    if (is_free := variances > 0).any():
+        precisions = is_free / (variances + ~is_free)
+        reached = bricks.reached(is_free)
+        some, cubes = bricks.take(reached), cubes[reached]
+        correction = scale_to_counts(some, cubes, counts, precisions)
+        cubes += some.gather(correction)
+        # The cap keeps the system well conditioned where a node is barely free.
+        roughness = F32(plan.penalty) * np.minimum(precisions, counts.rows + 1)
+        pulls = anchor_weights(counts.rows)
+        correction += solve_level(some, rows.take(reached), cubes, pulls, roughness)
+    left = np.maximum(counts.rows, counts.expected * np.exp(correction.clip(max=0)))
+    # Fine structure may leave no trace on the level above it.
+    is_halved = (is_free & (left >= _LEAST_HALVED)) | (is_whole & (counts.rows >= plan.crowd))
+    return _Level(correction, evidence, is_halved)
+
+
+def refine_patch(plan: Plan, patch: Patch, bins: Bins) -> Refined:
+    """Go down from a patch for as long as the rows ask for it, and the ``bins`` are fine enough."""
+    (level, region), lattice, layers = patch, plan.lattice, []
+    size = len(lattice.roots)
+    while True:
+        bricks = Bricks.at(region.corners, lattice.periods(level))
+        rows, inherited = Binned.of(bins, len(region.corners), size), np.zeros(bricks.length, F32)
+        inherited[bricks.nodes] = region.evidence
+        log_volume = F32(np.log(lattice.cell(level)).sum())
+        found = fit_level(bricks, rows, region.cubes + log_volume, inherited, plan)
+        own = found.correction * np.repeat(np.r_[region.is_own, False], SIDE**size)
+        weights, is_reached = rows.halves_counts(), bricks.reached(own)
+        corrections = own.reshape(-1, SIDE**size)[:-1]
+        layers.append(Layer(level, region.corners, corrections, weights, is_reached))
+        if level == plan.deepest or not found.is_halved.any():
+            return Refined(_without_unused(layers, False), [])
+        region, numbers = _halve(bricks, region, found, weights, lattice.periods(level + 1))
+        if not region.is_own.any():
+            return Refined(_without_unused(layers, False), [])
+        level, bins = level + 1, descend(bins, numbers, size)
+        is_coarse = bins.shift + BIN_BITS > PLACE_BITS // size
+        if is_coarse or region.cubes.size > MOST_VALUES or _count_bricks(layers) > plan.most_bricks:
+            waiting = split_patch(Patch(level, region), lattice, plan.most_bins)
+            return Refined(_without_unused(layers, True), list(waiting))
+
+
+def _halve(
+    bricks: Bricks, region: Region, found: _Level, weights: Array, periods: Array
+) -> tuple[Region, Array]:
+    """Return the next level's bricks, and the number (B, 2 ** D) of each half among them, or -1."""
+    size = bricks.size
+    corners = 2 * region.corners[:, None] + grid(2, size)
+    is_own = np.repeat(region.is_own[:, None], 2**size, axis=1)
+    kept = bricks.reached_halves(found.is_halved)
+    kept[kept] = near_own(corners[kept], is_own[kept], periods)
+    cubes = subdivide(region.cubes + bricks.gather(found.correction), kept)
+    evidence = subdivide(bricks.gather(found.evidence), kept)
+    numbers = np.where(kept, np.cumsum(kept).reshape(kept.shape) - 1, -1)
+    return Region(corners[kept], cubes, evidence, weights[kept], is_own[kept]), numbers
+
+
+def _count_bricks(layers: list[Layer]) -> int:
+    return sum(int(layer.is_reached.sum()) for layer in layers)
+
+
+def _without_unused(layers: list[Layer], goes_on: bool) -> list[Layer]:
+    """Drop the last levels, if they have changed nothing and none will follow."""
+    while len(layers) > 1 and not (goes_on or layers[-1].is_reached.any()):
+        layers.pop()
+    return layers
+
+
+Sweep = Callable[[Binner, Sequence[Patch]], Sequence[Refined]]
+
+
+def fit_spline(plan: Plan, sweep: Sweep) -> tuple[Fitted, bool]:
+    """Fit all levels. ``sweep`` bins every row, and gives `refine_patch` of each patch.
+
+    Also tell whether the fit has ended by itself, within the most bricks.
+    """
+    layers: list[Layer] = []
+    waiting = [root_patch(plan.lattice)]
+    while waiting and _count_bricks(layers) <= plan.most_bricks:
+        answers = sweep(Binner(plan.lattice, waiting, plan.most_bins), waiting)
+        layers += [layer for answer in answers for layer in answer.layers]
+        waiting = [patch for answer in answers for patch in answer.waiting]
+    return assemble(plan.lattice, layers), not waiting
+
+
+def fit_in_memory(plan: Plan, rows: Prepared) -> Fitted:
+    """Do as `fit_spline` within one task, for few ``rows``."""
+
+    def sweep(binner: Binner, patches: Sequence[Patch]) -> list[Refined]:
+        return [refine_patch(plan, *pair) for pair in zip(patches, binner(rows), strict=True)]
+
+    return fit_spline(plan, sweep)[0]

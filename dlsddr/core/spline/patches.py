@@ -1,0 +1,131 @@
+"""Cut a level's bricks into patches that tasks can fit apart, and bin the rows for them.
+
+Patches overlap by a halo, and each keeps only what it finds for its own bricks (as in the
+restricted additive Schwarz method).
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.hashing import make_table, slot_of
+from dlsddr.core.jit import Array, kernel, plain, take
+from dlsddr.core.sample.stream import Prepared
+from dlsddr.core.spline.basis import SIDE, grid
+from dlsddr.core.spline.bins import BIN_BITS, PLACE_BITS, Bins, merge_bins, sorted_bins, take_bricks
+from dlsddr.core.spline.bricks import HASH, distinct, names_of, positions_in, wrapped
+from dlsddr.core.spline.lattice import Lattice
+
+# In bricks. Nodes at the halo's outer rim cannot be fitted, which upsets those in the next brick.
+_HALO = 2
+#: A patch whose cubes have more values than this is split, which bounds the memory of a task.
+MOST_VALUES = 2**23
+
+
+class Region(NamedTuple):
+    """Bricks of one level, and what the levels above have left for them."""
+
+    corners: Array  # (B, D) whole numbers
+    cubes: Array  # (B, 7 ** D) the coefficients of the log density so far
+    evidence: Array  # (B, 7 ** D) from 0 to 1, how surely the level above found structure
+    weights: Array  # (B,) of the rows
+    is_own: Array  # (B,) or else in the halo
+
+
+class Patch(NamedTuple):
+    level: int
+    region: Region
+
+
+def root_patch(lattice: Lattice) -> Patch:
+    cubes, every = lattice.root_cubes(), np.ones(lattice.roots.prod(), bool)
+    return Patch(0, Region(lattice.root_corners(), cubes, np.ones_like(cubes), 0.0 * every, every))
+
+
+def near_own(corners: Array, is_own: Array, periods: Array) -> Array:
+    """Mark the bricks that are a patch's own, or lie in its halo."""
+    near, steps = np.r_[is_own, False], grid(3, corners.shape[1]) - 1
+    for _ in range(_HALO):
+        others = np.flatnonzero(~near[:-1])
+        around = positions_in(corners, wrapped(corners[others, None] + steps, periods))
+        near[others] = near[around].any(axis=1)
+    return near[:-1]
+
+
+def split_patch(patch: Patch, lattice: Lattice, most: int) -> Iterator[Patch]:
+    """Halve a patch at the median until ``most`` bins are enough for its next three levels."""
+    level, region = patch
+    own, size = np.flatnonzero(region.is_own), region.corners.shape[1]
+    needed = np.minimum(region.weights, 1 << size * (BIN_BITS + 2))
+    # In a smaller patch the halo would be nearly all the work.
+    if (needed.sum() <= most and 3 * region.cubes.size <= MOST_VALUES) or len(own) <= SIDE**size:
+        yield patch
+        return
+    order = own[
+        np.argsort(region.corners[own, np.ptp(region.corners[own], axis=0).argmax()], stable=True)
+    ]
+    middle = np.searchsorted(np.cumsum(needed[order]), needed[own].sum() / 2).clip(1, len(own) - 1)
+    for half in np.split(order, [middle]):
+        is_own = np.bincount(half, minlength=len(needed)) > 0
+        near = near_own(region.corners, is_own, lattice.periods(level))
+        part = take(region._replace(is_own=is_own), near)
+        yield from split_patch(Patch(level, part), lattice, most)
+
+
+class Binner:
+    """Bins any rows for some patches. It holds only their corners, and each of those once."""
+
+    def __init__(self, lattice: Lattice, patches: Sequence[Patch], most: int) -> None:
+        self._lattice, self._most = lattice, most
+        corners = {
+            level: distinct(np.vstack([p.region.corners for p in patches if p.level == level]))
+            for level in sorted({patch.level for patch in patches})
+        }
+        self._names = {level: names_of(known) for level, known in corners.items()}
+        self._bricks = [
+            (p.level, positions_in(corners[p.level], p.region.corners)) for p in patches
+        ]
+
+    def __call__(self, rows: Prepared) -> list[Bins]:
+        size, lattice, found = rows.points.shape[1], self._lattice, {}
+        bits = np.arange(11)
+        spread = ((np.arange(1 << 11)[:, None] >> bits & 1) << bits * size).sum(axis=1)
+        for level, names in self._names.items():
+            frame = plain(lattice.origin), 2.0**level / lattice.sides, lattice.periods(level)
+            keys = _keys(
+                plain(rows.points), *frame, make_table(plain(names, int)), plain(names, int), spread
+            )
+            inside = slice(None) if (keys >= 0).all() else keys >= 0
+            found[level] = sorted_bins(keys[inside], rows.weights[inside], rows.hashes[inside] & 1)
+        return [
+            merge_bins(size, self._most, take_bricks(found[level], bricks))
+            for level, bricks in self._bricks
+        ]
+
+
+@kernel
+def _keys(
+    points: Array,
+    origin: Array,
+    scales: Array,
+    periods: Array,
+    table: Array,
+    names: Array,
+    spread: Array,
+) -> Array:
+    """Return each row's key, or -1. ``spread`` parts the bits of a number of eleven."""
+    size, keys = points.shape[1], np.empty(len(points), np.int64)
+    bits = PLACE_BITS // size
+    for row in range(len(points)):
+        name, code = 0, 0
+        for a in range(size):
+            place = max(min((points[row, a] - origin[a]) * scales[a], 2.0**60), -(2.0**60))
+            corner = np.int64(np.floor(place))
+            within = min(np.int64((place - corner) * (1 << bits)), (1 << bits) - 1)
+            name += (corner % periods[a] if periods[a] else corner) * HASH[a]
+            for low in range(0, bits, 11):
+                code |= spread[within >> low & 2047] << (low * size + size - 1 - a)
+        brick = np.int64(table[slot_of(table, names, name)])
+        keys[row] = brick << PLACE_BITS | code if brick >= 0 else -1
+    return keys

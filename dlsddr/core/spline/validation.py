@@ -1,0 +1,50 @@
+"""What a few rows say of a spline's settings: the paper's held-out loss, and its cells' shape."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dlsddr.core.jit import Array
+from dlsddr.core.sample.geometry import flat_space
+from dlsddr.core.sample.stream import Prepared
+from dlsddr.core.spline.cascade import Plan, fit_in_memory, make_plan
+from dlsddr.core.spline.evaluation import spline_ratios
+from dlsddr.core.spline.lattice import lay_out
+from dlsddr.core.spline.octree import Spline, expand
+
+
+def held_out_loss(spline: Spline, rows: Prepared) -> float:
+    """Return the mean of ``|g|^2 + 2 div g`` for the gradient g of the log density."""
+    unit = np.eye(rows.points.shape[1], dtype=int)
+    first, second = np.hsplit(spline_ratios(expand(spline), np.r_[unit, 2 * unit], rows.points), 2)
+    # The second ratio is the derivative of g, plus its square.
+    losses = (2 * second - first**2).sum(axis=1)
+    return float(losses @ rows.weights / (rows.weights.sum() or 1))
+
+
+def score_fold(plans: Sequence[Plan], n_folds: int, fold: int, rows: Prepared) -> Array:
+    """Fit each plan to the other folds, and return its loss on this one."""
+    is_held = rows.folds(n_folds) == fold
+    training, held = rows.take(~is_held), rows.take(is_held)
+    return np.array([held_out_loss(fit_in_memory(plan, training).spline, held) for plan in plans])
+
+
+def balancing_factors(rows: Prepared, steps: Array) -> Array:
+    """Return the factors (D,), at most 1, that make the log density as steep along every column.
+
+    Cells are cubes, and the columns' spreads say little of how fine their structure is. ``steps``
+    (D,) are those of their rounding.
+    """
+    size = len(steps)
+    factors, unit = np.ones(size), np.eye(size, dtype=int)
+    for _ in range(2):  # the first look blurs the finer columns most
+        points = rows.points * factors
+        lattice = lay_out(np.quantile(points, [0, 1], axis=0), flat_space(size))
+        plan = make_plan(lattice, rows.weights.sum(), (steps * factors).min())
+        tree = expand(fit_in_memory(plan, rows._replace(points=points)).spline)
+        slopes = rows.weights @ np.abs(spline_ratios(tree, unit, points))
+        if slopes.min() > 0.7 * slopes.max():  # near enough
+            break
+        factors *= slopes
+        factors = np.maximum(factors / factors.max(), 1 / 16)
+    return factors

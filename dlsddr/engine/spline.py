@@ -1,0 +1,65 @@
+"""Graphs that fit a spline: folds that choose its penalty, and sweeps that add its levels."""
+
+from collections.abc import Sequence
+from functools import partial
+from operator import getitem
+
+import numpy as np
+
+from dlsddr.core.jit import Array
+from dlsddr.core.sample.sampling import Block
+from dlsddr.core.sample.stream import Prepared, Stream
+from dlsddr.core.spline.bins import Bins, merge_bins
+from dlsddr.core.spline.cascade import Plan, Refined, fit_spline, refine_patch
+from dlsddr.core.spline.octree import Fitted
+from dlsddr.core.spline.patches import Binner, Patch
+from dlsddr.core.spline.validation import score_fold
+from dlsddr.engine.graph import Graph
+from dlsddr.engine.limits import model_bytes, release_free_memory, warn_of_limit
+from dlsddr.engine.sweep import LazyRows
+
+
+def cross_validate_spline(plans: Sequence[Plan], rows: Prepared, n_folds: int) -> Array:
+    """Return the held-out losses (plan, fold), from a task for each fold."""
+    graph = Graph()
+    held = graph.hold("rows", rows)
+    folds = [
+        graph.call("score-fold", partial(score_fold, plans, n_folds, fold), held)
+        for fold in range(n_folds)
+    ]
+    return np.transpose(graph.run(folds, "select"))
+
+
+def fit_to_all_rows(plan: Plan, rows: LazyRows, stream: Stream) -> Fitted:
+    size = len(plan.lattice.roots)
+    # A stored brick has its corrections, and for each half a flag, a peak and a label.
+    plan = plan._replace(most_bricks=model_bytes() // (4 * 4**size + 9 * 2**size))
+    fitted, is_done = fit_spline(plan, partial(_sweep, plan, rows, stream))
+    if not is_done:
+        warn_of_limit(f"{np.count_nonzero(fitted.spline.corrections):,} coefficients")
+    return fitted
+
+
+def _sweep(
+    plan: Plan, rows: LazyRows, stream: Stream, binner: Binner, patches: Sequence[Patch]
+) -> Sequence[Refined]:
+    """Bin every block, add each patch's bins in a tree, and fit the patch."""
+    graph, binned = rows.each_block("bin", partial(_bin_block, stream, binner))
+    merge, answers = partial(merge_bins, len(plan.lattice.roots), plan.most_bins), []
+    for number, patch in enumerate(patches):
+        parts = [graph.call("shard", getitem, block, number) for block in binned]
+        # In pairs, as bins may hardly shrink when they are added.
+        total = graph.reduce("merge-bin", merge, parts, fan_in=2)
+        answers.append(graph.call("solve", partial(_solve, plan, patch), total))
+    return graph.run(answers, "solve")
+
+
+def _solve(plan: Plan, patch: Patch, bins: Bins) -> Refined:
+    refined = refine_patch(plan, patch, bins)
+    if patch.level:  # the many small bins of a later sweep leave the heap full of holes
+        release_free_memory()
+    return refined
+
+
+def _bin_block(stream: Stream, binner: Binner, block: Block) -> list[Bins]:
+    return binner(stream(block))

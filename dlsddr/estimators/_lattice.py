@@ -1,0 +1,72 @@
+"""The lattice route: in up to three columns, the least-squares spline of all rows."""
+
+from functools import partial
+
+import numpy as np
+
+from dlsddr.core.ascent.field import Fit
+from dlsddr.core.fields.spline import spline_fit
+from dlsddr.core.jit import Array, plain
+from dlsddr.core.sample.scaling import Scaler
+from dlsddr.core.sample.stream import Prepared, hash_rows
+from dlsddr.core.spline.cascade import Plan, make_plan
+from dlsddr.core.spline.lattice import lay_out
+from dlsddr.core.spline.octree import Fitted
+from dlsddr.core.spline.validation import balancing_factors
+from dlsddr.engine.spline import cross_validate_spline, fit_to_all_rows
+from dlsddr.errors import warn
+from dlsddr.estimators._routes import Fitting, suits_lattice
+from dlsddr.estimators._search import Trial
+from dlsddr.estimators._training import Training
+
+_VALIDATED_ROWS = 1024
+
+
+def balanced_scaler(training: Training, n_centers: int | None) -> Scaler | None:
+    """Return the scales that suit a lattice, unless those of the ``training`` do or it has none."""
+    if len(training.scaler.kept) < 2 or not suits_lattice(training, n_centers):
+        return None
+    factors = balancing_factors(_first_rows(training, 4 * _VALIDATED_ROWS), _steps(training))
+    return None if factors.min() == 1 else training.scaler.stretched(factors)
+
+
+def _first_rows(training: Training, count: int) -> Prepared:
+    few = training.observed.take(slice(count))
+    return Prepared(few.points, few.weights, hash_rows(plain(few.points), training.stream.seed))
+
+
+def _steps(training: Training) -> Array:
+    return np.array([rounding.width if rounding else 0 for rounding in training.observed.roundings])
+
+
+def fit_spline(training: Training, *, for_ridges: bool = False) -> tuple[Fitted, Plan]:
+    if training.search.nonnegative:
+        warn(
+            "nonnegative has no effect on a spline, which has no kernels: "
+            'give n_centers or preset="paper" for kernels.'
+        )
+    lattice = lay_out(training.covered, training.scaler.space)
+    step = _steps(training).min()
+    plan = make_plan(lattice, training.total / training.unit, step, for_ridges=for_ridges)
+
+    rows, search = _first_rows(training, _VALIDATED_ROWS), training.search
+    penalties = plan.penalty * np.array([0.85, 1.4])
+    plans = [plan._replace(penalty=penalty, crowd=np.inf) for penalty in penalties]
+    losses = cross_validate_spline(plans, rows, search.n_folds)
+    plan = plan._replace(penalty=search.weigh(penalties, losses))
+    fitted = fit_to_all_rows(plan, training.rows, training.stream)
+    n_centers, width = int(np.count_nonzero(fitted.spline.corrections)), fitted.usual_cell()
+    search.record(Trial("spline", n_centers, width, penalties, losses), plan.penalty)
+    return fitted, plan
+
+
+def fit_on_lattice(training: Training, *, for_ridges: bool) -> Fitting:
+    fitted, plan = fit_spline(training, for_ridges=for_ridges)
+    # A replicate's heavy rows would pass for finer detail than the rows themselves have.
+    deepest = len(list(fitted.spline.levels())) - 1
+    plan = plan._replace(deepest=deepest, bars=plan.bars._replace(spike=2 * plan.bars.spike))
+    return Fitting(spline_fit(fitted, training.scaler.space), partial(_refit, plan))
+
+
+def _refit(plan: Plan, training: Training) -> Fit:
+    return spline_fit(fit_to_all_rows(plan, training.rows, training.stream), training.scaler.space)

@@ -1,0 +1,104 @@
+"""What every fit starts from: a sample, the working coordinates, and a way to read all rows."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from dlsddr.core.jit import Array
+from dlsddr.core.sample.observations import WILDEST, Observations
+from dlsddr.core.sample.sampling import Sample
+from dlsddr.core.sample.scaling import Scaler
+from dlsddr.core.sample.stream import Stream, weight_of_one
+from dlsddr.engine.sweep import LazyRows
+from dlsddr.estimators._search import Search
+
+_BLOCK_ROWS = 2**15
+
+
+class Training(NamedTuple):
+    """It holds nothing of the input but its sample, if that `is_held`, so a task can take it."""
+
+    sample: Sample
+    scaler: Scaler
+    distinct: Observations  # the sample's distinct rows as they are, weighted like `observed`
+    observed: Observations
+    source: LazyRows | None  # None if the sample is all that the fit may see
+    stream: Stream  # prepares the blocks of `rows`
+    search: Search
+    rng: np.random.Generator
+
+    @property
+    def is_held(self) -> bool:
+        return self.source is None
+
+    @property
+    def rows(self) -> LazyRows:
+        """All rows that the fit sees."""
+        held = self.observed.points, self.observed.weights
+        chunks = _BLOCK_ROWS, -1
+        return self.source or LazyRows(*(da.from_array(a, chunks[: a.ndim], False) for a in held))
+
+    @property
+    def total(self) -> float:
+        """The weight of all rows, in the input's units."""
+        return self.sample.unit * self.sample.counts.sum()
+
+    @property
+    def unit(self) -> float:
+        """The input's weight that one observation of `rows` stands for."""
+        return self.total / self.observed.weights.sum() if self.is_held else self.stream.unit
+
+    @property
+    def bounds(self) -> Array:
+        """The working range (2, R) of the input; unbounded where it is not a box."""
+        if curvature := self.scaler.space.curvature:
+            # The last few rows before the pole of the projection cannot show a peak.
+            farthest = np.sort(np.abs(self.observed.points).max(axis=1))[-20:][0]
+            return np.outer([-1, 1], [1, 1]) * max(farthest, 2 / np.sqrt(curvature))
+        if self.scaler.geometry or self.scaler.directions is not None:
+            return np.outer([-np.inf, np.inf], np.ones(len(self.scaler.kept)))
+        return self.scaler.enter(self.sample.bounds)
+
+    @property
+    def covered(self) -> Array:
+        """A working box (2, R) that holds `rows`, but for any next to the pole of a sphere."""
+        parts = [self.observed.points]
+        if not self.is_held:
+            low, high = self.sample.bounds
+            sides = np.linspace(low, high, 64 if self.scaler.is_sphere else 2)
+            corners = np.stack(np.meshgrid(*sides.T), -1) if self.scaler.geometry else sides
+            parts.append(self.scaler.enter(corners.reshape(-1, sides.shape[1])))
+        places = np.vstack(parts).clip(-WILDEST, WILDEST)
+        return np.array([[column.min(), column.max()] for column in places.T]).T
+
+    def replicate(self, seed: int) -> "Training":
+        """Give the rows the weights of one Bayesian bootstrap replicate."""
+        rng = np.random.default_rng(seed)
+        stream = self.stream if self.is_held else replace(self.stream, replicate=seed + 1)
+        return self._replace(observed=self.observed.resample(rng), stream=stream, rng=rng)
+
+
+def start_training(
+    sample: Sample,
+    points: Array,
+    counts: Array,
+    prepare: Callable[[Array, Array, np.random.Generator], Observations],
+    source: LazyRows | None,
+    search: Search,
+    seed: int,
+    rng: np.random.Generator,
+    scaler: Scaler,
+) -> Training:
+    """``points`` are the sample's distinct rows, laid out flat, and ``counts`` their weights."""
+    working, space = scaler._replace(geometry=None).enter(points), scaler.space
+    observed = replace(prepare(working, counts, rng), curvature=space.curvature)
+    weights = counts * (observed.weights.sum() / counts.sum())
+    stream = Stream(space, seed % 2**62)
+    if source is not None:
+        unit = weight_of_one(sample, counts, observed)
+        stream = Stream(space, stream.seed, scaler, unit, observed.roundings, observed.is_histogram)
+    distinct = Observations(working, weights, observed.floor)
+    return Training(sample, scaler, distinct, observed, source, stream, search, rng)

@@ -1,0 +1,68 @@
+"""A sum of pieces and its tree, against sums over all pieces."""
+
+import numpy as np
+import pytest
+from densities import differentiate
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial import KDTree
+
+from dlsddr.core.fields.mixture import PiecesField
+from dlsddr.core.pieces.lookup import _find_runs, make_near, strongest_pieces
+from dlsddr.core.pieces.pieces import Gaussians, build_pieces
+from dlsddr.core.pieces.tree import nearest
+
+
+def scattered(count, size, rng, side=4.0):
+    factors = (np.eye(size) + 0.2 * rng.normal(size=(count, size, size))) * rng.uniform(
+        0.3, 1, (count, 1, 1)
+    )
+    return Gaussians(
+        rng.uniform(0.1, 5, count), rng.uniform(0, side, (count, size)), factors @ factors.mT
+    )
+
+
+def each_value(given, points, cutoff):
+    offsets = points[:, None] - given.means
+    distances = np.einsum("nka,kab,nkb->nk", offsets, np.linalg.inv(given.covariances), offsets)
+    tangent = np.exp(-cutoff / 2) * (1 + (cutoff - distances) / 2)
+    profiles = (np.exp(-distances / 2) - tangent) * (distances < cutoff)
+    return profiles * given.weights / np.sqrt(np.linalg.det(2 * np.pi * given.covariances))
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 40), (2, 300), (3, 300), (5, 100), (5, 3)])
+def test_derivatives_match_a_sum_over_all_pieces(size, count, rng):
+    given = scattered(count, size, rng)
+    pieces, order = build_pieces(*given)
+    points, unit = given.means[:40] + 0.1, np.eye(size, dtype=int)
+
+    def height(x):
+        return np.log(each_value(given, x, pieces.cutoff).sum(axis=1))
+
+    found, _, _, gradient, _, hessian = PiecesField(pieces).at(points, 2)
+    assert_allclose(found, height(points), atol=1e-9)
+    assert_allclose(gradient.T, [differentiate(height, points, a, 1e-5) for a in unit], atol=1e-6)
+    second = [[differentiate(height, points, a + b, 1e-4) for a in unit] for b in unit]
+    # The Hessian has a step where a piece ends, which differences may straddle.
+    assert np.isclose(hessian.T, second, atol=2e-3, rtol=1e-3).mean() > 0.97
+    best, _ = strongest_pieces(pieces, np.zeros(count, np.int32), points)
+    assert np.mean(order[best] == each_value(given, points, 1e3).argmax(axis=1)) == 1
+
+
+def test_beyond_all_pieces_there_is_only_a_nearest(rng):
+    pieces, _ = build_pieces(*scattered(500, 3, rng))
+    points = 30 * rng.normal(size=(200, 3))
+    gaps, expected = KDTree(pieces.means.T).query(points)
+    assert_array_equal(nearest(pieces, points, 40.0), np.where(gaps < 40, expected, -1))
+    assert (PiecesField(pieces).at(points[gaps > 20]).height == -np.inf).all()
+
+
+def test_a_point_meets_as_many_pieces_in_a_model_a_hundred_times_the_size(rng):
+    met = []
+    for count in (1000, 100_000):
+        pieces, _ = build_pieces(*scattered(count, 2, rng, side=np.sqrt(count)))
+        near, total = make_near(pieces), 0
+        for point in pieces.means.T[:: count // 200]:
+            near.point[:] = point
+            total += np.diff(near.runs[: _find_runs(pieces, near)]).sum()
+        met.append(total)
+    assert met[1] < 1.5 * met[0]

@@ -1,0 +1,184 @@
+"""Bins, bricks, levels and patches, against plain readings of each."""
+
+from functools import reduce
+
+import numpy as np
+import pytest
+import splines
+from clouds import blobs, many_blobs, noisy, ring
+from densities import differentiate
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dlsddr.core.fields.spline import SplineField, spline_fit
+from dlsddr.core.hashing import find_keys
+from dlsddr.core.sample.geometry import Space, flat_space
+from dlsddr.core.spline.anchor import (
+    Bars,
+    Counts,
+    expected_counts,
+    prior_variances,
+    scale_to_counts,
+)
+from dlsddr.core.spline.basis import grid, subdivide
+from dlsddr.core.spline.bins import merge_bins
+from dlsddr.core.spline.bricks import Bricks
+from dlsddr.core.spline.cascade import fit_spline, refine_patch
+from dlsddr.core.spline.evaluation import find_leaves, spline_ratios
+from dlsddr.core.spline.lattice import lay_out
+from dlsddr.core.spline.octree import expand
+from dlsddr.core.spline.patches import Binner, root_patch
+
+SIZES = pytest.mark.parametrize("size", [1, 2, 3])
+
+
+def field_of(points, space=None, **changes):
+    return SplineField(splines.fit(points, space, **changes).spline, 0.0)
+
+
+def test_keys_are_found_or_said_to_be_missing(rng):
+    keys = rng.permutation(5000)[:1000] * 2**40
+    assert_array_equal(find_keys(keys, np.r_[keys[::-1], 7]), np.r_[999:-1:-1, 1000])
+
+
+@SIZES
+def test_halves_hold_the_same_function(size, rng):
+    cubes, nodes = rng.normal(size=(1, 7**size)).astype("f4"), grid(7, size) - 1
+    places = 4 * rng.random((20, size))
+    for half, finer in zip(
+        grid(2, size), subdivide(cubes, np.ones((1, 2**size), bool)), strict=True
+    ):
+        expected = splines.design(places / 2 + 2 * half, nodes, [0] * size) @ cubes[0]
+        assert_allclose(splines.design(places, nodes, [0] * size) @ finer, expected, atol=1e-5)
+
+
+@SIZES
+def test_a_node_is_whole_if_all_cells_under_it_are_there(size, rng):
+    corners = grid(4, size)[rng.random(4**size) < 0.8]
+    cells = {tuple(c) for c in (4 * corners[:, None] + grid(4, size)).reshape(-1, size)}
+    expected = [
+        all(tuple(cell) in cells for cell in node + grid(4, size) - 2)
+        for node in splines.own_nodes(corners)
+    ]
+    assert_array_equal(Bricks.at(corners, np.zeros(size, int)).is_whole(), expected + [0] * 4**size)
+    assert Bricks.at(grid(2, size), np.full(size, 2)).is_whole().sum() == 8**size
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(
+    size=st.integers(1, 3),
+    most=st.integers(1, 3000),
+    cuts=st.lists(st.integers(0, 2000), max_size=4),
+)
+def test_bins_do_not_depend_on_the_blocks(size, most, cuts):
+    rng = np.random.default_rng(0)
+    rows = splines.prepared(rng.standard_t(3, (2000, size)), rng.integers(1, 9, 2000) / 4)
+    lattice = splines.plan_for(rows.points).lattice
+    binner = Binner(lattice, [root_patch(lattice)], most)
+    parts = [binner(rows.take(block))[0] for block in np.split(np.arange(2000), sorted(cuts))]
+    merged = reduce(lambda a, b: merge_bins(size, most, b, a), parts)
+    for found, expected in zip(merged, binner(rows)[0], strict=True):
+        assert_array_equal(found, expected)
+    assert merged.weights[:, 0].sum() == rows.weights.sum()
+
+
+def test_scaling_brings_the_counts_near_only_where_they_are_off():
+    bricks = Bricks.at(grid(6, 2), np.full(2, 6))
+    cubes, zeros = np.full(bricks.nodes.shape, np.log(100), "f4"), np.zeros(bricks.length, "f4")
+    expected, is_whole = expected_counts(bricks, cubes, zeros), bricks.is_whole()
+    assert_allclose(expected[is_whole], 100, rtol=1e-5)
+    squares = np.r_[((splines.own_nodes(grid(6, 2)) - 11) ** 2).sum(axis=1), np.zeros(16)]
+    counts = expected_counts(bricks, cubes, np.exp(-squares / 4))
+    sums = Counts(counts, zeros, expected)
+    variances, _ = prior_variances(bricks, is_whole, sums, zeros, Bars(6, 6, np.inf))
+    assert variances[is_whole & (squares < 4)].all() and not variances[squares > 72].any()
+    precisions = (variances > 0) / (variances + 1e-30)
+    correction = scale_to_counts(bricks, cubes, sums, precisions.astype("f4"))
+    after = expected_counts(bricks, cubes, correction)
+    assert np.abs(after - counts)[is_whole].max() < 0.15 * np.abs(expected - counts).max()
+
+
+@SIZES
+def test_values_match_a_sum_over_all_levels(size, rng):
+    X = blobs(2000, rng, 3)[0][:, :size]
+    field, points, unit = field_of(X), 1.5 * X[:60], np.eye(size, dtype=int)
+    found, spline = field.at(points, 2), field.spline
+    assert_allclose(found.height, splines.derivative(spline, points, 0 * unit[0]), atol=1e-4)
+    assert_allclose(
+        found.gradient.T, [splines.derivative(spline, points, a) for a in unit], atol=1e-3
+    )
+    second = [[splines.derivative(spline, points, a + b) for a in unit] for b in unit]
+    assert_allclose(found.hessian.T, second, atol=2e-2)
+
+
+@pytest.mark.parametrize("index", [(1, 0), (1, 1), (0, 2), (2, 1)])
+def test_ratios_are_those_of_the_exponential(index, rng):
+    X = blobs(2000, rng)[0]
+    field = field_of(X)
+    expected = differentiate(lambda x: np.exp(field.log_density(x)), X[:100], np.array(index), 1e-3)
+    found = spline_ratios(field.tree, np.array([index]), X[:100])[:, 0]
+    assert np.isclose(found, expected / np.exp(field.log_density(X[:100])), 1e-2, 1e-2).mean() > 0.9
+
+
+def test_the_density_is_in_rows_and_knows_heights_across_a_gap(rng):
+    X = np.vstack([noisy(ring(20_000, rng), 0.05, rng), 10 + noisy(ring(2000, rng), 0.05, rng)])
+    field, on = field_of(X), ring(50, rng)
+    crest = np.log(20_000 / (2 * np.pi) / (0.05 * np.sqrt(2 * np.pi)))
+    assert field.log_density(on).mean() == pytest.approx(crest, abs=0.1)
+    assert field.log_density(on + 10).mean() == pytest.approx(crest - np.log(10), abs=0.2)
+    far = field.log_density(np.array([[5.0, 5], [0, 10], [100, 100], [1e9, 0]]))
+    assert far[:2].max() < 1 and (np.diff(far[1:]) < 0).all()
+
+
+def test_detail_goes_where_the_rows_ask_for_it(rng):
+    points = rng.normal(size=(100_000, 2))
+    assert len(splines.fit(points).weights) < 150
+    points[:300] = [1, 0] + 1e-4 * points[:300]
+    _, sides = find_leaves(expand(splines.fit(points).spline), np.array([[1.0, -1], [0, 0]]))
+    assert sides[0] < sides[1] / 500
+
+
+def test_a_grid_of_clumps_that_coarse_levels_cannot_see_is_found(rng):
+    points = rng.integers(32, size=(60_000, 2)) + 0.1 * rng.normal(size=(60_000, 2))
+    on, between = field_of(points).log_density(np.array([[16.0, 16], [16.5, 16.5]]))
+    assert on > between + 3
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 300), (2, 200), (3, 100)])
+def test_patches_agree_with_one_whole_fit(size, count, rng):
+    points, sweeps = many_blobs(count, 300, size, rng, background=0.2)[0], []
+    plan, rows = splines.plan_for(points, most_bins=2000), splines.prepared(points)
+
+    def sweep(binner, patches):
+        sweeps.append(len(patches))
+        return [refine_patch(plan, *pair) for pair in zip(patches, binner(rows), strict=True)]
+
+    fitted, is_done = fit_spline(plan, sweep)
+    gaps = SplineField(fitted.spline, 0.0).log_density(points) - field_of(points).log_density(
+        points
+    )
+    assert is_done and max(sweeps) > 2 and fitted.spline.is_whole()
+    assert np.quantile(np.abs(gaps), 0.99) < 0.03
+    assert spline_fit(fitted, flat_space(size)).sites.weights.sum() == len(points)
+    assert not fit_spline(plan._replace(most_bricks=3), sweep)[1]
+
+
+def test_a_period_has_no_seam(rng):
+    space = Space(np.array([-1.0, 0]), np.array([2.0, 0]), 0.0)
+    points = space.wrap(np.c_[1 + 0.3 * rng.normal(size=20_000), 3 * rng.normal(size=20_000)])
+    cell = lay_out(np.array([points.min(axis=0), points.max(axis=0)]), space).cell(0)
+    found = field_of(points, space).at(np.array([[1 - 1e-9, 1], [-1, 1], [7, 1], [-0.7, 1]]), 2)
+    assert cell[0] == pytest.approx(cell[1])
+    for values in found.height, found.gradient, found.hessian:
+        assert_allclose(values[1:3], values[[0, 0]], atol=1e-3)
+    assert found.gradient[3] == pytest.approx([-0.3 / 0.09, -1 / 9], abs=0.3)
+
+
+def test_a_tree_with_bricks_too_many_or_too_few_is_not_whole(rng):
+    spline = splines.fit(blobs(1000, rng)[0]).spline
+    assert spline.is_whole()
+    for brick, value in (0, 0), (-1, 1):
+        halves = spline.halves.copy()
+        halves[brick] = value
+        assert not spline._replace(halves=halves).is_whole()
