@@ -14,13 +14,13 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from scipy.stats import chi2
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score, f1_score
 from sklearn.preprocessing import scale
 
 from benchmarks.common import quiet, report
 from benchmarks.rivals import RIVALS, hdbscan
 from dlsddr import LSDDR, LSDRF, LSLDGC, baselines, datasets, metrics
-from tests import clouds
+from tests import cases, clouds
 
 PEER_ROWS = 5000
 # Labels of rows that are left out of a score, by file or by folder.
@@ -82,13 +82,35 @@ def score_molecules(folder: Path) -> pd.DataFrame:
     return means
 
 
+def score_members(folder: Path) -> pd.DataFrame:
+    """F1 of the largest cluster against the members of a star cluster in its field."""
+    table = pd.read_csv(next(folder.glob("gaia_ophiuchus.csv*")))
+    X, rows = table[["ra", "dec", "parallax", "pmra", "pmdec"]].to_numpy(), {}
+    for seed in range(3):
+        labels = LSLDGC(cluster_all=False, random_state=seed).fit_predict(X)
+        scores = (f1_score(table["label"] > 0, found) for found in (labels == 0, labels >= 0))
+        rows[f"seed {seed}"] = dict(zip(["largest", "all clusters"], scores, strict=True))
+    return pd.DataFrame(rows).T
+
+
+def score_grounds(seeds: int) -> pd.DataFrame:
+    """Clusters on uneven ground, with that as one more class."""
+    rows = {}
+    for case in cases.GROUND_CASES:
+        draws = [case(np.random.default_rng(seed)) for seed in range(seeds)]
+        fit = LSLDGC(cluster_all=False, random_state=0).fit_predict
+        scores = [adjusted_rand_score(truth, fit(X)) for X, truth in draws]
+        rows[case.__name__] = {"mean": np.mean(scores), "least": min(scores)}
+    return pd.DataFrame(rows).T
+
+
 def score_nulls(draws: int) -> pd.DataFrame:
     """The share of draws with one cluster, or for pure noise with none."""
-    cases = {name: (make, True) for name, make in clouds.ONE_CLUSTER.items()}
+    inputs = {name: (make, True) for name, make in clouds.ONE_CLUSTER.items()}
     for size in (1, 2, 3):
-        cases[f"noise, D = {size}"] = lambda n, rng, size=size: rng.random((n, size)), False
-    rows: dict[str, dict[str, float]] = {name: {} for name in cases}
-    for (name, (make, cluster_all)), n_rows in product(cases.items(), (100, 1000, 10_000, 10**6)):
+        inputs[f"noise, D = {size}"] = lambda n, rng, size=size: rng.random((n, size)), False
+    rows: dict[str, dict[str, float]] = {name: {} for name in inputs}
+    for (name, (make, cluster_all)), n_rows in product(inputs.items(), (100, 1000, 10_000, 10**6)):
         counts = [
             LSLDGC(cluster_all=cluster_all, random_state=seed)
             .fit(make(n_rows, np.random.default_rng([seed, n_rows])))
@@ -164,12 +186,12 @@ def score_touching(seeds: int) -> pd.DataFrame:
 
 def score_coverage(draws: int) -> pd.DataFrame:
     """How often a nominal 90% region holds the true mode. It may be symmetric or skewed."""
-    cases = {
+    inputs = {
         "three blobs": (lambda n, rng: clouds.blobs(n, rng)[0], clouds.BLOB_MEANS),
         "Gamma(4)": (lambda n, rng: rng.gamma(4, size=(n, 2)), np.array([[3.0, 3.0]])),
     }
     rows = {}
-    for name, (make, modes) in cases.items():
+    for name, (make, modes) in inputs.items():
         covered = []
         for seed in range(draws):
             model = LSLDGC(n_bootstrap=50, random_state=seed).fit(
@@ -197,6 +219,8 @@ def main() -> None:
             for name in ("labelled", "fields", "shapes", "shapes-hard")
         },
         "molecules": lambda: score_molecules(options.data / "fields"),
+        "members": lambda: score_members(options.data / "spatial"),
+        "grounds": lambda: score_grounds(5),
         "nulls": lambda: score_nulls(10 * options.seeds),
         "hard-cases": lambda: score_hard_cases(options.seeds),
         "ridges": lambda: score_ridges(4 * options.seeds),

@@ -68,6 +68,74 @@ def families(rng, scale=1):
     return groups(*map(rng.normal, places.reshape(-1, 2), [1] * 12, np.c_[sizes, [2] * 12]))
 
 
+def uneven_families(rng, rows=(3000, 150, 50)):
+    """Three families 60 apart, each of three blobs 7 apart."""
+    blobs, places = np.array([[0, 0], [7, 0], [3.5, 6]]), [[0, 0], [60, 0], [30, 50]]
+    return groups(
+        *(rng.normal(at + blobs.repeat(n, axis=0)) for at, n in zip(places, rows, strict=True))
+    )
+
+
+def scanned_walls(rng):
+    """A spinning lidar sees each of four walls as a dozen lines."""
+    turns, tilts = np.radians(np.mgrid[-18:18:0.2, -6:18:2]).reshape(2, -1)
+    walls = []
+    for bearing, distance in (0.2, 6), (1.7, 9), (3.4, 5), (4.9, 11):
+        rays = np.c_[np.cos(turns + bearing), np.sin(turns + bearing), np.tan(tilts)]
+        walls.append(rng.normal(distance / np.cos(turns), 0.02)[:, None] * rays)
+    return groups(*walls)
+
+
+def _on_ground(ground, *parts):
+    X, labels = groups(ground, *parts)
+    return X, labels - 1
+
+
+def spots_in_a_haze(rng):
+    """A round cell, in a thinner haze."""
+    cell = rng.uniform(-1, 1, (2600, 2))
+    ground = np.r_[cell[np.hypot(*cell.T) < 1], rng.uniform(-1.5, 1.5, (200, 2))]
+    places = 0.4 * np.argwhere(np.ones((3, 3))) - 0.4 + rng.uniform(-0.08, 0.08, (9, 2))
+    return _on_ground(ground, *(rng.normal(place, 0.017, (80, 2)) for place in places))
+
+
+def stops_on_a_road(rng):
+    def road(t):
+        return np.c_[3000 * t, 400 * np.sin(5 * t)]
+
+    stops = (rng.normal(place, 4, (200, 2)) for place in road(np.linspace(0.1, 0.9, 6)))
+    return _on_ground(rng.normal(road(rng.random(1500)), 4), *stops)
+
+
+def clumps_on_a_hill(rng):
+    places = [0, 0], [1, 1], [-2, 0.5], [0.5, -1.5]
+    return _on_ground(rng.normal(size=(8000, 2)), *(rng.normal(p, 0.04, (150, 2)) for p in places))
+
+
+def clumps_on_a_ramp(rng):
+    places = 0.3 + 0.4 * np.argwhere(np.ones((2, 2, 2))) + rng.uniform(-0.1, 0.1, (8, 3))
+    ground = rng.random((8000, 3)) ** [0.4, 1, 1]
+    return _on_ground(ground, *(rng.normal(place, 0.015, (200, 3)) for place in places))
+
+
+def stars_in_a_field(rng):
+    """Place, parallax and proper motion. One cluster lies on the field's own peak."""
+    parallaxes = rng.lognormal(-0.7, 0.5, (10_000, 1))
+    field = np.c_[2 * rng.random((10_000, 2)), parallaxes, rng.normal(0, parallaxes * [6, 4])]
+    places, spreads = ([0.6, 0.5, 0.4, 0, 0], [1.3, 1.5, 1, 3, -2]), [0.06] * 3 + [0.12] * 2
+    return _on_ground(field, *(rng.normal(place, spreads, (100, 5)) for place in places))
+
+
+#: For ``cluster_all=False``. The ground has the label -1.
+GROUND_CASES = [
+    spots_in_a_haze,
+    stops_on_a_road,
+    clumps_on_a_hill,
+    clumps_on_a_ramp,
+    stars_in_a_field,
+]
+
+
 def _along(curve, n, noise, rng):
     length = np.linalg.norm(np.diff(curve(np.linspace(0, 1, 2000)), axis=0), axis=1).sum()
     return curve(rng.random(n)) + noise * rng.normal(size=(n, 2)), None, length

@@ -122,7 +122,11 @@ def _findings(result: xr.Dataset) -> dict[str, str]:
     if "cluster_size" in result:
         modes = result["mode"][:_MOST_MODES].compute(scheduler="synchronous").values
         places = {f"mode {k}": _some(f"{x:.7g}" for x in mode) for k, mode in enumerate(modes)}
-        return {"clusters": _listed(result["cluster_size"], "size")} | places
+        found = {"clusters": _listed(result["cluster_size"], "size")}
+        if "levels" in result:
+            levels = result["levels"].compute(scheduler="synchronous").values
+            found["levels"] = "; ".join(f"{level:,}" for level in levels) + " (most stable first)"
+        return found | places
     if "length" in result:
         return {"filaments": _listed(result["length"], "length")}
     return {}

@@ -14,7 +14,6 @@ from dlsddr.core.modes.basins import Climbs, Landscape
 from dlsddr.core.modes.merge_tree import merge_tree, peaks_of_parts
 from dlsddr.core.modes.saddles import Saddles
 from dlsddr.core.modes.tree import Tree
-from dlsddr.core.modes.valleys import measure_valleys
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import Observations
 from dlsddr.engine.graph import Graph
@@ -64,8 +63,7 @@ def _longest(*climbs: Climbs) -> int:
 def _join_basins(
     observed: Observations, min_size: float, fit: Fit, land: Landscape, *found: Saddles
 ) -> tuple[Tree, Array]:
-    valleys = measure_valleys(fit, land, concatenate(found), observed)
-    return peaks_of_parts(merge_tree(land, valleys, fit.field.ripple, min_size), fit, land)
+    return peaks_of_parts(merge_tree(fit, land, concatenate(found), observed, min_size), fit, land)
 
 
 def find_network(fit: Fit, seeds: Array, max_iter: int, units: Array, least: float) -> Curves:

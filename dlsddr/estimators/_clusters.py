@@ -46,8 +46,7 @@ class Finder:
     def in_density(self, training: Training, fitting: Fitting) -> Clustered:
         fit, observed = fitting.fit, training.observed
         model, tree, steps = self._cluster(training, fit)
-        owners = model.part_peaks[fit.sites.numbers]
-        background = measure_background(fit, tree, owners, observed, training.rng)
+        background = measure_background(fit, tree, model.part_peaks, observed, training.rng)
         state = {"model": model, "n_iter": float(steps), "tree": tree, "background": background}
         sizes = np.bincount(model.peak_labels, tree.sizes)
         # Sites on a border are given whole to one side, so their sums are rough.

@@ -9,7 +9,7 @@ from dlsddr.core.fields.spline import spline_fit
 from dlsddr.core.jit import Array, plain
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.sample.stream import Prepared, hash_rows
-from dlsddr.core.spline.cascade import Plan, make_plan
+from dlsddr.core.spline.cascade import Aim, Plan, make_plan
 from dlsddr.core.spline.lattice import lay_out
 from dlsddr.core.spline.octree import Fitted
 from dlsddr.core.spline.validation import balancing_factors
@@ -39,7 +39,7 @@ def _steps(training: Training) -> Array:
     return np.array([rounding.width if rounding else 0 for rounding in training.observed.roundings])
 
 
-def fit_spline(training: Training, *, for_ridges: bool = False) -> tuple[Fitted, Plan]:
+def fit_spline(training: Training, aim: Aim = "modes") -> tuple[Fitted, Plan]:
     if training.search.nonnegative:
         warn(
             "nonnegative has no effect on a spline, which has no kernels: "
@@ -47,7 +47,7 @@ def fit_spline(training: Training, *, for_ridges: bool = False) -> tuple[Fitted,
         )
     lattice = lay_out(training.covered, training.scaler.space)
     step = _steps(training).min()
-    plan = make_plan(lattice, training.total / training.unit, step, for_ridges=for_ridges)
+    plan = make_plan(lattice, training.total / training.unit, step, aim)
 
     rows, search = _first_rows(training, _VALIDATED_ROWS), training.search
     penalties = plan.penalty * np.array([0.85, 1.4])
@@ -60,8 +60,8 @@ def fit_spline(training: Training, *, for_ridges: bool = False) -> tuple[Fitted,
     return fitted, plan
 
 
-def fit_on_lattice(training: Training, *, for_ridges: bool) -> Fitting:
-    fitted, plan = fit_spline(training, for_ridges=for_ridges)
+def fit_on_lattice(training: Training, aim: Aim) -> Fitting:
+    fitted, plan = fit_spline(training, aim)
     # A replicate's heavy rows would pass for finer detail than the rows themselves have.
     deepest = len(list(fitted.spline.levels())) - 1
     plan = plan._replace(deepest=deepest, bars=plan.bars._replace(spike=2 * plan.bars.spike))

@@ -11,6 +11,7 @@ from sklearn.utils.metaestimators import available_if
 from dlsddr.core.ascent.field import Motion, score_block
 from dlsddr.core.ascent.status import Status, describe_flagged
 from dlsddr.core.jit import Array
+from dlsddr.core.spline.cascade import Aim
 from dlsddr.engine.passes import RowMapper
 from dlsddr.engine.search import replicates
 from dlsddr.errors import warn
@@ -46,11 +47,10 @@ class Mover(Estimator):
     def _row_mapper(self, *, whole: bool = False) -> RowMapper:
         """Return the function for each block. A job's is ``whole``, with all there is to say."""
 
-    def _fit_density(self, training: Training) -> Fitting:
-        for_ridges = self._motion().ridge_dim > 0
+    def _fit_density(self, training: Training, aim: Aim) -> Fitting:
         if suits_lattice(training, self.n_centers):
-            return fit_on_lattice(training, for_ridges=for_ridges)
-        return fit_with_kernels(training, self.n_centers, for_ridges=for_ridges)
+            return fit_on_lattice(training, aim)
+        return fit_with_kernels(training, self.n_centers, for_ridges=aim == "ridges")
 
     def _bootstrap(self, training: Training, measure: Callable[[Training], Array]) -> Array:
         """Stack what ``measure`` makes of each replicate."""

@@ -109,7 +109,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     def _find_ridges(self, training: Training) -> Traced:
         tracer, size = Tracer(self._motion(), self.min_significance), len(training.scaler.kept)
         if self.preset == "auto":
-            return tracer.in_density(training, self._fit_density(training))
+            return tracer.in_density(training, self._fit_density(training, "ridges"))
         warn_of_seam(training)
         indices = derivative_indices(size, 1) + derivative_indices(size, 2)
         settings = _paper.RIDGE_GRID, training.search, self.n_centers, training.rng

@@ -15,7 +15,7 @@ from dlsddr.core.fields.bootstrap import summarize_modes
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.background import cut_above_background
 from dlsddr.core.modes.clusters import Asked, renumbering
-from dlsddr.core.modes.tree import Level, Tree, cut_tree, is_whole, join
+from dlsddr.core.modes.tree import Level, Tree, cut_tree, is_whole, join, stable_levels
 from dlsddr.core.ratios.kernel_sums import derivative_indices
 from dlsddr.core.sample.directions import MOST_COLUMNS
 from dlsddr.core.sample.scaling import Scaler
@@ -45,11 +45,11 @@ class LSLDGC(ClusterMixin, Mover):
     Parameters
     ----------
     n_clusters : int, optional
-        Keep this many of the most distinct clusters; fewer, with a warning, if the density has
-        fewer peaks. By default, all that chance does not explain. The paper's preset keeps
-        the largest.
+        Keep this many clusters, parted at the widest and emptiest gaps; fewer, with a warning, if
+        the density has fewer peaks. By default, all that chance does not explain. The paper's
+        preset keeps the largest.
     cluster_all : bool, default=True
-        If False, rows that are more likely an even background than a cluster get the label -1.
+        If False, a cluster is what stands out from the ground around it, and that gets -1.
     min_cluster_size : float, optional
         The least number of rows (or weight) in a cluster; below 1, the least share of them.
         A smaller cluster is joined to its neighbour.
@@ -91,6 +91,9 @@ class LSLDGC(ClusterMixin, Mover):
         NaN with the paper's preset.
     tree_ : ClusterTree
         All peaks, and how they join. The paper's preset has none.
+    levels_ : int array of shape (at most 5,)
+        The numbers of clusters at which the tree is most stable, the best first. Each is for
+        ``cut(n_clusters=...)``. The paper's preset has none.
     mode_errors_, mode_covariances_ : arrays of shape (n_clusters_, D) and (n_clusters_, D, D)
         With a bootstrap, the standard errors and the covariance of each mode's place.
     mode_frequencies_ : array of shape (n_clusters_,)
@@ -165,7 +168,8 @@ class LSLDGC(ClusterMixin, Mover):
     def _find_clusters(self, training: Training) -> Clustered:
         finder = Finder(self._motion(), self.n_clusters, self.min_cluster_size)
         if self.preset == "auto":
-            return finder.in_density(training, self._fit_density(training))
+            fitting = self._fit_density(training, "modes" if self.cluster_all else "clumps")
+            return finder.in_density(training, fitting)
         warn_of_seam(training)
         indices = derivative_indices(len(training.scaler.kept), 1)
         settings = _paper.CLUSTER_GRID, training.search, self.n_centers, training.rng
@@ -221,7 +225,7 @@ class LSLDGC(ClusterMixin, Mover):
         Parameters
         ----------
         n_clusters : int, optional
-            Keep this many of the most distinct clusters.
+            Keep this many clusters, parted at the widest and emptiest gaps. See `levels_`.
         min_depth : float, optional
             Or keep every peak that stands this far above its pass to a higher one, in log density,
             whether or not that is significant.
@@ -331,6 +335,7 @@ class LSLDGC(ClusterMixin, Mover):
             labels = np.full(len(tree.peaks) + 1, -1, np.int32)
             labels[tree.owners] = np.where(model.owner_labels < count, model.owner_labels, -1)
             self.tree_: ClusterTree = publish_tree(tree, model.scaler, labels, state["unit"])
+            self.levels_ = stable_levels(tree)
         if "frequencies" in state:
             self.mode_frequencies_ = state["frequencies"][:count]
             self.mode_covariances_ = state["covariances"][:count]
@@ -360,6 +365,7 @@ class LSLDGC(ClusterMixin, Mover):
             tables["mode_frequency"] = "cluster", self.mode_frequencies_
         if hasattr(self, "tree_"):
             tree = self.tree_
+            tables["levels"] = "level", self.levels_
             tables["peak_place"] = ("peak", "feature"), tree.peak
             for name in ("log_density", "parent", "pass_log_density", "significance", "label"):
                 tables[f"peak_{name}"] = "peak", getattr(tree, name)

@@ -13,8 +13,9 @@ from dlsddr.core.sample.scaling import Scaler
 class ClusterTree:
     """Every peak of the density, and the higher one that it joins.
 
-    The peaks are in order of distinctness, after the highest. So the first K are the modes of
-    ``cut(n_clusters=K)``, and every peak's parent comes before it.
+    After the highest come the significant peaks, from the widest and emptiest gap down, and then
+    the rest by significance. So the first K are the modes of ``cut(n_clusters=K)``, and every
+    peak's parent comes before it.
 
     Attributes
     ----------
@@ -32,7 +33,7 @@ class ClusterTree:
     label : int array of shape (T,)
         The estimator's cluster that it is part of.
     least_significance : float
-        The default cut keeps the peaks above this, which grows with the rows.
+        The default cut keeps the peaks above this. It rises with the number of lesser peaks.
 
     Examples
     --------
@@ -71,14 +72,16 @@ class ClusterTree:
         Returns
         -------
         linkage : array of shape (T - 1, 4)
-            Its leaves are the peaks, and its distances are their significance.
+            Its leaves are the peaks. Its distances are the significances, sorted, so that SciPy's
+            cuts at `least_significance` or at a number of clusters are the estimator's.
         """
         count, rows = len(self), []
         nodes, leaves = np.arange(count), np.ones(count)
+        distances = np.sort(self.significance)[::-1]
         for peak in range(count - 1, 0, -1):
             parent = self.parent[peak]
             leaves[parent] += leaves[peak]
-            rows.append([*sorted(nodes[[parent, peak]]), self.significance[peak], leaves[parent]])
+            rows.append([*sorted(nodes[[parent, peak]]), distances[peak], leaves[parent]])
             nodes[parent] = count + len(rows) - 1
         return np.array(rows, np.float64).reshape(-1, 4)
 

@@ -15,7 +15,7 @@ _MOST_PEAKS, _MOST_NAMED = 400, 40
 
 
 def tree(model: LSLDGC, *, ax: Axes | None = None) -> Axes:
-    """Draw how the peaks join, each at its significance, and a line at the default cut.
+    """Draw how the peaks join, with lines at the default cut and at the most stable levels.
 
     Branches have the colours of the model's clusters. At most the 400 most distinct are drawn.
 
@@ -41,9 +41,8 @@ def tree(model: LSLDGC, *, ax: Axes | None = None) -> Axes:
     if not hasattr(model, "tree_"):
         raise InputError("This model has no tree: fit it again, with the default preset.")
     whole, count = model.tree_, min(len(model.tree_), _MOST_PEAKS)
-    parents, heights, labels = (
-        of[:count] for of in (whole.parent, whole.significance, whole.label)
-    )
+    parents, labels = whole.parent[:count], whole.label[:count]
+    heights = np.sort(whole.significance)[::-1]  # as in `to_linkage`
     order = [0]
     for peak in range(1, count):  # a less distinct branch lies closer to its parent
         order.insert(order.index(parents[peak]) + 1, peak)
@@ -62,8 +61,13 @@ def tree(model: LSLDGC, *, ax: Axes | None = None) -> Axes:
     ax = ax or new_axes((7.5, 4.6))
     ax.add_collection(LineCollection(branches, colors=colors, lw=2 if count < 100 else 0.8))
     ax.axhline(whole.least_significance, color=RED, ls="--", lw=1, label="default cut")
+    for rank, level in enumerate(model.levels_[model.levels_ > 1][:3]):
+        height = np.sqrt(heights[level - 1] * max([*heights[level:][:1], whole.least_significance]))
+        style = {"color": INK, "alpha": 1 - 0.3 * rank}
+        ax.axhline(height, ls=":", lw=1, **style)  # type: ignore[arg-type]
+        ax.annotate(f"level {level:,}", (-0.6, height), va="bottom", fontsize=8, **style)  # type: ignore[arg-type]
     ax.set_yscale("symlog", linthresh=4, linscale=1.2)
-    ax.set(xlim=(-0.7, count - 0.3), ylim=(0, top), xlabel="cluster", ylabel="significance")
+    ax.set(xlim=(-0.7, count - 0.3), ylim=(0, top), xlabel="cluster", ylabel="significance, sorted")
     ax.yaxis.set_major_formatter("{x:g}")
     ax.set_yticks([tick for tick in (0, 1, 2, 3, 4, 10, 30, 100, 300, 1000) if tick < top])
     named, first = (part[:_MOST_NAMED] for part in np.unique(labels[order], return_index=True))

@@ -78,6 +78,10 @@ def test_the_tree_is_scipys(rng):
     assert {*map(tuple, tree.peak[:3])} == {*map(tuple, model.cut(n_clusters=3).cluster_centers_)}
     ax = plot.tree(model)
     assert ax.lines[0].get_ydata()[0] == tree.least_significance
+    assert sorted(model.levels_[:2]) == [3, 12]
+    assert [text.get_text() for text in ax.texts] == [f"level {k}" for k in model.levels_[:3]]
+    above = [(linkage[:, 2] > line.get_ydata()[0]).sum() + 1 for line in ax.lines[1:]]
+    assert_array_equal(above, model.levels_[:3])
 
 
 def test_asking_for_what_is_not_there(rng):

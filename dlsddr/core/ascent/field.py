@@ -76,11 +76,6 @@ class DensityField(ABC):
     @abstractmethod
     def n_parts(self) -> int: ...
 
-    @property
-    @abstractmethod
-    def ripple(self) -> float:
-        """How far the log density may be off however many rows there are."""
-
     #: Whether the heights follow the rows' counts at every scale, and need no second look.
     follows_counts = False
     #: By how much the log density at a site exceeds that at its rows, for each column.

@@ -12,12 +12,9 @@ from dlsddr.core.ascent.field import DensityField, Fit, Sites
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.jit import Array, plain, plain_parts
 from dlsddr.core.mixture.student import (
-    GAUSSIAN_DOF,
     Mixture,
-    build_mixture,
     component_shares,
     strongest_components,
-    tiling_ripple,
 )
 from dlsddr.core.pieces.lookup import rival_pieces, strongest_pieces
 from dlsddr.core.pieces.pieces import Pieces, unpack
@@ -58,10 +55,6 @@ class MixtureField(_StoredMixture, DensityField):
     def n_parts(self) -> int:
         return len(self.base.means)
 
-    @property
-    def ripple(self) -> float:
-        return tiling_ripple(self.base)
-
     def strongest(self, points: Array, groups: Array, reach: Reach) -> tuple[Array, Array]:
         parts, shares, heights = strongest_components(points, self.base, groups)
         return np.where(heights >= reach.lowest_start, parts, -1), shares
@@ -101,13 +94,6 @@ class PiecesField(_StoredPieces, DensityField):
         return len(self.pieces.weights)
 
     n_parts = n_centers
-
-    @property
-    def ripple(self) -> float:
-        heaviest = np.argsort(-self.pieces.weights, kind="stable")[:512]
-        means, precisions = unpack(self.pieces, heaviest)
-        weights, covariances = self.pieces.weights[heaviest], np.linalg.inv(precisions)
-        return tiling_ripple(build_mixture(weights, means, covariances, GAUSSIAN_DOF))
 
     def log_density(self, points: Array) -> Array:
         """Beyond all pieces, the nearest one goes on as a Gaussian."""

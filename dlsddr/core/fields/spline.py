@@ -45,10 +45,6 @@ class SplineField(_Stored, DensityField):
         return self.spline.halves.size
 
     @property
-    def ripple(self) -> float:
-        return 0.1
-
-    @property
     def scales(self) -> list[float]:
         levels = range(len(list(self.spline.levels())) - 2, 0, -1)
         return [float(self.spline.lattice.cell(level).max()) for level in levels]

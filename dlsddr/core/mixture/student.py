@@ -11,7 +11,6 @@ from dlsddr.core.jit import LANES, Array, exp, inner, kernel, lean, log, plain, 
 
 #: Degrees of freedom at which a kernel is as good as Gaussian.
 GAUSSIAN_DOF = 1e4
-_RIPPLE_PER_DIRECTION = 0.35
 
 
 class Mixture(NamedTuple):
@@ -152,20 +151,6 @@ def strongest_components(
 
 def component_shares(mixture: Mixture) -> Array:
     return softmax(mixture.log_peaks - np.log(np.einsum("kaa->ka", mixture.whiteners)).sum(axis=1))
-
-
-def tiling_ripple(mixture: Mixture) -> float:
-    """Return the depth of the ripples that components leave where they tile a flat density.
-
-    It grows with a soft count of the directions that they tile, up to five.
-    """
-    shares, (_, means, whiteners, _) = component_shares(mixture), mixture
-    # Components on far outliers would otherwise make every direction count.
-    near = shares / (1 + np.mean(means**2, axis=1) / 4) ** 2
-    spread = np.atleast_2d(np.cov(means.T, aweights=near, ddof=0))
-    between = np.linalg.eigvalsh(whiteners @ spread @ whiteners.mT)
-    directions = shares @ (1 - 1 / (1 + np.abs(between))).sum(axis=1)
-    return float(_RIPPLE_PER_DIRECTION * np.clip(directions, 1, 5))
 
 
 def separation(mixture: Mixture, points: Array) -> float:

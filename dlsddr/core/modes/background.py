@@ -13,7 +13,9 @@ from scipy.special import expit, gammaln, logit
 
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.significance import least_significance, rises_of
+from dlsddr.core.modes.basins import rows_or_sites
+from dlsddr.core.modes.ground import find_grounds
+from dlsddr.core.modes.significance import rises_of
 from dlsddr.core.modes.tree import Cut, Level, Tree, cut_at, cut_tree, kept_saddles
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import Observations
@@ -25,21 +27,24 @@ _MOST_HULL_FEATURES, _SLIGHT_STRETCH = 3, 0.1
 # A row is background below this many times its density. Over two, as smoothing widens a cluster.
 _RATIO = 2.5
 # Chance clumps for each row: against the surest cluster, and once that shows there to be any.
-_FIRST_TRIES, _LATER_TRIES, _ALIKE = 0.3, 0.015, 0.3
+_FIRST_TRIES, _LATER_TRIES, _ALIKE = 30.0, 0.015, 0.3
 # What the ground's edge alone takes from the density of its emptiest part.
 _EDGE_FALL = 1.5
+# A cluster is the ground of one that stands on it, if it has this many times its volume.
+_WIDER = 30.0
 
 
 class Background(NamedTuple):
     floor: float  # the model's log density where a row is as likely background as not
     masses: Array  # (T,) of each peak of the tree, the rows above that ...
     expected: Array  # (T,) ... and how many the background puts in the same volume
+    floors: Array | None = None  # (T,) each peak's own, on higher ground; format 2 has none
 
 
 def measure_background(
     fit: Fit, tree: Tree, owners: Array, observed: Observations, rng: np.random.Generator
 ) -> Background:
-    """``owners`` (S,) are the peak of each site, or -1."""
+    """``owners`` (parts,) are the peak of each part of the field, or -1."""
     field, sites, _, space = fit
     heights_at, log_total = field.log_density, np.log(sites.weights.sum())
     rows = observed.take(slice(_ROWS))
@@ -65,11 +70,27 @@ def measure_background(
     shares = np.searchsorted(-ground, -heights, "right") / len(ground)
     last = int(np.argmax(np.cumsum(weights) - 2 * even * shares))
     floor = max(log_even + np.log(_RATIO), heights[min(last + 1, len(heights) - 1)] - 1e-9)
-    heights = heights_at(sites.places)
-    above, excess = (heights > floor) & (owners >= 0), field.site_excess * probes.shape[1]
+    floors = np.maximum(_local_floors(fit, tree, owners, observed), floor)
+    heights, owners = heights_at(sites.places), owners[sites.numbers]
+    above, excess = (heights > floors[owners]) & (owners >= 0), field.site_excess * probes.shape[1]
     owners, masses, count = owners[above], sites.weights[above], len(tree.peaks)
-    expected = masses * np.exp(floor - np.log(_RATIO) - heights[above] + excess)
-    return Background(float(floor), *(np.bincount(owners, of, count) for of in (masses, expected)))
+    expected = masses * np.exp(floors[owners] - np.log(_RATIO) - heights[above] + excess)
+    masses, expected = (np.bincount(owners, of, count) for of in (masses, expected))
+    return Background(float(floor), masses, expected, floors)
+
+
+def _local_floors(fit: Fit, tree: Tree, owners: Array, observed: Observations) -> Array:
+    """Return the floor (T,) of each peak's cluster. That of others' ground is above its top."""
+    cut, (parts, points, weights) = cut_tree(tree, Level()), rows_or_sites(fit, observed)
+    labels = np.r_[cut.labels, -1][np.r_[owners, -1][parts]]
+    tops, kept = tree.heights[cut.leaders], labels >= 0
+    heights = fit.field.log_density(points[kept])
+    floors, volumes = find_grounds(tops, labels[kept], heights, weights[kept], points.shape[1])
+    for guests, hosts in (cut.labels[tree.pairs].T, cut.labels[tree.pairs].T[::-1]):
+        is_ground = volumes[hosts] > volumes[guests] + np.log(_WIDER)
+        is_ground &= np.abs(floors[guests] - tree.saddles) < 2
+        floors[hosts[is_ground]] = tops[hosts[is_ground]] + 1
+    return floors[cut.labels]
 
 
 def cut_above_background(tree: Tree, background: Background, level: Level) -> tuple[Cut, Array]:
@@ -79,29 +100,41 @@ def cut_above_background(tree: Tree, background: Background, level: Level) -> tu
     an infinite limit.
     """
     kept, is_default = kept_saddles(tree, level), level == Level()
+    floors = background.floors
+    floors = np.full(len(tree.peaks), background.floor) if floors is None else floors
     if is_default:
-        sunk = tree.saddles < background.floor
+        sunk = tree.saddles < floors[tree.pairs].min(axis=1)
         above = tree.significance[~sunk]
         kept = sunk | (
-            tree.significance
-            > min(least_significance(above, 2 * len(above)), tree.least_significance)
+            tree.significance > min(_chance_rise(above, 2 * len(above)), tree.least_significance)
         )
     cut = cut_at(tree, kept)
     # A faint cluster keeps the rows around its top.
-    limits = np.minimum(background.floor, tree.heights[cut.leaders] - np.log(2) / 2)
+    limits = np.minimum(floors[cut.leaders], tree.heights[cut.leaders] - np.log(2) / 2)
     if is_default:
-        masses, expected = (np.bincount(cut.labels, of) for of in background[1:])
+        masses, expected = (np.bincount(cut.labels, of) for of in background[1:3])
         total = max(tree.sizes.sum(), 2)
         rises = rises_of(masses, total, masses / (expected + 1e-100))
         descending = np.sort(rises)[::-1]
-        least = least_significance(descending[:1], _FIRST_TRIES * total)
+        least = _chance_rise(descending[:1], _FIRST_TRIES * total)
         if (
             rises > least
         ).any():  # faint clusters are plausible beside sure ones that are faint too
-            lenient = least_significance(descending, _LATER_TRIES * total)
+            lenient = _chance_rise(descending, _LATER_TRIES * total)
             least = np.clip(_ALIKE * np.median(rises[rises > least]), lenient, least)
         limits[rises <= least] = np.inf
     return cut, limits
+
+
+def _chance_rise(descending: Array, n_tests: float) -> float:
+    """Return the rise that chance explains, which many sure ones lower (Benjamini and Hochberg).
+
+    The r-th highest of so many tests by chance is near the root of 2 log(tests / r).
+    """
+    ranks = np.arange(1, max(len(descending), 1) + 1)
+    bounds = np.sqrt(2 * (np.log(np.maximum(n_tests / ranks, 1)) + 1))
+    passing = np.flatnonzero(descending > bounds[: len(descending)])
+    return float(bounds[passing.max(initial=0)])
 
 
 def _unexplained(log_ratios: Array, weights: Array) -> float:

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.ascent.field import Fit, Motion
+from dlsddr.core.ascent.field import Fit, Motion, Sites
 from dlsddr.core.ascent.mean_shift import EVERYWHERE
 from dlsddr.core.jit import Array, take
+from dlsddr.core.sample.observations import Observations
 
 
 class Peaks(NamedTuple):
@@ -54,6 +55,14 @@ def gather_basins(weights: Array, climbs: Climbs) -> Landscape:
     peaks = _highest_of_each(climbs.peaks)
     basins = np.searchsorted(peaks.names, climbs.reached).astype(np.int32)
     return Landscape(peaks, np.bincount(basins, weights), basins, climbs.heights, weights)
+
+
+def rows_or_sites(fit: Fit, observed: Observations) -> Sites:
+    """Return the ``observed`` rows with their parts, or the sites if those are closer together."""
+    if len(fit.sites.weights) > len(observed):
+        return fit.sites
+    parts = fit.field.strongest(observed.points, np.zeros(fit.field.n_parts, np.int32), fit.reach)
+    return Sites(parts[0], observed.points, observed.weights)
 
 
 def _highest_of_each(peaks: Peaks) -> Peaks:

@@ -107,7 +107,8 @@ class Clusters(NamedTuple):
             if self.field.follows_counts:
                 rows = np.flatnonzero((labels >= 0) & (shares < _DECISIVE_SHARE))
                 shares[rows] = np.maximum(shares[rows], _shares_in_valley(self.field, points[rows]))
-            membership = np.where(labels >= 0, shares * expit(heights - asked.floor), 0)
+            floors = asked.floor if asked.limits is None else asked.limits[labels].clip(asked.floor)
+            membership = np.where(labels >= 0, shares * expit(heights - floors), 0)
             found["membership"] = membership.astype(np.float32)
         return found
 

@@ -6,8 +6,14 @@ the depth, and with the width of an empty gap.
 """
 
 import numpy as np
+from scipy.special import ndtri
 
 from dlsddr.core.jit import Array, inlined, kernel, plain
+
+#: The expected share of chance valleys among those that the default cut keeps.
+FALSE_SHARE = 0.02
+# No rise is kept that chance gives more often than this, however many others are sure.
+_MOST_CHANCE = 0.1
 
 
 @inlined
@@ -34,21 +40,13 @@ def _rises(side_rows: Array, valley_rows: Array, ratios: Array) -> Array:
     return rises
 
 
-def count_tests(descending: Array, n_rows: float) -> Array:
-    """Return of how many tests each saddle is the best; lesser ones show how rough a field is."""
-    ranks, roughness = np.arange(1, len(descending) + 1), np.minimum(descending, 2) ** 2
-    lesser = roughness.sum() - np.cumsum(roughness)
-    # Each saddle is itself the best of the few valleys that its rows have room for.
-    valleys = np.clip(n_rows / 4, 1, 2)
-    return valleys * ranks * (1 + lesser / ranks) ** 1.5 if len(ranks) else np.array([valleys])
+def least_significance(descending: Array) -> float:
+    """Return the bar that holds false discoveries among ``descending`` rises to `FALSE_SHARE`.
 
-
-def least_significance(descending: Array, n_tests: Array | float) -> float:
-    """Return the rise that chance explains, which many sure ones lower (Benjamini and Hochberg).
-
-    The r-th highest of so many tests by chance is near the root of 2 log(tests / r).
+    It is the step-down test of Gavrilov, Benjamini and Sarkar, so many sure rises lower the bar.
     """
     ranks = np.arange(1, max(len(descending), 1) + 1)
-    bounds = np.sqrt(2 * (np.log(np.maximum(n_tests / ranks, 1)) + 1))
-    passing = np.flatnonzero(descending > bounds[: len(descending)])
-    return float(bounds[passing.max(initial=0)])
+    chances = ranks * FALSE_SHARE / (len(ranks) + 1 - ranks * (1 - FALSE_SHARE))
+    bars = -ndtri(np.minimum(chances, _MOST_CHANCE))
+    passed = np.cumprod(descending > bars[: len(descending)]).sum()
+    return float(bars[min(passed, len(bars) - 1)])

@@ -6,6 +6,8 @@ import numpy as np
 
 from dlsddr.core.jit import Array, inlined, kernel, plain
 
+_FEW_ROWS, _LEVELS = 500, 5
+
 
 class Tree(NamedTuple):
     """Saddles that connect all peaks without a loop. To cut it is to keep some of them."""
@@ -62,6 +64,29 @@ def cut_at(tree: Tree, kept: Array) -> Cut:
     lower, depths = join(labels[tree.pairs[down]], leaders).lower, np.full(len(leaders), np.inf)
     depths[lower] = tree.heights[leaders[lower]] - tree.saddles[down]
     return Cut(labels.astype(np.int32), leaders, depths)
+
+
+def separations(tree: Tree) -> Array:
+    """Return how wide and empty each saddle's gap is, (T - 1,): the log spacing of rows there.
+
+    A side of few rows may be mere outliers, so its gap counts as narrower in proportion.
+    """
+    down, sizes = np.argsort(-tree.saddles, kind="stable"), np.empty(len(tree.pairs))
+    sizes[down] = join(tree.pairs[down], tree.sizes).smaller_sizes
+    return np.log(np.minimum(sizes + 1, _FEW_ROWS)) - tree.saddles / tree.peaks.shape[1]
+
+
+def stable_levels(tree: Tree) -> Array:
+    """Return the numbers of clusters that last over the widest range of gaps, the best first."""
+    count = np.count_nonzero(tree.significance > tree.least_significance)
+    if not count:
+        return np.ones(1, np.int64)
+    # The finest level lasts until its clusters would fall apart, at the spacing on their peaks.
+    cut = cut_tree(tree, Level())
+    sizes = np.minimum(np.bincount(cut.labels, tree.sizes) + 1, _FEW_ROWS)
+    finest = np.median(np.log(sizes) - tree.heights[cut.leaders] / tree.peaks.shape[1])
+    lifetimes = -np.diff(np.minimum.accumulate(np.r_[separations(tree)[:count], finest]))
+    return np.argsort(-lifetimes, kind="stable")[:_LEVELS] + 2
 
 
 def is_whole(tree: Tree, n_parts: int) -> bool:

@@ -1,52 +1,67 @@
-"""How low the valley at each saddle lies, and how many rows that rests on.
+"""How surely both sides of each saddle stand above it, by the rows in the valley and beside it.
 
-A spline follows the rows' counts, so its curvature gives the valley's size, and the rows in it only
-correct its level. A mixture that tiles a ring or a box leaves ripples, and overshoots at hard
-edges. There the rows are counted on the saddle and on its two sides, and a valley is only as deep
-as both the model and the rows make it.
+The field says where the rows are to be counted. A spline follows the rows' counts, so it knows the
+course of a long, bent valley. A mixture that tiles a figure leaves ripples, so its rows are counted
+along a straight line, and its own heights matter only where it is sure of an empty gap.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.basins import Landscape, Peaks
-from dlsddr.core.modes.saddles import Saddles, highest_saddles
+from dlsddr.core.modes.branches import branches_at
+from dlsddr.core.modes.profiles import LEAST_DIP, count_profiles, scan_profiles
+from dlsddr.core.modes.saddles import Saddles
 from dlsddr.core.modes.significance import rises_of
 from dlsddr.core.sample.observations import Observations
+from dlsddr.core.sample.scaling import weighted_quantiles
 
 # In cells, a spline's valley is this thick along the way, and at most this long across it.
 _VALLEY_THICKNESS, _LONGEST_VALLEY = 2.5, 20.0
-# A spline can put a peak on any couple of rows.
+# A field can put a peak on any couple of rows.
 _SPENT_ROWS = 2.0
-# A mixture's windows are thin along the way to resolve the valley, as shares of its legs, and wide
-# across it to catch enough rows.
-_THICKNESSES = np.array([0.14, 0.22, 0.34])
+# In log density. Components that tile a thick figure leave shallower valleys than this.
+_DEEPEST_RIPPLE = 3.0
 
 
-class Valleys(NamedTuple):
-    pairs: Array  # (E, 2) basins
-    heights: Array  # (E,) of the saddle
-    levels: Array  # (E,) the log density that the rows give the valley
-    rows: Array  # (E,) how many that rests on, at least 1
-    rises: Array  # (E, 2) of the rows just beside it, if they were counted
-    spent: float = 0.0  # the rows of a side that are no evidence for it
-    overshoots: Array | float = 0.0  # (P,) by how much each basin's heights may be too high
+def measure_valleys(
+    fit: Fit, land: Landscape, saddles: Saddles, observed: Observations
+) -> tuple[Array, Array]:
+    """Return the log density (E,) and the significance (E,) of ``saddles`` that form a tree.
+
+    ``observed`` is a sample of the rows.
+    """
+    size, ways = saddles.places.shape[1], saddles.ends[:, 1] - saddles.ends[:, 0]
+    # Rows cannot show a gap to be emptier than one row in it. That also orders the empty gaps.
+    emptiest = -size * np.log(fit.space.lengths(saddles.ends[:, 0], ways, np.ones(size)) + 1e-300)
+    at_ends = fit.field.log_density(saddles.ends.reshape(-1, size)).reshape(-1, 2)
+    heights = np.maximum(saddles.heights, np.minimum(emptiest, at_ends.min(axis=1)))
+    measure = _along_valleys if fit.field.follows_counts else _across_valleys
+    rises, sizes = measure(fit, land, saddles, heights, observed)
+    # A side far smaller than the usual basin is the best of so many more chance clumps.
+    (usual,) = weighted_quantiles(land.sizes, land.sizes + 1e-300, [0.5])
+    places = np.maximum(usual / (sizes.min(axis=1) + 1), 1)
+    return heights, np.sqrt((rises**2 - 3 * np.log(places)).clip(0))
 
 
-def measure_valleys(fit: Fit, land: Landscape, saddles: Saddles, observed: Observations) -> Valleys:
-    """Measure the highest of the ``saddles``. ``observed`` is a sample of the rows."""
-    if fit.field.follows_counts:
-        return _from_curvature(fit, land, highest_saddles(saddles, len(land.sizes), 0), observed)
-    # Counts may change the order of a mixture's saddles, so more than a tree of them are kept.
-    return _from_rows(fit, land, highest_saddles(saddles, len(land.sizes), 5), observed)
+def _across_valleys(
+    fit: Fit, land: Landscape, saddles: Saddles, heights: Array, observed: Observations
+) -> tuple[Array, Array]:
+    count, _, size = saddles.ends.shape
+    sides = branches_at(land, land.heights, saddles.pairs, saddles.heights)
+    depths = sides.tops - saddles.heights[:, None]
+    stiffness = fit.field.at(saddles.ends.reshape(-1, size), 1).stiffness
+    shapes = np.linalg.inv(stiffness).reshape(count, 2, size, size)
+    profiles = count_profiles(observed, fit.space, saddles.places, saddles.ends, shapes)
+    in_gaps = rises_of(sides.sizes - 1, 1.0, np.exp((depths - _DEEPEST_RIPPLE).clip(0, 600)))
+    return np.maximum(scan_profiles(*profiles, depths), in_gaps.min(axis=1)), sides.sizes
 
 
-def _from_curvature(fit: Fit, land: Landscape, saddles: Saddles, observed: Observations) -> Valleys:
-    found, size = fit.field.at(saddles.places, 2), saddles.places.shape[1]
+def _along_valleys(
+    fit: Fit, land: Landscape, saddles: Saddles, heights: Array, observed: Observations
+) -> tuple[Array, Array]:
+    found = fit.field.at(saddles.places, 2)
     cells, (bends, axes) = 0.5 / np.sqrt(found.stiffness[:, :1, 0]), np.linalg.eigh(-found.hessian)
     along, across = np.abs(bends[:, :1]), np.maximum(bends[:, 1:], 1e-100)
     # A valley that is bent more along the way than across it runs on. A neck in a thin curve is
@@ -55,11 +70,6 @@ def _from_curvature(fit: Fit, land: Landscape, saddles: Saddles, observed: Obser
     volumes = (
         _VALLEY_THICKNESS * cells[:, 0] * np.minimum(lengths, _LONGEST_VALLEY * cells).prod(axis=1)
     )
-    # Rows cannot show a gap to be emptier than one row in it. That also orders the empty gaps.
-    ways = saddles.ends[:, 1] - saddles.ends[:, 0]
-    emptiest = -size * np.log(fit.space.lengths(saddles.ends[:, 0], ways, np.ones(size)) + 1e-300)
-    end_heights = fit.field.log_density(saddles.ends.reshape(-1, size)).reshape(-1, 2).min(axis=1)
-    heights = np.maximum(saddles.heights, np.minimum(emptiest, end_heights))
     widths = np.c_[(along + (3 * cells) ** -2) ** -0.5, np.minimum(across**-0.5, 6 * cells)]
     tops = land.peaks.heights[saddles.pairs]
     misfits = _log_misfits(fit, saddles.places, axes.mT, widths, observed)
@@ -73,8 +83,12 @@ def _from_curvature(fit: Fit, land: Landscape, saddles: Saddles, observed: Obser
     ratios = np.exp(np.minimum(tops - levels[:, None], 50))
     # Against the same volume around each peak, which holds at most half of its basin.
     peak_rows = np.minimum(rows[:, None] * ratios, (land.sizes[saddles.pairs] - _SPENT_ROWS) / 2)
-    rises = rises_of(peak_rows, rows[:, None], ratios * np.exp(-fit.field.ripple))
-    return Valleys(saddles.pairs, heights, levels, rows, rises, _SPENT_ROWS, overshoots)
+    rises = rises_of(peak_rows, rows[:, None], ratios * np.exp(-LEAST_DIP))
+    # And against all of each side that stands above the valley.
+    trusted = land.heights - overshoots[land.basins] - LEAST_DIP
+    sides = branches_at(land, trusted, saddles.pairs, levels)
+    whole = rises_of(sides.masses - _SPENT_ROWS, rows[:, None], np.exp(sides.means.clip(max=600)))
+    return np.maximum(rises, whole).min(axis=1), sides.sizes
 
 
 def _overshoots(fit: Fit, peaks: Peaks, observed: Observations) -> Array:
@@ -120,7 +134,7 @@ def _log_misfits(
     share, size = observed.weights.sum() / fit.sites.weights.sum(), places.shape[1]
     if share < 0.1 or not len(places):
         return np.zeros(len(places))
-    nodes, masses = np.polynomial.hermite_e.hermegauss(4)
+    nodes, masses = np.polynomial.hermite_e.hermegauss(2 + 12 // size)
     which = np.argwhere(np.ones([len(nodes)] * size))
     probes = places[:, None] + nodes[which] * widths[:, None] @ axes
     heights = fit.field.log_density(probes.reshape(-1, size)).reshape(len(places), -1)
@@ -133,66 +147,3 @@ def _log_misfits(
         counted[e] = np.exp(-np.einsum("na,na->n", white, white) / 2) @ observed.weights[near]
     one_row = 2 ** (-size / 2)  # its mean weight in the window
     return share * np.log((counted + one_row) / (expected + one_row))
-
-
-def _from_rows(fit: Fit, land: Landscape, saddles: Saddles, observed: Observations) -> Valleys:
-    count, _, size = saddles.ends.shape
-    at_ends = fit.field.at(saddles.ends.reshape(-1, size), 1)
-    end_heights = at_ends.height.reshape(count, 2)
-    scales = np.linalg.inv(at_ends.stiffness).reshape(count, 2, size, size).mean(axis=1)
-    parts = fit.field.strongest(observed.points, land.basins, fit.reach)[0]
-    owners = np.where(parts < 0, len(land.sizes), land.basins[parts])
-    members = np.split(
-        np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners, minlength=len(land.sizes)))
-    )
-    # A valley that no piece reaches is merely very deep.
-    lowest = np.maximum(saddles.heights, end_heights.min(axis=1) - 600)
-    found, depths = np.zeros((count, 4)), end_heights - lowest[:, None]
-    for e, ((one, other), place) in enumerate(zip(saddles.pairs, saddles.places, strict=True)):
-        if len(members[one]) and len(members[other]):
-            near = np.r_[members[one], members[other]]
-            offsets = fit.space.between(place, observed.points[near])
-            window = saddles.ends[e] - place, scales[e], depths[e]
-            found[e] = _count(offsets, observed.weights[near], *window)
-    dips, counts, rises = found[:, 0], np.maximum(found[:, 1], 1), found[:, 2:]
-    unseen = (depths.min(axis=1) - dips).clip(0)
-    # A window that catches enough rows may be wider than the valley, so it fills only a ripple.
-    filled = unseen.clip(0, fit.field.ripple)
-    # The model knows a depth better than a count does, which may blur away half of it.
-    heights = lowest + (filled - dips - 2 / np.sqrt(counts)).clip(0)
-    counts = np.maximum(counts * np.exp(filled - unseen), 1)
-    # Rows cannot show a gap to be emptier than one row in it, whatever the tails say.
-    ways = np.diff(saddles.ends, axis=1)
-    lengths = np.sqrt(np.einsum("eia,eai->e", ways, np.linalg.solve(scales, ways.mT)))
-    room = land.sizes[saddles.pairs] * lengths[:, None] / np.sqrt(2 * np.pi) / counts[:, None]
-    emptiest = (end_heights - np.log(np.maximum(room, 1))).min(axis=1)
-    levels = np.maximum(lowest + filled, emptiest)
-    heights = np.where(np.isfinite(saddles.heights), heights, levels)
-    return Valleys(saddles.pairs, heights, levels, counts, rises)
-
-
-def _count(
-    offsets: Array, weights: Array, ends: Array, scale: Array, depths: Array
-) -> tuple[float, ...]:
-    """Return the dip, the rows in the valley, and the rise of each side. The saddle is at 0."""
-    variances, axes = np.linalg.eigh(scale)
-    whitener = axes / np.sqrt(np.maximum(variances, 1e-15 * variances[-1]))
-    white, centres = offsets @ whitener, np.vstack([0 * ends[0], ends]) @ whitener
-    length = np.linalg.norm(centres[2] - centres[1]) + 1e-100
-    route = (centres[2] - centres[1]) / length
-    along = white @ route - (centres @ route)[:, None]
-    across = cdist(centres, white, "sqeuclidean") - along**2
-    # Beside a tight lump the valley is narrow, and a broad side has room for a thick window.
-    legs = np.maximum(np.abs(centres[1:] @ route), 1e-3 * length)
-    thicknesses = np.outer(_THICKNESSES, [legs.min(), *legs])
-    exponents = (along / thicknesses[..., None]) ** 2 + across.clip(0) / max(len(route), 2)
-    windows = np.exp(-np.minimum(exponents / 2, 100))
-    sums, squares = windows @ weights + 1e-40, windows**2 @ weights + 1e-40
-    # As Kish's effective numbers of rows, which are Poisson counts near enough.
-    counts = sums * (sums.sum(axis=1) / squares.sum(axis=1))[:, None]
-    dips = np.log(sums / thicknesses)[:, 1:] - np.log(sums / thicknesses)[:, :1]
-    # A dip of under a tenth is no valley, however many rows show it.
-    ratios = np.exp(np.minimum(dips - 0.1, depths))
-    rises = rises_of(counts[:, 1:], np.maximum(counts[:, :1], 1), ratios)
-    best = rises.min(axis=1).argmax() if rises.min(axis=1).any() else -1
-    return max(dips[best].min(), 0), counts[best, 0], *rises[best]

@@ -123,15 +123,28 @@ def _fills_lattice(points: Array, counts: Array, rng: np.random.Generator) -> bo
     if len(points) < 2:
         return False
     probes = rng.choice(len(points), 64, p=counts / counts.sum())
-    gaps = [np.diff(np.unique(column.round(9))) for column in points.T]
-    if points.shape[1] > 1 and min(map(len, gaps)) == len(points) - 1:  # no two share a line
+    columns = [np.unique(column.round(9), return_inverse=True) for column in points.T]
+    if len(columns) == 1:  # any sorted column has near neighbours; a lattice has regular ones
+        logs = np.log(np.diff(columns[0][0]))
+        is_regular = np.abs(np.diff(logs, 2 if len(logs) > 3 else 1)) < 0.3
+        return bool(2 * np.count_nonzero(is_regular) >= len(is_regular))
+    if min(len(values) for values, _ in columns) == len(points):  # no two share a line
         return False
-    steps = np.array([np.median(gap) if len(gap) else 1.0 for gap in gaps])
-    distances = cdist(points[probes] / steps, points / steps, "chebyshev")
-    nearest = np.partition(distances, 1, axis=1)[:, 1]
-    if points.shape[1] == 1:  # any sorted column has near neighbours; a lattice has regular ones
-        return bool(np.mean(np.abs(nearest - 1) < 0.05) > 0.5)
-    return bool(np.mean(nearest < 1.5) > 0.5)
+    # In steps, which may change along a column, as those of the logs of counts do.
+    steps = [np.cumsum(np.r_[0, np.diff(v) / _usual_gaps(np.diff(v))])[at] for v, at in columns]
+    places = np.column_stack(steps)
+    distances = cdist(places[probes], places, "chebyshev")
+    return bool(np.mean(np.partition(distances, 1, axis=1)[:, 1] < 1.5) > 0.5)
+
+
+def _usual_gaps(gaps: Array) -> Array:
+    """A gap much wider than those around it is a gap in the data, and not the recording step."""
+    if len(gaps) <= 4:
+        return np.full(len(gaps), gaps.min(initial=np.inf))
+    # Towards an end the steps may grow fast, as those of the roots of counts do.
+    usual = median_filter(gaps, 5, mode="reflect")
+    usual[[0, -1]] *= (usual[[1, -2]] / usual[[2, -3]]).clip(1, 2)
+    return usual
 
 
 def _blur(points: Array, heavy: Array, are_sites: bool) -> Array:
@@ -184,12 +197,11 @@ def find_rounding(column: Array) -> Rounding | None:
     if len(values) < 2:
         return None
     gaps = np.diff(values)
-    # A gap much wider than those around it is a gap in the data, not the recording step.
-    usual = median_filter(gaps, 5, mode="reflect") if len(gaps) > 4 else gaps.min()
+    usual = _usual_gaps(gaps)
     gaps = np.minimum(gaps, 2 * usual)
     # One gap, or a few that all differ, show no step at all: the values are categories.
     if len(gaps) <= 4 and np.count_nonzero(np.diff(values) < 1.05 * usual) < 2:
-        steps = _CATEGORY_SPREAD * usual * (ties > 1)
+        steps = _CATEGORY_SPREAD * usual[0] * (ties > 1)
         return Rounding(values, steps, steps, is_lattice=False)
     return Rounding(values, np.r_[gaps[0], gaps] * (ties > 1), np.r_[gaps, gaps[-1]] * (ties > 1))
 

@@ -1,7 +1,7 @@
 """Fit a patch level by level, each a correction to those above (a cascadic multigrid)."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,11 @@ class Plan(NamedTuple):
     most_bins: int = 2**20  # of a patch, which bounds the memory of a task
 
 
-def make_plan(lattice: Lattice, n_rows: float, step: float, *, for_ridges: bool = False) -> Plan:
+#: What a spline is fitted for. Clumps are clusters that are told from a background.
+Aim = Literal["modes", "clumps", "ridges"]
+
+
+def make_plan(lattice: Lattice, n_rows: float, step: float, aim: Aim = "modes") -> Plan:
     """Plan for so many rows, whose values are rounded to a ``step``."""
     # Cells much finer than that would trace its grid.
     deepest = np.clip(np.log2(lattice.cell(0).max() / max(step, 1e-9)) + 0.5, 1, DEEPEST)
@@ -56,7 +60,11 @@ def make_plan(lattice: Lattice, n_rows: float, step: float, *, for_ridges: bool 
     bar = noise * float(np.clip(2 * np.log10(n_rows / 10), 3, 6))
     # The greatest chance count grows as log n; rows that are not independent ask for more.
     bars = Bars(bar, bar / 10, noise * n_rows**0.25)
-    if for_ridges:  # a curve adds up faint evidence along its length, and a clump only kinks it
+    if aim == "clumps":  # each is tested against its ground, so chance ones do little harm
+        bars = Bars(*(each / 2 for each in bars))
+    if (
+        aim == "ridges"
+    ):  # a curve adds up faint evidence along its length, and a clump only kinks it
         bars = Bars(bar, bar / 20, np.inf)
     # The search for structure that leaves no trace has a bounded cost, up to millions of rows.
     crowd = np.clip(n_rows / 2**14, 16 if size == 2 else 32, 2048)

@@ -37,14 +37,17 @@ def balancing_factors(rows: Prepared, steps: Array) -> Array:
     """
     size = len(steps)
     factors, unit = np.ones(size), np.eye(size, dtype=int)
+    before, least = factors, 0.0
     for _ in range(2):  # the first look blurs the finer columns most
         points = rows.points * factors
         lattice = lay_out(np.quantile(points, [0, 1], axis=0), flat_space(size))
         plan = make_plan(lattice, rows.weights.sum(), (steps * factors).min())
         tree = expand(fit_in_memory(plan, rows._replace(points=points)).spline)
         slopes = rows.weights @ np.abs(spline_ratios(tree, unit, points))
-        if slopes.min() > 0.7 * slopes.max():  # near enough
+        if (balance := slopes.min() / (slopes.max() + 1e-300)) > 0.7:  # near enough
             break
-        factors *= slopes
+        if balance < least**0.8:  # a thin figure is as steep as the cells allow, in any scales
+            return before
+        least, factors = balance, factors * slopes
         factors = np.maximum(factors / factors.max(), 1 / 16)
     return factors

@@ -41,7 +41,7 @@ PARTS = {
     "Tree": """peaks: peaks AR, heights: heights A any, sizes: sizes A, pairs: pairs J2 <A,
         saddles: passes J any, significance: significance J,
         least_significance: least_significance -, owners: owners I -<A""",
-    "Background": "floor: floor - any, masses: masses A, expected: expected A",
+    "Background": "floor: floor - any, masses: masses A, expected: expected A, floors: floors? A",
     "LSDRF": """extent: extent D2, model: model Ridges, n_iter: n_iter -, curves: curves Curves,
         bands: bands? V any""",
     "Clusters": """scaler: frame Scaler, field: field Density, reach: reach Reach,

@@ -6,6 +6,7 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
 from dlsddr.core.fields.spline import spline_fit
+from dlsddr.core.jit import concatenate
 from dlsddr.core.modes.background import measure_background
 from dlsddr.core.modes.basins import best_of_each, climb_sites, gather_basins
 from dlsddr.core.modes.merge_tree import merge_tree, peaks_of_parts
@@ -16,7 +17,6 @@ from dlsddr.core.modes.saddles import (
     highest_saddles,
     neighbouring_peaks,
 )
-from dlsddr.core.modes.valleys import measure_valleys
 from dlsddr.core.sample.geometry import flat_space
 from dlsddr.core.sample.observations import Observations
 from tests import splines
@@ -33,10 +33,11 @@ def landscape(fit, bounds=UNBOUNDED):
     return gather_basins(fit.sites.weights, climb_sites(fit, ALL, max_iter=200, bounds=bounds))
 
 
-def tree_of(fit, observed):
+def tree_of(fit, observed, min_size=0):
     land = landscape(fit)
-    valleys = measure_valleys(fit, land, between_sites(fit, land, ALL), observed)
-    return peaks_of_parts(merge_tree(land, valleys, fit.field.ripple, 0), fit, land)
+    near = between_peaks(fit, land, neighbouring_peaks(fit.space, land), ALL)
+    saddles = concatenate([between_sites(fit, land, ALL), near])
+    return peaks_of_parts(merge_tree(fit, land, saddles, observed, min_size), fit, land)
 
 
 @pytest.mark.parametrize(("as_spline", "slack"), [(False, 0.02), (True, 0.15)])
@@ -72,7 +73,11 @@ def test_a_valley_that_the_rows_do_not_have_is_not_significant():
     even = np.random.default_rng(0).normal([1.5, 0], [2.5, 1], (6000, 2))
     _, own = pair(3.5, 2000)
     filled = tree_of(fit, Observations(even, own.weights, own.floor))[0]
-    assert filled.significance[0] < tree_of(fit, own)[0].significance[0] / 2
+    assert filled.significance[0] < filled.least_significance < tree_of(fit, own)[0].significance[0]
+
+
+def test_a_side_of_too_few_rows_is_joined_for_good():
+    assert [len(tree_of(*pair(6, 300), least)[0].peaks) for least in (290, 310)] == [2, 1]
 
 
 def test_far_groups_of_peaks_are_connected():
@@ -96,6 +101,6 @@ def test_the_background_of_a_spline_has_its_true_density():
     fit = spline_fit(splines.fit(X), flat_space(2))
     observed = Observations(X, np.ones(len(X)), np.zeros(2))
     tree, peaks = tree_of(fit, observed)
-    found = measure_background(fit, tree, peaks[fit.sites.numbers], observed, rng)
+    found = measure_background(fit, tree, peaks, observed, rng)
     assert np.exp(found.floor) == pytest.approx(2.5 * 8000 / 16, rel=0.15)
     assert (found.masses - found.expected).max() == pytest.approx(2000, rel=0.1)

@@ -3,15 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.stats import power_divergence
+from scipy.stats import norm, power_divergence
 
 from dlsddr.core.modes.basins import Landscape, Peaks
-from dlsddr.core.modes.merge_tree import merge_tree
-from dlsddr.core.modes.significance import least_significance, rise
-from dlsddr.core.modes.tree import Level, cut_tree
-from dlsddr.core.modes.valleys import Valleys
+from dlsddr.core.modes.branches import branches_at
+from dlsddr.core.modes.significance import FALSE_SHARE, least_significance, rise
+from dlsddr.core.modes.tree import Level, Tree, cut_tree, separations, stable_levels
 
 
 @pytest.mark.parametrize(("side", "valley", "ratio"), [(50, 10, 3), (3, 1, 200), (9, 400, 1.5)])
@@ -23,45 +20,50 @@ def test_a_rise_is_the_root_of_the_g_statistic(side, valley, ratio):
     assert rise(side, valley, 1 / ratio) == 0
 
 
-def test_many_sure_rises_lower_the_bar():
-    assert least_significance(np.array([2.6, 0.5, 0.1]), 12) > 2.6
-    assert least_significance(np.array([9.0, 8.0, 2.6]), 12) < 2.6
+def test_the_bar_of_a_single_rise_is_a_normal_quantile():
+    assert norm.sf(least_significance(np.array([9.0]))) == pytest.approx(0.02 / 1.02)
 
 
-def landscape(tops, pairs, heights, sizes):
-    count, tops, heights = len(tops), np.array(tops, float), np.array(heights, float)
-    land = Landscape(
-        Peaks(np.arange(count), np.arange(count)[:, None], tops),
-        sizes,
-        np.arange(count),
-        tops,
-        sizes,
-    )
-    rows, rises = np.full(len(pairs), 20.0), np.zeros((len(pairs), 2))
-    return land, Valleys(np.array(pairs), heights, heights, rows, rises)
+@pytest.mark.parametrize("n_real", [0, 5, 40])
+def test_false_discoveries_keep_to_their_share(n_real, rng):
+    shares = []
+    for rises in rng.normal(size=(3000, 50)) + 5 * (np.arange(50) < n_real):
+        kept = rises > least_significance(np.sort(rises)[::-1])
+        shares.append(kept[n_real:].sum() / max(kept.sum(), 1))
+    assert FALSE_SHARE / 2 < np.mean(shares) < 1.3 * FALSE_SHARE
 
 
-def test_the_tree_keeps_the_highest_saddles_that_connect_all(rng):
-    pairs = np.argwhere(np.triu(np.ones((30, 30)), 1))
-    heights = -rng.random(len(pairs))
-    tree = merge_tree(*landscape(1 + rng.random(30), pairs, heights, np.full(30, 100.0)), 0, 0)
-    expected = minimum_spanning_tree(coo_array((-heights, pairs.T), (30, 30))).data
-    assert_allclose(np.sort(-tree.saddles), np.sort(expected))
-    assert (np.diff(tree.significance) <= 0).all()
+def chain(tops, saddles, significance, sizes):
+    pairs = np.c_[np.arange(len(saddles)), np.arange(len(saddles)) + 1]
+    tops, saddles, significance, sizes = map(np.array, (tops, saddles, significance, sizes))
+    return Tree(0 * tops[:, None], tops, sizes, pairs, saddles, significance, 2, None)
 
 
 def test_cuts_of_a_chain():
-    # Two hills, each with a ripple; the second ripple is the bridge between them.
-    chain = [5, 4.9, 2.1, 4], [[0, 1], [1, 2], [2, 3]], [4.8, 2, 2.05]
-    land, saddles = landscape(*chain, np.array([100.0, 100, 10, 100]))
-    tree = merge_tree(land, saddles, 0.15, 0)
+    tree = chain([5, 4.9, 4, 3], [2, 3.5, 2.95], [9, 1, 0], [100.0] * 4)
     default = cut_tree(tree, Level())
-    assert_array_equal(default.labels[tree.owners], [0, 0, 1, 1])
-    assert_allclose(default.depths, [np.inf, 2])
-    assert [len(cut_tree(tree, Level(min_depth=d)).leaders) for d in (0, 0.07, 1, 3)] == [
-        4,
-        3,
-        2,
-        1,
-    ]
-    assert len(cut_tree(merge_tree(land, saddles, 0.15, 111), Level()).leaders) == 1
+    assert_array_equal(default.labels, [0, 1, 1, 1])
+    assert_allclose(default.depths, [np.inf, 2.9])
+    assert_array_equal(cut_tree(tree, Level(n_clusters=3)).labels, [0, 1, 2, 2])
+    assert [len(cut_tree(tree, Level(min_depth=d)).leaders) for d in (0, 0.1, 1, 3)] == [4, 3, 2, 1]
+
+
+def test_levels_are_those_that_last_longest():
+    tree = chain([5.0] * 5, [-20, -19, -2, 1], [9] * 4, [1000.0] * 5)
+    assert stable_levels(tree).tolist() == [3, 5, 4, 2]
+    assert stable_levels(tree._replace(least_significance=10)).tolist() == [1]
+
+
+def test_a_gap_to_a_few_outliers_counts_as_narrower():
+    gaps = separations(chain([5.0] * 3, [-3, -3], [9, 9], [1e6, 600, 4]))
+    assert gaps[0] - gaps[1] == pytest.approx(np.log(100))
+
+
+def test_the_sides_of_each_saddle():
+    tops, sizes = np.array([5.0, 4, 3]), np.array([10.0, 20, 30])
+    land = Landscape(Peaks(None, None, tops), sizes, np.arange(3), tops, sizes)
+    found = branches_at(land, tops, np.array([[1, 2], [0, 1]]), np.array([1, 4.5]))
+    assert_allclose(found.sizes, [[30, 30], [10, 20]])
+    assert_allclose(found.tops, [[5, 3], [5, 4]])
+    assert_allclose(found.masses, [[30, 30], [10, 0]])
+    assert_allclose(found.means[0], [130 / 30 - 1, 2])

@@ -1,0 +1,56 @@
+"""What lies on the two sides of each saddle, when basins are joined from the top down."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.jit import Array, kernel, plain
+from dlsddr.core.modes.basins import Landscape
+from dlsddr.core.modes.tree import root
+
+
+class Branches(NamedTuple):
+    """Each has the shape (E, 2)."""
+
+    sizes: Array  # the weight of all its basins
+    tops: Array  # the log density of its highest peak
+    masses: Array  # the weight of its sites that stand above the saddle ...
+    means: Array  # ... and by how much they do
+
+
+def branches_at(land: Landscape, heights: Array, pairs: Array, levels: Array) -> Branches:
+    """Join the ``pairs`` (E, 2) of basins at their ``levels``. The sites have the ``heights``."""
+    down = np.argsort(-heights)
+    sites = plain(land.basins[down], np.int32), plain(heights[down]), plain(land.weights[down])
+    basins = np.c_[land.sizes, land.peaks.heights, np.zeros((len(land.sizes), 2))]
+    order = np.argsort(-levels, kind="stable")
+    sizes, tops, masses, sums = _gather(
+        *sites, plain(basins), plain(pairs, int), plain(levels), order
+    )
+    return Branches(sizes, tops, masses, sums / (masses + 1e-300) - levels[:, None])
+
+
+@kernel
+def _gather(
+    basins: Array,
+    heights: Array,
+    weights: Array,
+    totals: Array,
+    pairs: Array,
+    levels: Array,
+    order: Array,
+) -> Array:
+    branches, passed, found = np.arange(len(totals)), 0, np.empty((4, len(pairs), 2))
+    for e in order:
+        while passed < len(heights) and heights[passed] > levels[e]:
+            branch = root(branches, basins[passed])
+            totals[branch, 2] += weights[passed]
+            totals[branch, 3] += weights[passed] * heights[passed]
+            passed += 1
+        one, two = root(branches, pairs[e, 0]), root(branches, pairs[e, 1])
+        branches[two] = one
+        for k in range(4):
+            first, second = totals[one, k], totals[two, k]
+            found[k, e, 0], found[k, e, 1] = first, second
+            totals[one, k] = max(first, second) if k == 1 else first + second
+    return found

@@ -1,0 +1,50 @@
+"""Find the ground that each cluster stands on, where that is higher than the even background.
+
+The rows of a Gaussian lump lie a Gamma-distributed depth below its top, in log density. Ground
+around it, whether a haze, a road or a far wider lump, adds a pile of rows at one depth.
+"""
+
+import numpy as np
+from scipy.special import gammainc
+
+from dlsddr.core.jit import Array
+from dlsddr.core.modes.significance import rises_of
+
+_STEP, _STEPS = 0.25, 96  # of depth
+_SLAB = 4  # steps in which a pile is looked for
+# A lump has shown this share of its rows before its ground starts, ...
+_WHOLE = 0.75
+# ... and a pile holds this many times the rows of a Gaussian's tail.
+_PILE = 3.0
+
+
+def find_grounds(
+    tops: Array, labels: Array, heights: Array, weights: Array, size: int
+) -> tuple[Array, Array]:
+    """Return the log density (C,) at which each cluster's ground starts, or minus infinity.
+
+    Also return the log of its volume above that. The clusters have their ``tops`` (C,) in ``size``
+    columns, and their points have ``labels``, ``heights`` and ``weights`` (n,).
+    """
+    depths = (tops[labels] - heights).clip(0, 50)
+    cells = labels * _STEPS + np.minimum(depths / _STEP, _STEPS - 1).astype(int)
+    masses, volumes = (
+        np.bincount(cells, of, len(tops) * _STEPS).reshape(-1, _STEPS).cumsum(axis=1)
+        for of in (weights, weights * np.exp(depths))
+    )
+    limits = _STEP * np.arange(1, _STEPS + 1)
+    shares = gammainc(size / 2, limits)
+    lumps, start = masses / shares, np.searchsorted(shares, _WHOLE)
+    tried = np.arange(start, max(_STEPS - _SLAB - 1, start))
+    found = masses[:, tried + _SLAB] - masses[:, tried]
+    tails = lumps[:, tried] * (shares[tried + _SLAB] - shares[tried])
+    is_pile = found > _PILE * (tails + np.sqrt(tails) + 1) + 0.02 * lumps[:, tried]
+    # The top must be a whole lump, and no ripple or chance clump on a wider figure.
+    is_pile &= lumps[:, tried] < 1.5 * lumps[:, np.searchsorted(shares, 0.5), None]
+    expected = volumes[:, tried] * np.exp(-limits[tried + _SLAB // 2]) + 1e-100
+    rises = rises_of(masses[:, tried], found, masses[:, tried] / expected)
+    is_pile &= rises**2 > 2 * np.log(masses[:, -1:] + 2)
+    first = np.c_[is_pile, np.ones(len(tops), bool)].argmax(axis=1)
+    levels = tops - np.r_[limits[tried] + _STEP, np.inf][first]
+    inside = volumes[np.arange(len(tops)), np.r_[tried, np.minimum(start, _STEPS - 1)][first]]
+    return levels, np.log(inside + 1e-100) - tops

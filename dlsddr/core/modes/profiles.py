@@ -1,0 +1,76 @@
+"""Count the rows along a line through each saddle, and test that profile for a dip.
+
+This is a multiscale scan in one column, after a projection as in ISO-SPLIT (Magland and Barnett).
+The line goes through the saddle, so a figure that bends away from it only loses rows on the sides.
+"""
+
+import numpy as np
+
+from dlsddr.core.jit import Array
+from dlsddr.core.modes.significance import rises_of
+from dlsddr.core.sample.geometry import Space
+from dlsddr.core.sample.observations import Observations
+
+_BINS = 10  # on each side
+# The squared radii of the tubes, in the lumps' variances, for each column across the line.
+_TUBES = np.array([1.5, 5.0])
+# As a share of the way. No lump counts as thinner than this, as a thin figure bends.
+_THINNEST = 0.03
+_FARTHEST = 1.5  # in the valley's lengths, from its middle to a side
+#: In log density. A shallower dip is no valley, however many rows show it.
+LEAST_DIP = 0.1
+
+
+def count_profiles(
+    rows: Observations, space: Space, saddles: Array, ends: Array, shapes: Array
+) -> tuple[Array, Array]:
+    """Return the counts (E, tubes, 2 sides, bins) and the bins' outer edges (E, bins).
+
+    The lines go through ``saddles`` (E, D), along the way between ``ends`` (E, 2, D). The lumps
+    there have the covariances ``shapes`` (E, 2, D, D), and Fisher's discriminant cuts the bins.
+    """
+    (count, size), index = saddles.shape, space.kd_tree(rows.points)
+    counts, edges = np.zeros((count, len(_TUBES), 2, _BINS)), np.ones((count, _BINS))
+    for e, (saddle, (start, end)) in enumerate(zip(saddles, ends, strict=True)):
+        if not (length := np.linalg.norm(end - start)):
+            continue
+        way = (end - start) / length
+        shape = shapes[e].mean(axis=0) + (_THINNEST * length) ** 2 * np.eye(size)
+        normal = np.linalg.solve(shape, way)
+        variance = 1 / (normal @ way)
+        variances, axes = np.linalg.eigh(shape - variance * np.outer(way, way))
+        radii = np.outer(_TUBES * max(size - 1, 1.5), variances.clip(0)) + (length / 5) ** 2
+        finest = np.sqrt(min(variance, *1 / (np.linalg.solve(shapes[e], way) @ way)))
+        reach = 1.3 * np.linalg.norm(ends[e] - saddle, axis=1).max() + 2 * np.sqrt(variance)
+        edges[e] = np.geomspace(min(0.3 * finest, reach / _BINS), reach, _BINS)
+        near = index.query_ball_point(saddle, reach + radii.max() ** 0.5, return_sorted=False)
+        offsets = space.between(saddle, rows.points[near])
+        along = offsets @ (normal * variance)
+        across = ((offsets - np.outer(along, way)) @ axes) ** 2
+        bins = np.searchsorted(edges[e], np.abs(along)) + (_BINS + 1) * (along > 0)
+        for tube, window in enumerate((1 - (1 / radii) @ across.T).clip(0) ** 2):
+            sums = np.bincount(bins, weighted := window * rows.weights[near], 2 * _BINS + 2)
+            # As Kish's effective numbers of rows, which are Poisson counts near enough.
+            worth = weighted.sum() / (weighted @ window + 1e-300)
+            counts[e, tube] = worth * sums.reshape(2, -1)[:, :_BINS]
+    return counts, edges
+
+
+def scan_profiles(counts: Array, edges: Array, depths: Array) -> Array:
+    """Return in standard errors (E,) how surely both sides stand above the middle of each profile.
+
+    Any run of bins may be a side. It is taken to stand at most ``depths`` (E, 2) above the valley.
+    """
+    middle, first, last = np.indices([_BINS] * 3).reshape(3, -1)
+    middle, first, last = np.array([middle, first, last])[:, (middle <= first) & (first < last)]
+    passed = counts.cumsum(axis=3)
+    valleys = passed.sum(axis=2, keepdims=True)[..., middle]
+    sides = (passed[..., last] - passed[..., first] - 1).clip(0)  # the lump may be a single row's
+    # A side that is shorter than the valley could be a thin figure that only crosses the line.
+    lengths = np.maximum((edges[:, last] - edges[:, first]) / (2 * edges[:, middle]), 1)
+    even = sides / (lengths[:, None, None] * np.exp(LEAST_DIP))
+    valleys = np.maximum(valleys, even * np.exp(-depths.clip(0, 300))[:, None, :, None]) + 1e-200
+    is_near = edges[:, first] <= _FARTHEST * np.maximum(2 * edges[:, middle], 3 * edges[:, :1])
+    rises = rises_of(sides, valleys, even / valleys) * is_near[:, None, None]
+    best = np.maximum.reduceat(rises, np.flatnonzero(np.diff(middle, prepend=-1)), axis=3)
+    return best.min(axis=2).max(axis=(1, 2), initial=0)

@@ -1,0 +1,60 @@
+"""Find the basins that an unbroken thin curve or sheet of rows passes through.
+
+A field cannot tell how thin such a figure is. Its heights there follow its own cells or components,
+and the columns' scales, so its valleys are no evidence. The rows' neighbours are.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dlsddr.core.jit import Array
+from dlsddr.core.modes.saddles import pair_names
+from dlsddr.core.modes.tree import connect
+
+#: The points of a patch. The nearest two thirds of them join their basins: a chance gap in a curve
+#: is that long once in ten million rows.
+PATCH, _INNER = 24, 16
+# A patch is flat if its variance falls to this share from its first axis or its second.
+_FLAT = 0.05
+# Thin figures hold at least this share of the patches of what they join. Else they are bridges.
+_LEAST_SHARE = 0.2
+# A patch this much wider than is usual there lies in a real valley.
+_WIDEST = 5.0
+
+
+def flat_patches(offsets: Array) -> Array:
+    """Mark the patches (n, k, D) that are a stretch of a curve or a sheet, and not two clumps."""
+    centred = offsets - offsets.mean(axis=1, keepdims=True)
+    variances, axes = np.linalg.eigh(centred.mT @ centred)
+    leading = variances[:, :-4:-1]
+    is_flat = (leading[:, 1:] < _FLAT * leading[:, :-1]).any(axis=1)
+    along = np.sort((centred @ axes[:, :, -1:])[..., 0], axis=1)
+    return is_flat & (np.diff(along).max(axis=1) < 0.6 * np.ptp(along, axis=1))
+
+
+def patches_at(index: KDTree, probes: Array) -> tuple[Array, Array, Array]:
+    """Return the points (n, k) around the ``probes`` (n,), their reach, and which are flat."""
+    gaps, members = index.query(index.data[probes], PATCH)
+    offsets = index.data[members] - index.data[probes, None]
+    if index.boxsize is not None:
+        offsets -= index.boxsize * np.rint(offsets / np.where(index.boxsize, index.boxsize, 1))
+    return members, gaps[:, -1], flat_patches(offsets)
+
+
+def find_threads(index: KDTree, basins: Array, probes: Array, count: int) -> tuple[Array, Array]:
+    """Return the pairs (E, 2) of the ``count`` basins that are joined, and a probe between each.
+
+    ``basins`` (n,) are those of the points in the ``index``, or -1.
+    """
+    probes = probes[basins[probes] >= 0]
+    members, reaches, is_flat = patches_at(index, probes)
+    own, others = basins[probes], basins[members[:, :_INNER]]
+    which, rank = np.nonzero(is_flat[:, None] & (others >= 0) & (others != own[:, None]))
+    pairs = np.c_[own[which], others[which, rank]]
+    figures = connect(pairs, count)[own]
+    patches = np.bincount(figures)[figures]
+    usual = np.exp(np.bincount(figures, np.log(reaches + 1e-300))[figures] / patches)
+    is_thin = np.bincount(figures, is_flat)[figures] >= _LEAST_SHARE * patches
+    kept = np.flatnonzero((is_thin & (reaches < _WIDEST * usual))[which])
+    kept = kept[np.unique(pair_names(pairs[kept]), return_index=True)[1]]
+    return pairs[kept], probes[which[kept]]

@@ -1,0 +1,102 @@
+"""What rows say of valleys, of thin figures and of the ground, where the answer is known."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial import KDTree
+from scipy.stats import norm
+
+from dlsddr.core.modes.ground import find_grounds
+from dlsddr.core.modes.profiles import count_profiles, scan_profiles
+from dlsddr.core.modes.threads import PATCH, find_threads, flat_patches, patches_at
+from dlsddr.core.sample.geometry import flat_space
+from dlsddr.core.sample.observations import Observations
+from tests import clouds
+
+
+def profile(X, weights=1.0, half=2.0):
+    size = X.shape[1]
+    rows = Observations(X, np.broadcast_to(weights, len(X)), np.zeros(size))
+    ends = np.outer([-half, half], np.eye(size)[0])[None]
+    shapes = np.tile(np.eye(size), (1, 2, 1, 1))
+    return count_profiles(rows, flat_space(size), np.zeros((1, size)), ends, shapes)
+
+
+def rise(X):
+    return scan_profiles(*profile(X), np.full((1, 2), np.inf))[0]
+
+
+def test_a_profile_is_the_density_along_the_line(rng):
+    counts, edges = profile(rng.normal([0.5, 0, 0], size=(400_000, 3)))
+    shares = np.abs(np.diff(norm.cdf(np.outer([-1, 1], np.r_[0, edges[0]]), 0.5)))
+    for tube in counts[0]:
+        assert_allclose(tube / tube.sum(), shares / shares.sum(), atol=0.003)
+
+
+def test_a_weight_counts_as_so_many_rows(rng):
+    X = rng.normal(size=(500, 2))
+    assert_allclose(profile(X, 3.0)[0], profile(np.tile(X, (3, 1)))[0])
+
+
+@pytest.mark.parametrize("size", [1, 2, 8])
+def test_an_even_figure_seldom_dips_and_two_lumps_do(size, rng):
+    def draw(along):
+        return np.c_[along, rng.normal(size=(len(along), size - 1))]
+
+    assert np.mean([rise(draw(rng.uniform(-6, 6, 1000))) > 2.06 for _ in range(200)]) < 0.04
+    assert rise(draw(rng.normal(rng.choice([-2, 2], 1000)))) > 5
+
+
+def test_a_step_is_no_valley(rng):
+    assert rise(np.r_[rng.uniform(-6, 6, 10_000), rng.uniform(1, 6, 90_000)][:, None]) < 2
+
+
+def test_curves_and_sheets_are_flat_and_lumps_are_not(rng):
+    def share(spreads, shift=0):
+        patches = rng.uniform(-1, 1, (500, PATCH, len(spreads))) * spreads
+        patches[:, ::2, 0] += shift
+        return flat_patches(patches).mean()
+
+    assert share([1, 0.05]) == share([1, 0.05, 0.05, 0.05]) == share([1, 1, 0.02]) == 1
+    assert share([1]) == share([1, 1]) == share([1, 1, 1]) == share([1, 1], shift=50) == 0
+
+
+def test_a_patch_is_flat_across_the_seam_of_a_period():
+    turns = np.linspace(0, 1, 200, endpoint=False)
+    index = KDTree(np.c_[turns, 5 + 0 * turns], boxsize=[1, 0])
+    _, reaches, is_flat = patches_at(index, np.arange(200))
+    assert is_flat.all()
+    assert_allclose(reaches, PATCH / 2 / 200)
+
+
+def threads(X, basins):
+    pairs, _ = find_threads(KDTree(X), basins.astype(int), np.arange(len(X)), basins.max() + 1)
+    return np.sort(pairs, axis=1).tolist()
+
+
+def test_a_thread_joins_the_basins_along_it_but_not_across_a_gap(rng):
+    X = clouds.noisy(clouds.segment([0, 0], [4, 0], 800, rng), 1e-3, rng)
+    basins = X[:, 0].clip(0, 3.5).astype(int)
+    assert threads(X, basins) == [[0, 1], [1, 2], [2, 3]]
+    X[basins > 1, 0] += 0.3
+    assert threads(X, basins) == [[0, 1], [2, 3]]
+
+
+def test_a_bridge_between_lumps_and_a_deep_valley_are_no_threads(rng):
+    lumps = rng.normal(rng.choice([-5, 5], (3000, 1)) * [1, 0])
+    bridged = np.r_[lumps, clouds.segment([-3, 0], [3, 0], 300, rng)]
+    assert threads(bridged, 1 * (bridged[:, 0] > 0)) == []
+    along = rng.normal(rng.choice([-3, 3], 20_000))
+    assert threads(np.c_[along, rng.normal(0, 1e-6, 20_000)], 1 * (along > 0)) == []
+
+
+@pytest.mark.parametrize(("size", "side"), [(2, 60), (3, 25), (5, 16)])
+def test_the_ground_starts_where_it_is_about_as_dense_as_the_lump(size, side, rng):
+    def floor(n_ground):
+        X = np.r_[rng.normal(size=(1000, size)), rng.uniform(-side / 2, side / 2, (n_ground, size))]
+        heights = np.log(1000 * norm.pdf(X).prod(axis=1) + n_ground / side**size)
+        labels = np.zeros(len(X), int)
+        return find_grounds(heights.max(keepdims=True), labels, heights, labels + 1.0, size)[0][0]
+
+    assert floor(0) == -np.inf
+    assert 1.5 < np.exp(floor(5000)) / (5000 / side**size) < 4

@@ -1,0 +1,73 @@
+"""Error rates on generated inputs: figures stay whole, valleys are found, and ground is told."""
+
+import cases
+import numpy as np
+import pytest
+import scenes
+from sklearn.metrics import adjusted_rand_score as ari
+
+from dlsddr import LSLDGC
+
+pytestmark = pytest.mark.filterwarnings("ignore:A shallow mode", "ignore:Of .* points")
+
+
+def fit(X, **settings):
+    return LSLDGC(random_state=0, **settings).fit(X)
+
+
+@pytest.mark.parametrize("kinds", [scenes.KNOWN, scenes.SET_ASIDE], ids=["known", "set aside"])
+def test_scenes(kinds):
+    drawn = [scenes.scene(seed, kinds, most_rows=2000) for seed in range(10)]
+    assert sum(scenes.is_right(truth, fit(X).labels_) for X, truth, _ in drawn) >= 9
+
+
+@pytest.mark.parametrize(("size", "n_rows"), [(2, 40_000), (3, 3000), (5, 300), (8, 3000)])
+def test_a_thin_ring_is_one_cluster_in_any_units(size, n_rows, rng):
+    X = scenes.figure(scenes.KNOWN["ring"], n_rows, size, 3e-4, rng)
+    assert fit(X).n_clusters_ == 1
+    assert fit(X * 10.0 ** (np.arange(size) % 2), standardize=False).n_clusters_ == 1
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 8])
+def test_two_gaussians_three_and_a_half_apart_are_two_clusters(size, rng):
+    for _ in range(5):
+        X = rng.normal(np.outer(np.arange(2000) % 2, 3.5 * np.eye(size)[0]))
+        assert fit(X @ np.linalg.qr(rng.normal(size=(size, size)))[0]).n_clusters_ == 2
+
+
+@pytest.mark.parametrize("transform", [np.log1p, np.sqrt, lambda counts: np.arcsinh(counts / 5)])
+@pytest.mark.parametrize("size", [1, 2])
+def test_transformed_counts_have_the_clusters_of_the_amounts(transform, size, rng):
+    few = rng.negative_binomial(2, 1 / 3, (2000, size))
+    many = rng.negative_binomial(20, 1 / 6, (2000, size))
+    assert fit(transform(few)).n_clusters_ == 1
+    assert fit(transform(np.r_[few, many])).n_clusters_ == 2
+
+
+@pytest.mark.parametrize("case", cases.GROUND_CASES)
+def test_clusters_stand_out_from_uneven_ground(case, rng):
+    X, truth = case(rng)
+    model = fit(X, cluster_all=False)
+    assert model.n_clusters_ == truth.max() + 1
+    assert ari(truth, model.labels_) > 0.8
+    assert model.membership(X)[model.labels_ >= 0].min() < 0.7  # a rim is as likely ground
+
+
+def test_a_wide_lump_is_the_ground_of_a_clump_on_its_flank(rng):
+    X = np.r_[rng.normal(size=(8000, 2)), rng.normal([1.8, 0], 0.03, (200, 2))]
+    assert ari(np.arange(8200) >= 8000, fit(X, cluster_all=False).labels_) > 0.9
+
+
+@pytest.mark.parametrize("rows", [(3000, 150, 50), (30_000, 30, 10), (50, 50, 10_000)])
+def test_the_widest_gaps_are_parted_first_whatever_the_sizes(rows, rng):
+    X, truth = cases.uneven_families(rng, rows)
+    model = fit(X, n_clusters=3)
+    assert ari(truth, model.labels_) == 1
+    assert 3 in model.levels_[:2]
+
+
+def test_walls_are_a_stable_level_above_their_scan_lines(rng):
+    X, truth = cases.scanned_walls(rng)
+    model = fit(X)
+    assert 4 in model.levels_[:2]
+    assert ari(truth, model.cut(n_clusters=4).labels_) == 1
