@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
+from weakref import WeakSet
 
 import dask
 import dask.local
@@ -16,9 +17,11 @@ from dask.callbacks import Callback
 from distributed import Client, span
 from threadpoolctl import ThreadpoolController
 
+from dlsddr.engine.limits import TrimHeap
 from dlsddr.engine.progress import Meter
 
 _meter: ContextVar[Meter | None] = ContextVar("dlsddr_meter", default=None)
+_prepared: WeakSet[Client] = WeakSet()
 
 
 def compute(*collections: Any, stage: str) -> tuple[Any, ...]:
@@ -31,6 +34,9 @@ def compute(*collections: Any, stage: str) -> tuple[Any, ...]:
     client = getattr(scheduler, "__self__", None)
     with _named_stage(stage) as meter:
         if isinstance(client, Client):
+            if client not in _prepared:
+                client.register_plugin(TrimHeap())
+                _prepared.add(client)
             with (
                 span("dlsddr", stage) as span_id,
                 meter.polling(lambda: client.run_on_scheduler(_count_tasks, span_id)),

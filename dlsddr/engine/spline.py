@@ -6,17 +6,19 @@ from operator import getitem
 
 import numpy as np
 
-from dlsddr.core.jit import Array
+from dlsddr.core.jit import Array, plain
 from dlsddr.core.sample.sampling import Block
 from dlsddr.core.sample.stream import Prepared, Stream
-from dlsddr.core.spline.bins import Bins, merge_bins
+from dlsddr.core.spline.bins import Bins, merge_bins, packed
 from dlsddr.core.spline.cascade import Plan, Refined, fit_spline, refine_patch
 from dlsddr.core.spline.octree import Fitted
 from dlsddr.core.spline.patches import Binner, Patch
 from dlsddr.core.spline.validation import score_fold
 from dlsddr.engine.graph import Graph
-from dlsddr.engine.limits import model_bytes, release_free_memory, warn_of_limit
+from dlsddr.engine.limits import model_bytes, warn_of_limit
 from dlsddr.engine.sweep import LazyRows
+
+_MOST_PARTS = 128
 
 
 def cross_validate_spline(plans: Sequence[Plan], rows: Prepared, n_folds: int) -> Array:
@@ -45,21 +47,24 @@ def _sweep(
 ) -> Sequence[Refined]:
     """Bin every block, add each patch's bins in a tree, and fit the patch."""
     graph, binned = rows.each_block("bin", partial(_bin_block, stream, binner))
-    merge, answers = partial(merge_bins, len(plan.lattice.roots), plan.most_bins), []
+    answers = []
     for number, patch in enumerate(patches):
         parts = [graph.call("shard", getitem, block, number) for block in binned]
-        # In pairs, as bins may hardly shrink when they are added.
-        total = graph.reduce("merge-bin", merge, parts, fan_in=2)
+        # Bins may hardly shrink when they are added, so a task takes only what fits its limit.
+        each = patch.region.weights.sum() / len(parts) or plan.most_bins
+        fan_in = int(np.clip(2 * plan.most_bins / each, 2, _MOST_PARTS))
+        total = graph.reduce("merge-bin", partial(_merge, plan), parts, fan_in)
         answers.append(graph.call("solve", partial(_solve, plan, patch), total))
     return graph.run(answers, "solve")
 
 
+def _merge(plan: Plan, *parts: Bins) -> Bins:
+    return packed(merge_bins(len(plan.lattice.roots), plan.most_bins, *parts))
+
+
 def _solve(plan: Plan, patch: Patch, bins: Bins) -> Refined:
-    refined = refine_patch(plan, patch, bins)
-    if patch.level:  # the many small bins of a later sweep leave the heap full of holes
-        release_free_memory()
-    return refined
+    return refine_patch(plan, patch, bins._replace(weights=plain(bins.weights)))
 
 
 def _bin_block(stream: Stream, binner: Binner, block: Block) -> list[Bins]:
-    return binner(stream(block))
+    return [packed(bins) for bins in binner(stream(block))]

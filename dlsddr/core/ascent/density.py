@@ -73,11 +73,11 @@ def evaluate(
         add_kernels(kernels, lanes, n, order)
 
 
-def derivatives(terms: Terms, points: Array, order: int) -> Values:
-    """Evaluate at ``points`` (n, D). The stiffness comes with the first ``order``."""
+def derivatives(terms: Terms, points: Array, order: int, *, is_lean: bool = False) -> Values:
+    """Evaluate at ``points`` (n, D). The stiffness comes with the first ``order``, unless lean."""
     (count, size), points = points.shape, plain(points)
     first, second = count * (order > 0), count * (order > 1)
-    shapes = *[count] * 3, (first, size), (first, size, size), (second, size, size)
+    shapes = *[count] * 3, (first, size), (first * (not is_lean), size, size), (second, size, size)
     values = Values(*map(np.empty, shapes))
     _fill(*terms, terms.lanes(size), points, int(order), values)
     return values
@@ -108,7 +108,7 @@ def _fill(
             out.remoteness[row] = lanes.remoteness[i]
             for a in range(size if order else 0):
                 out.gradient[row, a] = lanes.gradient[a, i]
-                for b in range(size):
+                for b in range(size if len(out.stiffness) else 0):
                     out.stiffness[row, a, b] = lanes.stiffness[max(a, b), min(a, b), i]
                     if order > 1:
                         out.hessian[row, a, b] = lanes.hessian[max(a, b), min(a, b), i]

@@ -112,7 +112,7 @@ class DensityField(ABC):
         return derivatives(self.terms, points, order)
 
     def gradient(self, points: Array) -> Array:
-        return self.at(points, 1).gradient
+        return derivatives(self.terms, points, 1, is_lean=True).gradient
 
     def log_density(self, points: Array) -> Array:
         return self.at(points).height if len(points) else np.empty(0)

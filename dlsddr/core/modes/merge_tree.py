@@ -65,7 +65,8 @@ def _threads(
     if not len(doubtful) or len(points) < PATCH:
         return none
     index = fit.space.kd_tree(points)
-    if not patches_at(index, np.arange(min(len(points), _PROBES // 16)))[2].any():
+    first = np.r_[index.query(doubtful[:1024], eps=1)[1], np.arange(min(len(points), 128))]
+    if not patches_at(index, first)[2].any():
         return none
     parts, points, _ = rows_or_sites(fit, observed)
     index = index if points is observed.points else fit.space.kd_tree(points)

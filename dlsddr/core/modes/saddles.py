@@ -67,7 +67,9 @@ def neighbouring_peaks(space: Space, land: Landscape) -> Array:
 
 def between_peaks(fit: Fit, land: Landscape, pairs: Array, part: slice) -> Saddles:
     """Try paths between a ``part`` of the ``pairs`` of peaks. These also cross empty ground."""
-    return _walk(fit, pairs[part], land.peaks.places[pairs[part]])
+    # A spline's sites lie side by side, so only the straight ways across its gaps are new.
+    ends = land.peaks.places[pairs[part]]
+    return _walk(fit, pairs[part], ends, relaxes=not fit.field.follows_counts)
 
 
 def highest_saddles(saddles: Saddles, n_basins: int, each: int) -> Saddles:
@@ -81,7 +83,7 @@ def highest_saddles(saddles: Saddles, n_basins: int, each: int) -> Saddles:
     return take(saddles, kept)
 
 
-def _walk(fit: Fit, pairs: Array, ends: Array) -> Saddles:
+def _walk(fit: Fit, pairs: Array, ends: Array, *, relaxes: bool = True) -> Saddles:
     """Return the saddle on the best path of each of the ``pairs``, between ``ends`` (E, 2, D)."""
     field, size = fit.field, ends.shape[2]
     ends = np.stack([ends[:, 0], ends[:, 0] + fit.space.between(ends[:, 0], ends[:, 1])], axis=1)
@@ -90,11 +92,11 @@ def _walk(fit: Fit, pairs: Array, ends: Array) -> Saddles:
     for start in range(0, len(ends), step):
         some = slice(start, start + step)
         straight = np.linspace(ends[some, 0], ends[some, 1], _BEADS, axis=1)
-        (one, at), (two, other) = (_lowest(field, p) for p in (straight, _relax(field, straight)))
-        heights[some], places[some] = (
-            np.maximum(one, two),
-            np.where((one > two)[:, None], at, other),
-        )
+        heights[some], places[some] = _lowest(field, straight)
+        if relaxes:
+            higher, at = _lowest(field, _relax(field, straight))
+            places[some] = np.where((heights[some] > higher)[:, None], places[some], at)
+            heights[some] = np.maximum(heights[some], higher)
     best = best_of_each(pair_names(pairs), heights, 1)
     return take(Saddles(pairs, heights, places, ends), best)
 

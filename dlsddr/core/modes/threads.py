@@ -34,7 +34,7 @@ def flat_patches(offsets: Array) -> Array:
 
 def patches_at(index: KDTree, probes: Array) -> tuple[Array, Array, Array]:
     """Return the points (n, k) around the ``probes`` (n,), their reach, and which are flat."""
-    gaps, members = index.query(index.data[probes], PATCH)
+    gaps, members = index.query(index.data[probes], PATCH, eps=0.3)
     offsets = index.data[members] - index.data[probes, None]
     if index.boxsize is not None:
         offsets -= index.boxsize * np.rint(offsets / np.where(index.boxsize, index.boxsize, 1))

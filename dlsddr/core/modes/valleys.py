@@ -134,7 +134,7 @@ def _log_misfits(
     share, size = observed.weights.sum() / fit.sites.weights.sum(), places.shape[1]
     if share < 0.1 or not len(places):
         return np.zeros(len(places))
-    nodes, masses = np.polynomial.hermite_e.hermegauss(2 + 12 // size)
+    nodes, masses = np.polynomial.hermite_e.hermegauss(2 + 10 // size)
     which = np.argwhere(np.ones([len(nodes)] * size))
     probes = places[:, None] + nodes[which] * widths[:, None] @ axes
     heights = fit.field.log_density(probes.reshape(-1, size)).reshape(len(places), -1)

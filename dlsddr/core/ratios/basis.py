@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import eval_hermitenorm
 
-from dlsddr.core.jit import Array
+from dlsddr.core.jit import Array, exp, kernel, plain
 from dlsddr.core.lanes import locality_order
 from dlsddr.core.ratios.log_density import CUTOFF
 
@@ -119,29 +119,53 @@ class GradientBasis:
         return float(np.median(self.widths))
 
     def moments(self, rows: Rows) -> Moments:
-        count, size = self.centers.shape
-        crossed, plain, target = np.zeros((count, count)), np.zeros((count, count)), np.zeros(count)
-        origin = self.centers.mean(axis=0)
+        count, origin = len(self.centers), self.centers.mean(axis=0)
+        (crossed, squares), target = np.zeros((2, count, count)), np.zeros(count)
         if count > 200:
             rows = rows.take(locality_order((rows.points - origin) / (self.centers.std() or 1.0)))
         for points, weights, offsets in rows.tiles():
-            gaps = self.centers - self.centers.clip(points.min(axis=0), points.max(axis=0))
+            columns = plain(points.T)
+            gaps = self.centers - self.centers.clip(columns.min(axis=1), columns.max(axis=1))
             near = np.flatnonzero((gaps**2).sum(axis=1) < CUTOFF * self.widths**2)
-            centers, widths = self.centers[near], self.widths[near]
-            distances = cdist(points, centers, "sqeuclidean")
-            scaled = distances / widths**2
-            kernels = _gaussian(scaled) * (scaled < CUTOFF) / widths
-            along = offsets @ centers.T - np.einsum("na,na->n", offsets, points)[:, None]
-            target[near] += weights @ (kernels * (size - scaled - along))
-            kernels *= np.sqrt(weights)[:, None]
-            crossed[np.ix_(near, near)] += kernels.T @ (kernels * distances)
-            plain[np.ix_(near, near)] += kernels.T @ kernels
+            tile = columns, np.sqrt(weights, dtype=float), plain(offsets.T)
+            kernels, stretched, own = _tile_terms(*tile, self.centers[near], self.widths[near])
+            block = np.ix_(near, near) if len(near) < count else slice(None)
+            target[near] += own
+            crossed[block] += kernels @ stretched.T
+            squares[block] += kernels @ kernels.T
         # (a - x).(b - x) follows from three distances, so the cost does not grow with M.
         apart = cdist(self.centers, self.centers, "sqeuclidean")
-        return Moments((crossed + crossed.T - apart * plain) / 2, target, rows.weights.sum())
+        return Moments((crossed + crossed.T - apart * squares) / 2, target, rows.weights.sum())
 
     def usable_without(self, fold: int) -> slice:
         return slice(None)
+
+
+@kernel
+def _tile_terms(
+    points: Array, roots: Array, offsets: Array, centers: Array, widths: Array
+) -> tuple[Array, Array, Array]:
+    """Return the kernels (b, n) times the weights' ``roots``, those times squared distances, and h.
+
+    ``points`` and ``offsets`` are (M, n).
+    """
+    (size, n), target = points.shape, np.zeros(len(widths))
+    kernels, stretched, along = np.empty((len(widths), n)), np.zeros((len(widths), n)), np.empty(n)
+    for k in range(len(widths)):
+        along[:], total, inverse = 0, 0.0, 1 / widths[k]
+        for a in range(size):
+            center = centers[k, a]
+            for i in range(n):
+                stretched[k, i] += (center - points[a, i]) ** 2
+                along[i] += (center - points[a, i]) * offsets[a, i]
+        for i in range(n):
+            scaled = stretched[k, i] * inverse * inverse
+            value = exp(-scaled / 2) * inverse * roots[i] * (scaled < CUTOFF)
+            total += value * roots[i] * (size - scaled - along[i])
+            kernels[k, i] = value
+            stretched[k, i] *= value
+        target[k] = total
+    return kernels, stretched, target
 
 
 Basis = DerivativeBasis | GradientBasis

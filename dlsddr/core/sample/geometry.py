@@ -49,9 +49,9 @@ class Space(NamedTuple):
     def kd_tree(self, points: Array) -> KDTree:
         """Return a tree of ``points`` that wraps as the space does."""
         if not self.periods.any():
-            return KDTree(points)
+            return KDTree(points, balanced_tree=False)
         inside = np.where(self.periods > 0, points % self._lengths % self._lengths, points)
-        return KDTree(inside, boxsize=self.periods)
+        return KDTree(inside, boxsize=self.periods, balanced_tree=False)
 
     @property
     def _lengths(self) -> Array:

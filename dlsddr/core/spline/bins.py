@@ -42,18 +42,27 @@ def take_bricks(bins: Bins, bricks: Array) -> Bins:
     return Bins(keys, bins.weights.take(rows, axis=0), bins.shift)
 
 
-def merge_bins(size: int, most: int, first: Bins, second: Bins | None = None) -> Bins:
-    """Add up one or two sets of bins in ``size`` columns, and coarsen them to ``most``.
+def merge_bins(size: int, most: int, *parts: Bins) -> Bins:
+    """Add up sets of bins in ``size`` columns, and coarsen them to ``most``.
 
     They stay fine enough for one more level, so that every sweep of the rows gains.
     """
-    second = second or Bins(first.keys[:0], first.weights[:0], 0)
-    parts = (plain(part, part.dtype) for part in (*first[:2], *second[:2]))
-    keys, weights, partings = _interleave(*parts)
+    if (half := len(parts) // 2) and len(parts) > 2:
+        parts = tuple(merge_bins(size, most, *some) for some in (parts[:half], parts[half:]))
+    first, second = *parts, *[Bins(parts[0].keys[:0], parts[0].weights[:0], 0)] * (not half)
+    arrays = (a for part in (first, second) for a in (plain(part.keys, int), plain(part.weights)))
+    keys, weights, partings = _interleave(*arrays)
     counts = 1 + np.cumsum(partings[::-1])[::-1][: PLACE_BITS + 1 : size]
     shift = min(int((counts > most).sum()), PLACE_BITS // size - BIN_BITS)
     shift = max(shift, first.shift, second.shift)
     return Bins(*coarsen(keys, weights, shift * size), shift)
+
+
+def packed(bins: Bins) -> Bins:
+    """Hold the weights in the fewest bytes that keep them exact. `merge_bins` takes any."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        narrow = (bins.weights.astype(kind) for kind in (np.int8, np.float32, np.float64))
+        return bins._replace(weights=next(some for some in narrow if (some == bins.weights).all()))
 
 
 def coarsen(keys: Array, weights: Array, bits: int) -> tuple[Array, Array]:
