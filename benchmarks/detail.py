@@ -133,7 +133,7 @@ def growth(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
             "cluster",
             folder / "points.zarr",
             folder / "out.zarr",
-            "3GiB" if n_rows > 10**7 else "2GiB",
+            "2GiB",
         )
         result = open_result(folder / "out.zarr")
         row["ARI"] = adjusted_rand_score(truth, result["label"][: len(truth)].values)

@@ -50,7 +50,7 @@ def test_a_saved_model_comes_back_whole(model, tmp_path):
 
 def test_every_missing_or_misshapen_array_is_refused(model):
     attrs, arrays = to_record(model)
-    optional = {"bands", "curves.significance", "model.field.curvature"}
+    optional = {"bands", "curves.significance", "model.field.curvature", "background.floors"}
     for name, values in arrays.items():
         wrong = [values[None]]
         wrong += [np.insert(values, 0, 1, axis) for axis in range(values.ndim)]

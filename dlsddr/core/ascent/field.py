@@ -78,8 +78,6 @@ class DensityField(ABC):
 
     #: Whether the heights follow the rows' counts at every scale, and need no second look.
     follows_counts = False
-    #: By how much the log density at a site exceeds that at its rows, for each column.
-    site_excess = 0.0
 
     @abstractmethod
     def strongest(self, points: Array, groups: Array, reach: Reach) -> tuple[Array, Array]:

@@ -41,8 +41,6 @@ class _StoredMixture(NamedTuple):
 class MixtureField(_StoredMixture, DensityField):
     """The base has few enough components for every point to meet all."""
 
-    site_excess = np.log(2) / 2  # as for a Gaussian
-
     def _terms(self) -> Terms:
         mixture, kernels = plain_parts(self.base), plain_parts(self.kernels)
         return Terms(float(self.curvature), mixture=mixture, kernels=kernels)

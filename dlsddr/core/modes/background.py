@@ -32,6 +32,7 @@ _FIRST_TRIES, _LATER_TRIES, _ALIKE = 30.0, 0.015, 0.3
 _EDGE_FALL = 1.5
 # A cluster is the ground of one that stands on it, if it has this many times its volume.
 _WIDER = 30.0
+_SAME_GROUND = 2.0  # in log density, from a cluster's floor to its saddle
 
 
 class Background(NamedTuple):
@@ -70,26 +71,31 @@ def measure_background(
     shares = np.searchsorted(-ground, -heights, "right") / len(ground)
     last = int(np.argmax(np.cumsum(weights) - 2 * even * shares))
     floor = max(log_even + np.log(_RATIO), heights[min(last + 1, len(heights) - 1)] - 1e-9)
-    floors = np.maximum(_local_floors(fit, tree, owners, observed), floor)
-    heights, owners = heights_at(sites.places), owners[sites.numbers]
-    above, excess = (heights > floors[owners]) & (owners >= 0), field.site_excess * probes.shape[1]
-    owners, masses, count = owners[above], sites.weights[above], len(tree.peaks)
-    expected = masses * np.exp(floors[owners] - np.log(_RATIO) - heights[above] + excess)
-    masses, expected = (np.bincount(owners, of, count) for of in (masses, expected))
+    parts, points, weights = rows_or_sites(fit, observed)
+    owners = np.r_[owners, -1][parts]
+    owners, heights, weights = (of[owners >= 0] for of in (owners, heights_at(points), weights))
+    floors = np.maximum(_local_floors(tree, owners, heights, weights), floor)
+    masses = weights * ((rises := heights - floors[owners]) > 0)
+    expected = masses * np.exp(-rises.clip(0)) / _RATIO
+    masses, expected = (np.bincount(owners, of, len(tree.peaks)) for of in (masses, expected))
     return Background(float(floor), masses, expected, floors)
 
 
-def _local_floors(fit: Fit, tree: Tree, owners: Array, observed: Observations) -> Array:
+def _local_floors(tree: Tree, owners: Array, heights: Array, weights: Array) -> Array:
     """Return the floor (T,) of each peak's cluster. That of others' ground is above its top."""
-    cut, (parts, points, weights) = cut_tree(tree, Level()), rows_or_sites(fit, observed)
-    labels = np.r_[cut.labels, -1][np.r_[owners, -1][parts]]
-    tops, kept = tree.heights[cut.leaders], labels >= 0
-    heights = fit.field.log_density(points[kept])
-    floors, volumes = find_grounds(tops, labels[kept], heights, weights[kept], points.shape[1])
-    for guests, hosts in (cut.labels[tree.pairs].T, cut.labels[tree.pairs].T[::-1]):
-        is_ground = volumes[hosts] > volumes[guests] + np.log(_WIDER)
-        is_ground &= np.abs(floors[guests] - tree.saddles) < 2
-        floors[hosts[is_ground]] = tops[hosts[is_ground]] + 1
+    cut = cut_tree(tree, Level())
+    tops, size = tree.heights[cut.leaders], tree.peaks.shape[1]
+    floors, volumes = find_grounds(tops, cut.labels[owners], heights, weights, size)
+    guests, hosts = cut.labels[np.r_[tree.pairs, tree.pairs[:, ::-1]]].T
+    saddles = np.tile(tree.saddles, 2)
+    is_ground = volumes[hosts] > volumes[guests] + np.log(_WIDER)
+    is_ground &= np.abs(floors[guests] - saddles) < _SAME_GROUND
+    # A cluster that shows no ground of its own shares that which leads to it from a neighbour.
+    while (
+        is_led := np.isneginf(floors[hosts]) & (np.abs(floors[guests] - saddles) < _SAME_GROUND)
+    ).any():
+        np.maximum.at(floors, hosts[is_led], floors[guests[is_led]])
+    floors[hosts[is_ground]] = tops[hosts[is_ground]] + 1
     return floors[cut.labels]
 
 

@@ -58,11 +58,22 @@ def gather_basins(weights: Array, climbs: Climbs) -> Landscape:
 
 
 def rows_or_sites(fit: Fit, observed: Observations) -> Sites:
-    """Return the ``observed`` rows with their parts, or the sites if those are closer together."""
-    if len(fit.sites.weights) > len(observed):
+    """Return points that stand for all rows: the ``observed`` ones, or a spline's finer sites."""
+    factor = fit.sites.weights.sum() / observed.weights.sum()
+    if fit.field.follows_counts and factor > 1.01:
         return fit.sites
-    parts = fit.field.strongest(observed.points, np.zeros(fit.field.n_parts, np.int32), fit.reach)
-    return Sites(parts[0], observed.points, observed.weights)
+    return Sites(parts_of(fit, observed.points), observed.points, factor * observed.weights)
+
+
+def parts_of(fit: Fit, points: Array) -> Array:
+    """Return the part of the field to which each of ``points`` most belongs, or -1."""
+    return fit.field.strongest(points, np.zeros(fit.field.n_parts, np.int32), fit.reach)[0]
+
+
+def basins_of(fit: Fit, land: Landscape, parts: Array) -> Array:
+    basins = np.full(fit.field.n_parts + 1, -1, np.int32)
+    basins[fit.sites.numbers] = land.basins
+    return basins[parts]
 
 
 def _highest_of_each(peaks: Peaks) -> Peaks:

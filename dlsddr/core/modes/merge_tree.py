@@ -4,7 +4,7 @@ import numpy as np
 
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.basins import Landscape, rows_or_sites
+from dlsddr.core.modes.basins import Landscape, basins_of, rows_or_sites
 from dlsddr.core.modes.saddles import Saddles, highest_saddles
 from dlsddr.core.modes.significance import least_significance
 from dlsddr.core.modes.threads import PATCH, find_threads, patches_at
@@ -70,11 +70,9 @@ def _threads(
         return none
     parts, points, _ = rows_or_sites(fit, observed)
     index = index if points is observed.points else fit.space.kd_tree(points)
-    basins = np.full(fit.field.n_parts + 1, -1, np.int32)
-    basins[fit.sites.numbers] = land.basins
     spread = np.arange(0, len(points), len(points) // _PROBES + 1)
     probes = np.union1d(spread, index.query(doubtful)[1])
-    pairs, between = find_threads(index, basins[parts], probes, len(land.sizes))
+    pairs, between = find_threads(index, basins_of(fit, land, parts), probes, len(land.sizes))
     return pairs, points[between]
 
 

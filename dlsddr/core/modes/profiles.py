@@ -7,6 +7,7 @@ The line goes through the saddle, so a figure that bends away from it only loses
 import numpy as np
 
 from dlsddr.core.jit import Array
+from dlsddr.core.modes.saddles import Saddles
 from dlsddr.core.modes.significance import rises_of
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import Observations
@@ -22,16 +23,20 @@ LEAST_DIP = 0.1
 
 
 def count_profiles(
-    rows: Observations, space: Space, saddles: Array, ends: Array, shapes: Array
+    rows: Observations, basins: Array, space: Space, saddles: Saddles, shapes: Array
 ) -> tuple[Array, Array]:
-    """Return the counts (E, tubes, 2 sides, bins) and the bins' outer edges (E, bins).
+    """Return the counts (2, E, tubes, 2 sides, bins) and the bins' outer edges (E, bins).
 
-    The lines go through ``saddles`` (E, D), along the way between ``ends`` (E, 2, D). The lumps
-    there have the covariances ``shapes`` (E, 2, D, D), and Fisher's discriminant cuts the bins.
+    The first counts are of all rows, and the second of those whose ``basins`` (n,) have joined the
+    saddle's own. The lumps at the ends of its path have the covariances ``shapes`` (E, 2, D, D).
+    The line runs along the way between those, and Fisher's discriminant cuts the bins.
     """
-    (count, size), index = saddles.shape, space.kd_tree(rows.points)
-    counts, edges = np.zeros((count, len(_TUBES), 2, _BINS)), np.ones((count, _BINS))
-    for e, (saddle, (start, end)) in enumerate(zip(saddles, ends, strict=True)):
+    (count, size), index = saddles.places.shape, space.kd_tree(rows.points)
+    counts, edges = np.zeros((2, count, len(_TUBES), 2, _BINS)), np.ones((count, _BINS))
+    branches, ends = np.r_[: count + 1, -1], saddles.ends
+    for e in np.argsort(-saddles.heights, kind="stable"):
+        saddle, (start, end), (one, two) = saddles.places[e], ends[e], branches[saddles.pairs[e]]
+        branches[branches == two] = one
         if not (length := np.linalg.norm(end - start)):
             continue
         way = (end - start) / length
@@ -44,15 +49,18 @@ def count_profiles(
         reach = 1.3 * np.linalg.norm(ends[e] - saddle, axis=1).max() + 2 * np.sqrt(variance)
         edges[e] = np.geomspace(min(0.3 * finest, reach / _BINS), reach, _BINS)
         near = index.query_ball_point(saddle, reach + radii.max() ** 0.5, return_sorted=False)
+        near = np.array(near, int)
         offsets = space.between(saddle, rows.points[near])
         along = offsets @ (normal * variance)
         across = ((offsets - np.outer(along, way)) @ axes) ** 2
         bins = np.searchsorted(edges[e], np.abs(along)) + (_BINS + 1) * (along > 0)
+        is_own = branches[basins[near]] == one
         for tube, window in enumerate((1 - (1 / radii) @ across.T).clip(0) ** 2):
-            sums = np.bincount(bins, weighted := window * rows.weights[near], 2 * _BINS + 2)
+            weighted = window * rows.weights[near]
+            sums = [np.bincount(bins, of, 2 * _BINS + 2) for of in (weighted, weighted * is_own)]
             # As Kish's effective numbers of rows, which are Poisson counts near enough.
             worth = weighted.sum() / (weighted @ window + 1e-300)
-            counts[e, tube] = worth * sums.reshape(2, -1)[:, :_BINS]
+            counts[:, e, tube] = worth * np.reshape(sums, (2, 2, -1))[..., :_BINS]
     return counts, edges
 
 
@@ -63,14 +71,15 @@ def scan_profiles(counts: Array, edges: Array, depths: Array) -> Array:
     """
     middle, first, last = np.indices([_BINS] * 3).reshape(3, -1)
     middle, first, last = np.array([middle, first, last])[:, (middle <= first) & (first < last)]
-    passed = counts.cumsum(axis=3)
-    valleys = passed.sum(axis=2, keepdims=True)[..., middle]
+    every, passed = counts.cumsum(axis=4)
+    valleys = every.sum(axis=2, keepdims=True)[..., middle]
     sides = (passed[..., last] - passed[..., first] - 1).clip(0)  # the lump may be a single row's
     # A side that is shorter than the valley could be a thin figure that only crosses the line.
     lengths = np.maximum((edges[:, last] - edges[:, first]) / (2 * edges[:, middle]), 1)
     even = sides / (lengths[:, None, None] * np.exp(LEAST_DIP))
-    valleys = np.maximum(valleys, even * np.exp(-depths.clip(0, 300))[:, None, :, None]) + 1e-200
+    highest = np.exp(depths.clip(0, 300))[:, None, :, None]
+    valleys = np.maximum(valleys, np.minimum(even / highest, 1)) + 1e-200
     is_near = edges[:, first] <= _FARTHEST * np.maximum(2 * edges[:, middle], 3 * edges[:, :1])
-    rises = rises_of(sides, valleys, even / valleys) * is_near[:, None, None]
+    rises = rises_of(sides, valleys, np.minimum(even / valleys, highest)) * is_near[:, None, None]
     best = np.maximum.reduceat(rises, np.flatnonzero(np.diff(middle, prepend=-1)), axis=3)
     return best.min(axis=2).max(axis=(1, 2), initial=0)

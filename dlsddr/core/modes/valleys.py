@@ -9,7 +9,7 @@ import numpy as np
 
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.basins import Landscape, Peaks
+from dlsddr.core.modes.basins import Landscape, Peaks, basins_of, parts_of
 from dlsddr.core.modes.branches import branches_at
 from dlsddr.core.modes.profiles import LEAST_DIP, count_profiles, scan_profiles
 from dlsddr.core.modes.saddles import Saddles
@@ -53,7 +53,8 @@ def _across_valleys(
     depths = sides.tops - saddles.heights[:, None]
     stiffness = fit.field.at(saddles.ends.reshape(-1, size), 1).stiffness
     shapes = np.linalg.inv(stiffness).reshape(count, 2, size, size)
-    profiles = count_profiles(observed, fit.space, saddles.places, saddles.ends, shapes)
+    basins = basins_of(fit, land, parts_of(fit, observed.points))
+    profiles = count_profiles(observed, basins, fit.space, saddles, shapes)
     in_gaps = rises_of(sides.sizes - 1, 1.0, np.exp((depths - _DEEPEST_RIPPLE).clip(0, 600)))
     return np.maximum(scan_profiles(*profiles, depths), in_gaps.min(axis=1)), sides.sizes
 

@@ -31,8 +31,6 @@ from dlsddr.core.spline.patches import (
 from dlsddr.core.spline.solve import anchor_weights, solve_level
 from dlsddr.core.spline.sums import Binned
 
-_LEAST_GAIN = 2.0  # of a brick, in squared standard errors
-
 
 class Plan(NamedTuple):
     """All that is settled before the rows are read."""
@@ -93,25 +91,19 @@ def fit_level(bricks: Bricks, rows: Binned, cubes: Array, inherited: Array, plan
     plain, signed = map(bricks.scatter, rows.counts())
     counts = Counts(plain, signed, expected_counts(bricks, cubes, correction))
     variances, evidence = prior_variances(bricks, is_whole, counts, inherited, plan.bars)
-    is_free = variances > 0
-    precisions, reached = is_free / (variances + ~is_free), bricks.reached(is_free)
-    if is_free.any():
-        correction = scale_to_counts(bricks.take(reached), cubes[reached], counts, precisions)
-        # A brick whose counts move by less than their noise is not worth solving or storing.
-        gains = (correction**2 * (counts.rows + counts.expected)).reshape(-1, SIDE**bricks.size)
-        is_kept = is_free & np.repeat(gains.sum(axis=1) > _LEAST_GAIN, gains.shape[1])
-        correction, precisions = correction * is_kept, precisions * is_kept
-        reached = bricks.reached(is_kept)
-    if reached.any():
-        some = bricks.take(reached)
-        cubes = cubes[reached] + some.gather(correction)
+    if (is_free := variances > 0).any():
+        precisions = is_free / (variances + ~is_free)
+        reached = bricks.reached(is_free)
+        some, cubes = bricks.take(reached), cubes[reached]
+        correction = scale_to_counts(some, cubes, counts, precisions)
+        cubes += some.gather(correction)
         # The cap keeps the system well conditioned where a node is barely free.
         roughness = F32(plan.penalty) * np.minimum(precisions, counts.rows + 1)
         pulls = anchor_weights(counts.rows)
         correction += solve_level(some, rows.take(reached), cubes, pulls, roughness)
     left = np.maximum(counts.rows, counts.expected * np.exp(correction.clip(max=0)))
     # Fine structure may leave no trace on the level above it.
-    is_halved = ((precisions > 0) & (left >= plan.fewest)) | (is_whole & (counts.rows >= plan.crowd))
+    is_halved = (is_free & (left >= plan.fewest)) | (is_whole & (counts.rows >= plan.crowd))
     return _Level(correction, evidence, is_halved)
 
 

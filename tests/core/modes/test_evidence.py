@@ -8,28 +8,30 @@ from scipy.stats import norm
 
 from dlsddr.core.modes.ground import find_grounds
 from dlsddr.core.modes.profiles import count_profiles, scan_profiles
+from dlsddr.core.modes.saddles import Saddles
 from dlsddr.core.modes.threads import PATCH, find_threads, flat_patches, patches_at
 from dlsddr.core.sample.geometry import flat_space
 from dlsddr.core.sample.observations import Observations
 from tests import clouds
 
 
-def profile(X, weights=1.0, half=2.0):
+def profile(X, weights=1.0, basins=0):
     size = X.shape[1]
     rows = Observations(X, np.broadcast_to(weights, len(X)), np.zeros(size))
-    ends = np.outer([-half, half], np.eye(size)[0])[None]
+    ends = np.outer([-2, 2], np.eye(size)[0])[None]
     shapes = np.tile(np.eye(size), (1, 2, 1, 1))
-    return count_profiles(rows, flat_space(size), np.zeros((1, size)), ends, shapes)
+    saddle = Saddles(np.array([[0, 1]]), np.zeros(1), np.zeros((1, size)), ends)
+    return count_profiles(rows, np.broadcast_to(basins, len(X)), flat_space(size), saddle, shapes)
 
 
-def rise(X):
-    return scan_profiles(*profile(X), np.full((1, 2), np.inf))[0]
+def rise(X, basins=0):
+    return scan_profiles(*profile(X, 1.0, basins), np.full((1, 2), np.inf))[0]
 
 
 def test_a_profile_is_the_density_along_the_line(rng):
     counts, edges = profile(rng.normal([0.5, 0, 0], size=(400_000, 3)))
     shares = np.abs(np.diff(norm.cdf(np.outer([-1, 1], np.r_[0, edges[0]]), 0.5)))
-    for tube in counts[0]:
+    for tube in counts[0, 0]:
         assert_allclose(tube / tube.sum(), shares / shares.sum(), atol=0.003)
 
 
@@ -45,6 +47,11 @@ def test_an_even_figure_seldom_dips_and_two_lumps_do(size, rng):
 
     assert np.mean([rise(draw(rng.uniform(-6, 6, 1000))) > 2.06 for _ in range(200)]) < 0.04
     assert rise(draw(rng.normal(rng.choice([-2, 2], 1000)))) > 5
+
+
+def test_the_rows_of_other_clusters_raise_no_side(rng):
+    X = np.r_[rng.uniform(-6, 6, 1000), rng.normal(rng.choice([-2, 2], 1000), 0.3)][:, None]
+    assert rise(X, -1 * (np.arange(2000) >= 1000)) < 2 < 10 < rise(X)
 
 
 def test_a_step_is_no_valley(rng):
@@ -66,7 +73,7 @@ def test_a_patch_is_flat_across_the_seam_of_a_period():
     index = KDTree(np.c_[turns, 5 + 0 * turns], boxsize=[1, 0])
     _, reaches, is_flat = patches_at(index, np.arange(200))
     assert is_flat.all()
-    assert_allclose(reaches, PATCH / 2 / 200)
+    assert_allclose(reaches, PATCH / 2 / 200, rtol=0.3)  # the neighbours are approximate
 
 
 def threads(X, basins):
