@@ -21,7 +21,7 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks.common import quiet, report
 from benchmarks.scale import run_command
 from dlsddr import open_result
-from tests import clouds
+from tests import clouds, writers
 
 BATCH_ROWS = 10**6
 
@@ -77,6 +77,22 @@ def joined(folder: Path, n_rows: int, formats: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def varying_chunks(folder: Path, n_rows: int) -> pd.DataFrame:
+    """Join LAZ whose chunks vary in size, as COPC's do, and count the rows that equal laspy's."""
+    import laspy
+
+    count, rng = n_rows // 10, np.random.default_rng(0)
+    write_laz(count, source := folder / "in.laz")
+    cloud = laspy.read(source)
+    cloud.intensity = rng.integers(2**16, size=count)
+    writers.copc_like(cloud, source, np.unique(rng.integers(1, count, count // 30_000)))
+    row = run_command("cluster", source, folder / "out.parquet")
+    cloud, found = laspy.read(source), pq.read_table(folder / "out.parquet")
+    names = [name.lower() for name in cloud.point_format.dimension_names]
+    row["equal rows"] = np.all([found[name].to_numpy() == cloud[name] for name in names], 0).sum()
+    return pd.DataFrame({f"{count:,} rows": row}).T
+
+
 def wide(folder: Path, n_rows: int) -> pd.DataFrame:
     """Twelve groups on a plane of 15 dimensions, in 768 noisy columns."""
     rows, step, rng = {}, 10_000, np.random.default_rng(0)
@@ -98,11 +114,12 @@ def wide(folder: Path, n_rows: int) -> pd.DataFrame:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=5 * 10**7)
-    parser.add_argument("--only", nargs="+", choices=("joined", "wide"))
+    parser.add_argument("--only", nargs="+", choices=("joined", "copc", "wide"))
     parser.add_argument("--formats", nargs="+", choices=WRITERS, default=["fits", "laz"])
     options = parser.parse_args()
     quiet()
     tables = {"joined": partial(joined, formats=options.formats), "wide": wide}
+    tables["copc"] = varying_chunks
     for which in options.only or tables:
         with tempfile.TemporaryDirectory() as scratch:
             report(f"files-{which}", tables[which](Path(scratch), options.rows))

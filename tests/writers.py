@@ -1,6 +1,7 @@
 """Write a frame of the columns x, y and z in every format, each with its own library."""
 
 import gzip
+import io
 import struct
 
 import h5py
@@ -104,6 +105,12 @@ def arrow_stream(frame, path):
 
 
 #: By the file's name.
+def matlab(frame, path):
+    hdf5_writer(lambda frame: {"X": frame.to_numpy().T}, userblock_size=512)(frame, path)
+    with open(path, "r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file")
+
+
 WRITERS = {
     "t.csv": lambda frame, path: frame.to_csv(path),
     "t.parquet": lambda frame, path: frame.to_parquet(path),
@@ -129,5 +136,27 @@ WRITERS = {
     "compound.h5": hdf5_writer(lambda frame: {"data": frame.to_records(index=False)}),
     "nested.h5": hdf5_writer(lambda frame: {f"scan/{k}": v for k, v in frame.assign(i=1).items()}),
     "snap.hdf5": hdf5_writer(lambda f: {"PartType1/Coordinates": f, "PartType1/Velocities": 0 * f}),
-    "v73.mat": hdf5_writer(lambda frame: {"X": frame.to_numpy().T}, userblock_size=512),
+    "v73.mat": matlab,
 }
+
+
+def copc_like(cloud, path, edges):
+    """Compress a laspy ``cloud`` in chunks that end at ``edges``, as a COPC file's nodes do."""
+    import laspy
+    import lazrs
+
+    cloud.write(whole := io.BytesIO(), do_compress=True)
+    header = laspy.open(io.BytesIO(whole.getvalue())).header
+    shape = header.point_format.id, header.point_format.num_extra_bytes
+    varying = lazrs.LazVlr.new_for_compression(*shape, True)
+    top = whole.getvalue()[: header.offset_to_point_data]
+    with open(path, "wb") as stream:
+        stream.write(
+            top.replace(header.vlrs.get("LasZipVlr")[0].record_data, varying.record_data())
+        )
+        compressor = lazrs.LasZipCompressor(stream, varying)
+        for number, rows in enumerate(np.split(cloud.points.array, edges)):
+            if number:
+                compressor.finish_current_chunk()
+            compressor.compress_many(rows.tobytes())
+        compressor.done()

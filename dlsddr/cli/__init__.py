@@ -36,6 +36,8 @@ def main(argv: list[str] | None = None) -> int:
         _say("interrupted" + (f"; run {again} to resume." if is_job else "."))
         if argv is None:
             # An ordinary exit would wait for the blocks that threads are still working on.
+            if listing := sys.modules.get("dlsddr.io.storage.listing"):
+                listing.remove_copies()
             os._exit(_INTERRUPTED)
         return _INTERRUPTED
     except (InputError, StoreError) as error:

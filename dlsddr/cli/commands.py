@@ -85,14 +85,16 @@ def _info(arguments: argparse.Namespace) -> int:
 
     from dlsddr.cli.report import describe, describe_input
     from dlsddr.io.readers.formats import identify
+    from dlsddr.io.storage.listing import one_reading
     from dlsddr.io.stored import groups
 
     reading, path = _given(arguments, READING), arguments.output
     own_options = reading.pop("input_storage_options", arguments.storage_options)
-    kind, source = identify(path, own_options)
-    if not isinstance(source, Store) or groups.read_header(source) is None:
-        print(describe_input(path, kind.name, reading | {"storage_options": own_options}))
-        return 0
+    with one_reading():
+        kind, source = identify(path, own_options)
+        if not isinstance(source, Store) or groups.read_header(source) is None:
+            print(describe_input(path, kind.name, reading | {"storage_options": own_options}))
+            return 0
     report = describe(path, arguments.storage_options)
     print(report.text)
     return 0 if report.is_whole else PARTIAL
@@ -104,6 +106,8 @@ def _plot(arguments: argparse.Namespace) -> int:
 
     from dlsddr.io.storage.files import replacing
     from dlsddr.io.storage.stores import explained
+    from dlsddr.io.stored.result import open_result
+    from dlsddr.jobs.guards import require_not_its_input
     from dlsddr.plot import result
 
     formats = FigureCanvasBase.get_supported_filetypes()
@@ -111,6 +115,10 @@ def _plot(arguments: argparse.Namespace) -> int:
         raise InputError(f"{arguments.file} must end in an image format: .png, .pdf or .svg, say.")
     with explained(arguments.output):
         figure = result(arguments.output, storage_options=arguments.storage_options)
+    header = open_result(arguments.output, storage_options=arguments.storage_options).attrs[
+        "dlsddr"
+    ]
+    require_not_its_input(arguments.file, arguments.storage_options, header)
     with replacing(arguments.file, arguments.storage_options) as stream:
         figure.savefig(stream, format=Path(arguments.file).suffix[1:].lower())
     return 0

@@ -1,30 +1,29 @@
 """From a result to one file: its rows, alone or beside the input's own, or its small tables."""
 
+import hashlib
+import io
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from typing import IO, Any, cast
 
 import pyarrow as pa
 import xarray as xr
 
 from dlsddr.errors import InputError
-from dlsddr.io.readers.points import open_source
 from dlsddr.io.storage.files import replacing
-from dlsddr.io.storage.stores import Options, Target, explained, redact
+from dlsddr.io.storage.stores import Options, Target, redact
 from dlsddr.io.stored import tables
 from dlsddr.io.stored.geojson import write_geojson
 from dlsddr.io.stored.result import open_result, store_behind
 from dlsddr.io.stored.sheets import SUFFIXES, write_csv, write_parquet
-from dlsddr.io.table.cells import lossless_schema, with_types
-from dlsddr.io.table.lazy import LazyTable, ranged_table, to_batch
+from dlsddr.io.table.lazy import LazyTable
 from dlsddr.jobs import guards
-from dlsddr.jobs.inputs import READER_OPTIONS, Inputs, checksum_of, open_inputs
+from dlsddr.jobs.inputs import READER_OPTIONS, checksum_of, open_inputs
+from dlsddr.jobs.joining import batches_of, beside
 
 _SMALL_TABLES = {"clusters": tables.cluster_table, "filaments": tables.filament_table}
-_PART_ROWS = 2**20
 
 
 def export(
@@ -39,7 +38,7 @@ def export(
     """Write a result as CSV, Parquet or GeoJSON, by the suffix of ``file``.
 
     The rows pass through this process a batch at a time. Any file that is there is replaced only
-    once the new one is whole.
+    once the new one is whole, and never if it is the job's input.
 
     Parameters
     ----------
@@ -85,16 +84,19 @@ def export(
         raise TypeError(f"export() got an unexpected keyword argument {unknown[0]!r}")
     store = store_behind(result) if isinstance(result, xr.Dataset) else result
     opened = open_result(store, storage_options=storage_options, on_grid=False)
+    guards.require_not_its_input(file, storage_options, opened.attrs["dlsddr"])
     if is_map:
-        return write_geojson(opened, file, storage_options=storage_options)
+        write_geojson(opened, file, storage_options=storage_options)
+        return
     if table in _SMALL_TABLES:
-        return _write(file, iter([_SMALL_TABLES[table](opened)]), storage_options)
+        _write(file, iter([_SMALL_TABLES[table](opened)]), storage_options)
+        return
     own = None
     if join is not None:
         reading = {"storage_options": options.pop("input_storage_options", None) or storage_options}
         guards.require_not_the_input(file, storage_options, join, reading["storage_options"])
         own = _checked_input(opened.attrs["dlsddr"], join, reading | options)
-    return write_rows(opened, file, own, storage_options)
+    write_rows(opened, file, own, storage_options)
 
 
 def suffix_of(file: Any) -> str:
@@ -124,78 +126,63 @@ def _checked_input(header: dict[str, Any], source: Any, given: dict[str, Any]) -
             f"{inputs.name} is not the job's input, {header['source']}, as it has {problem}: "
             "give that one, with the options that the job had."
         )
-    return own_columns(inputs, source, reading)
-
-
-def own_columns(inputs: Inputs, source: Any, reading: dict[str, Any]) -> LazyTable:
-    """Return all columns of the input. Of an array, those are all of its features."""
-    if inputs.table:
-        return inputs.table
-    points = inputs.points
-    with suppress(InputError):  # They may not fit together.
-        widest = open_source(source, **reading | {"columns": None, "missing": None}).points
-        if len(widest) == len(points) and set(widest["feature"].values) >= set(inputs.features):
-            points = widest
-    read, names = partial(_read_points, points), [str(name) for name in points["feature"].values]
-    return ranged_table(inputs.name, read(0, 0, names).schema, len(points), read, 8 * len(names))
-
-
-def _read_points(
-    points: xr.DataArray, start: int, stop: int, names: Sequence[str]
-) -> pa.RecordBatch:
-    return to_batch(
-        dict(zip(names, points.data[start:stop].compute(scheduler="synchronous").T, strict=True))
-    )
+    return inputs.all_columns()
 
 
 def write_rows(
     result: xr.Dataset, file: Any, own: LazyTable | None, storage_options: Options
-) -> None:
+) -> str:
+    """Return the digest of the file."""
+    return _write(file, _rows(result, file, own), storage_options)
+
+
+def digest_of_rows(result: xr.Dataset, file: Any, own: LazyTable) -> str:
+    """Return what `write_rows` would, and write nothing."""
+    return _encode(file, _rows(result, file, own), None)
+
+
+def _rows(result: xr.Dataset, file: Any, own: LazyTable | None) -> Iterator[pa.RecordBatch]:
     answers = tables.row_batches(result)
-    if own:
-        answers = _beside(_batches_of(own, is_typed=suffix_of(file) == ".parquet"), answers)
-    _write(file, answers, storage_options)
+    return beside(batches_of(own, suffix_of(file) == ".parquet"), answers) if own else answers
 
 
-def _batches_of(table: LazyTable, is_typed: bool) -> Iterator[pa.RecordBatch]:
-    def batches() -> Iterator[pa.RecordBatch]:
-        with explained(table.name):
-            for part in table.cut(_PART_ROWS):
-                yield from filter(len, part.batches(table.schema.names))
-
-    if table.is_text and is_typed:
-        yield from map(
-            partial(with_types, schema=lossless_schema(table.schema, batches())), batches()
-        )
-        return
-    for batch in batches():
-        if batch.schema.names != table.schema.names:
-            raise InputError(
-                f"The files of {table.name} differ in their columns, and cannot be joined."
-            )
-        yield batch.cast(table.schema)
+def require_writable_table(file: Any, own: LazyTable, storage_options: Options) -> None:
+    """Try the file's place, and the first rows of the input, before any work is done."""
+    with suppress(StopIteration), replacing(file, storage_options):
+        raise StopIteration  # which leaves no file
+    rows = itertools.islice(batches_of(own, is_typed=False), 1)
+    _encode(file, (batch[:1000] for batch in rows), None)
 
 
-def _beside(
-    own: Iterator[pa.RecordBatch], answers: Iterator[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
-    left, right = next(own, None), next(answers, None)
-    while left is not None and right is not None:
-        count, taken = min(len(left), len(right)), left.schema.names
-        names = taken + [tables.free_name(name, taken) for name in right.schema.names]
-        # GeoParquet's metadata still holds, unlike pandas's.
-        metadata = {k: v for k, v in (left.schema.metadata or {}).items() if k == b"geo"}
-        fields = [*left.schema, *map(pa.field, names[len(taken) :], right.schema.types)]
-        yield pa.record_batch(
-            left[:count].columns + right[:count].columns, schema=pa.schema(fields, metadata)
-        )
-        left, right = left[count:] or next(own, None), right[count:] or next(answers, None)
-    if left is not None or right is not None:
-        raise InputError("The input changed while it was being joined: run the export again.")
-
-
-def _write(file: Any, batches: Iterator[pa.RecordBatch], storage_options: Options) -> None:
-    write = write_csv if suffix_of(file) == ".csv" else write_parquet
+def _write(file: Any, batches: Iterator[pa.RecordBatch], storage_options: Options) -> str:
     with replacing(file, storage_options) as stream:
+        return _encode(file, batches, stream)
+
+
+def _encode(file: Any, batches: Iterator[pa.RecordBatch], stream: IO[bytes] | None) -> str:
+    write, sink = write_csv if suffix_of(file) == ".csv" else write_parquet, _Digesting(stream)
+    try:
         first = next(batches)
-        write(stream, first.schema, itertools.chain([first], batches))
+        write(cast(IO[bytes], sink), first.schema, itertools.chain([first], batches))
+    except pa.ArrowException as error:
+        if isinstance(error, OSError | MemoryError):
+            raise
+        raise InputError(
+            f"The input's columns cannot be written to {redact(file)} ({str(error)[:200]}): "
+            "choose the other format, or write the result to a Zarr store."
+        ) from None
+    return sink.digest.hexdigest()
+
+
+class _Digesting(io.RawIOBase):
+    def __init__(self, stream: IO[bytes] | None) -> None:
+        self._stream, self.digest = stream, hashlib.sha256()
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self.digest.update(data)
+        if self._stream:
+            self._stream.write(data)
+        return len(data)

@@ -1,5 +1,6 @@
 """Refuse to resume another job's result, and to overwrite the input."""
 
+import hashlib
 import os
 import pickle
 from contextlib import suppress
@@ -80,6 +81,32 @@ def require_not_the_input(
         if place == _address(*filesystem(source, source_options)):
             raise InputError(f"The output {redact(file)} is the input; choose another output.")
         _require_unlisted(redact(file), place, source, source_options)
+
+
+def place_of(source: Any, storage_options: Options) -> str | None:
+    """Return where an input lies, whatever the working folder, and with no secret."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    return redact(_address(*filesystem("/dev/stdin" if source == "-" else source, storage_options)))
+
+
+def require_not_its_input(file: Any, storage_options: Options, header: dict[str, Any]) -> None:
+    """Refuse to replace a file of the input from which a result was made."""
+    fs, path = filesystem(file, storage_options)
+    place, given = redact(_address(fs, path)), header["source"]
+    # The input may have moved with its result, and older results know only its name as given.
+    named = given if "://" in given else os.path.realpath(os.path.expanduser(given))
+    for source in filter(None, (header.get("source_place"), named)):
+        if (place == source or would_list(source, place)) and fs.exists(path):
+            raise InputError(f"{redact(file)} is the job's own input; choose another output.")
+
+
+def digest_of(file: Any, storage_options: Options) -> str | None:
+    fs, path = filesystem(file, storage_options)
+    if not fs.isfile(path):
+        return None
+    with File(fs, path, redact(file)).open(in_order=True) as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[call-overload]
 
 
 def require_vacant(file: Any, storage_options: Options) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from dlsddr.engine.passes import add_up
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
 from dlsddr.io.readers.points import open_gridded, open_source
+from dlsddr.io.storage.listing import one_reading
 from dlsddr.io.storage.stores import explained, redact
 from dlsddr.io.table.columns import as_list, listing
 from dlsddr.io.table.grid import Grid
@@ -36,7 +38,8 @@ class Inputs:
     name: str
     points: xr.DataArray
     grid: Grid | None
-    table: LazyTable | None
+    is_table: bool
+    all_columns: Callable[[], LazyTable]
     weights: da.Array | None = None
     weights_name: str | None = None
 
@@ -63,6 +66,7 @@ class Inputs:
         }
 
 
+@one_reading()
 def open_inputs(source: Any, weights: Any, options: dict[str, Any]) -> Inputs:
     is_named = isinstance(source, str | os.PathLike | Store)
     name = redact(source) if is_named else f"the given {type(source).__name__}"
@@ -80,7 +84,7 @@ def open_inputs(source: Any, weights: Any, options: dict[str, Any]) -> Inputs:
 
 def _open(name: str, source: Any, options: dict[str, Any]) -> Inputs:
     opened = open_source(source, **options)
-    return Inputs(name, opened.points, opened.grid, opened.table)
+    return Inputs(name, opened.points, opened.grid, opened.table is not None, opened.all_columns)
 
 
 def checksum_of(inputs: Inputs, block_rows: int) -> str:
@@ -109,7 +113,7 @@ def _open_with_column(name: str, source: Any, column: str, options: dict[str, An
         )
     try:
         beside: dict[str, Any] = dict(options, columns=[column], variable=None, feature_dim=None)
-        if inputs and inputs.table:
+        if inputs and inputs.is_table:
             beside["variable"] = options.get("variable")
         values, grid = open_gridded(source, **beside)
     except InputError:

@@ -30,8 +30,9 @@ from dlsddr.io.stored.model import digest_record, read_model
 from dlsddr.io.stored.names import SIZE_NAMES
 from dlsddr.io.stored.result import open_result
 from dlsddr.io.stored.sheets import SUFFIXES
+from dlsddr.io.table.lazy import LazyTable
 from dlsddr.jobs import guards
-from dlsddr.jobs.exporting import own_columns, suffix_of, write_rows
+from dlsddr.jobs.exporting import digest_of_rows, require_writable_table, suffix_of, write_rows
 from dlsddr.jobs.inputs import READER_OPTIONS, Inputs, checksum_of, match_features, open_inputs
 from dlsddr.jobs.mapping import MapStep, stored_rows
 from dlsddr.jobs.tally import Counter, format_checksum, merge_tallies
@@ -74,6 +75,9 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
     if model is not None:
         inputs = match_features(inputs, estimator, chosen=reading["columns"] is not None)
 
+    if file:
+        own_columns = inputs.all_columns()
+        require_writable_table(file, own_columns, storage_options)
     if earlier is not None and not overwrite:
         header = earlier
         _resume(store, header, inputs)
@@ -89,15 +93,39 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
             checksum = checksum_of(inputs, block_rows)
         plan = {"job": job, "settings": settings, "block_rows": block_rows, "checksum": checksum}
         plan["reading"] = _stored_options(reading)
+        plan["source_place"] = guards.place_of(source, reading["storage_options"])
         header = _prepare(store, plan, estimator, inputs)
 
     header = _map_and_finish(store, header, inputs)
     if flagged := describe_flagged(header["status_counts"]):
         warn(flagged)
     if file:
-        rows = open_result(store, on_grid=False)
-        write_rows(rows, file, own_columns(inputs, source, reading), storage_options)
+        _write_table(store, header, file, own_columns, storage_options, overwrite=overwrite)
     return open_result(store)
+
+
+def _write_table(
+    store: Store,
+    header: dict[str, Any],
+    file: Any,
+    own: LazyTable,
+    options: Options,
+    *,
+    overwrite: bool,
+) -> None:
+    """Replace a job's table only if it is as the job left it, or would leave it."""
+    rows, found = (
+        open_result(store, on_grid=False),
+        None if overwrite else guards.digest_of(file, options),
+    )
+    if found not in (None, header.get("table_digest")) and found != digest_of_rows(rows, file, own):
+        raise InputError(
+            f"{redact(file)} is not as the job left it; move it away, or replace it with "
+            "--overwrite (overwrite=True)."
+        )
+    if (digest := write_rows(rows, file, own, options)) != header.get("table_digest"):
+        with explained(store):
+            groups.update_header(store, header | {"table_digest": digest})
 
 
 def _is_table(target: Any, storage_options: Options) -> bool:

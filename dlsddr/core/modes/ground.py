@@ -34,7 +34,7 @@ def find_grounds(
     )
     limits = _STEP * np.arange(1, _STEPS + 1)
     shares = gammainc(size / 2, limits)
-    lumps, start = masses / shares, np.searchsorted(shares, _WHOLE)
+    lumps, start = masses / shares, int(np.searchsorted(shares, _WHOLE))
     tried = np.arange(start, max(_STEPS - _SLAB - 1, start))
     found = masses[:, tried + _SLAB] - masses[:, tried]
     tails = lumps[:, tried] * (shares[tried + _SLAB] - shares[tried])

@@ -54,7 +54,8 @@ def merge_tree(
     tree = Tree(*peaks, *listed, least, owners[names])
     # Of the significant saddles, the widest and emptiest come first.
     order = np.argsort(-np.where(listed[2] > least, separations(tree), -np.inf), kind="stable")
-    return Tree(*peaks, *(part[order] for part in listed), least, owners[names])
+    pairs, heights, significance = (part[order] for part in listed)
+    return tree._replace(pairs=pairs, saddles=heights, significance=significance)
 
 
 def _threads(

@@ -49,7 +49,8 @@ def merge_bins(size: int, most: int, *parts: Bins) -> Bins:
     """
     if (half := len(parts) // 2) and len(parts) > 2:
         parts = tuple(merge_bins(size, most, *some) for some in (parts[:half], parts[half:]))
-    first, second = *parts, *[Bins(parts[0].keys[:0], parts[0].weights[:0], 0)] * (not half)
+    first = parts[0]
+    second = parts[1] if half else Bins(first.keys[:0], first.weights[:0], 0)
     arrays = (a for part in (first, second) for a in (plain(part.keys, int), plain(part.weights)))
     keys, weights, partings = _interleave(*arrays)
     counts = 1 + np.cumsum(partings[::-1])[::-1][: PLACE_BITS + 1 : size]

@@ -16,6 +16,7 @@ from dlsddr.io.readers.tables import read_tables
 from dlsddr.io.storage.files import File
 from dlsddr.io.table.blocks import gather
 from dlsddr.io.table.lazy import LazyTable, Part, whole_table
+from dlsddr.io.table.leaves import pandas_type
 
 FILE_MARK, OLD_MARK, STREAM_MARK = b"ARROW1", b"FEA1", b"\xff\xff\xff\xff"
 _OWN_KINDS = pd.DataFrame, pd.Series, xr.DataArray, xr.Dataset
@@ -38,13 +39,14 @@ def to_table(source: Any) -> pa.Table:
 
 
 def read(source: Any, request: Request) -> Opened:
-    table = to_table(source)
-    empty = {
-        f.name for f, c in zip(table.schema, table.columns, strict=True) if c.null_count == len(c)
-    }
-    return read_tables(
-        [whole_table("the table", table)._replace(unwanted=frozenset(empty))], request
-    )
+    return read_tables([whole_table("the table", to_table(source))], request)
+
+
+def without_index(table: LazyTable) -> LazyTable:
+    """Mark the columns in which pandas has kept its index, periods or intervals as numbers."""
+    names = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    names += [field.name for field in table.schema if pandas_type(field)]
+    return table._replace(unwanted=frozenset(name for name in names if isinstance(name, str)))
 
 
 def open_table(file: File, request: Request) -> LazyTable:
@@ -63,8 +65,7 @@ def open_table(file: File, request: Request) -> LazyTable:
                 else pa.feather.read_table(pa.BufferReader(data))
             )
             table = whole_table(file.name, rows)
-    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    return table._replace(unwanted=frozenset(name for name in index if isinstance(name, str)))
+    return without_index(table)
 
 
 def _reader(stream: Any, fields: list[int]) -> Any:

@@ -8,6 +8,7 @@ import pyarrow as pa
 from dlsddr.io.readers.content import library, understood, whole
 from dlsddr.io.readers.request import Request
 from dlsddr.io.storage.files import File
+from dlsddr.io.table.arrays import pick_table
 from dlsddr.io.table.lazy import LazyTable, to_batch, whole_table
 
 # Keywords, up to four lines between bars, and then a row that has none.
@@ -21,11 +22,9 @@ def open_table(kind: str, astropy_format: str, file: File, request: Request) -> 
     with understood(file, kind), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="astropy")  # of units and descriptions
         if astropy_format == "votable":
-            chosen = request.variable
-            which = int(chosen) if chosen and chosen.isdecimal() else chosen
-            table = tables.Table.read(
-                data, format="votable", use_names_over_ids=True, table_id=which
-            )
+            found = list(library("astropy.io.votable", file, kind).parse(data).iter_tables())
+            names = [t.name if t.name and t.name == request.variable else t.ID for t in found]
+            table = found[pick_table(file.name, names, request.variable)].to_table(True)
         else:
             lines = data.read().decode(errors="replace").splitlines()
             table = tables.Table.read(lines, format=astropy_format, guess=False)

@@ -50,7 +50,14 @@ def head(file: File) -> bytes:
 def parts_of(file: File) -> Callable[[int, int], bytes]:
     """Return a function from a range to its bytes, which workers can call."""
     stream = _unpacked(file)
-    return partial(_part, stream, uuid.uuid4().hex) if stream.compression else file.part
+    if stream.compression:
+        return partial(_part, stream, uuid.uuid4().hex)
+    return partial(_part_within, file, file.size())
+
+
+def _part_within(file: File, size: int | None, start: int, stop: int) -> bytes:
+    """A header may claim any place, and a store need not answer for one past the end."""
+    return b"" if size is not None and start >= size else file.part(start, stop)
 
 
 def _part(stream: Stream, key: str, start: int, stop: int) -> bytes:
@@ -85,6 +92,10 @@ def require_small(file: File, kind: str, size: int) -> None:
         )
 
 
+def cut_short(name: str) -> InputError:
+    return InputError(f"{name} is cut short: it is smaller than its header says.")
+
+
 def library(module: str, file: File, kind: str) -> Any:
     try:
         return importlib.import_module(module)
@@ -100,7 +111,7 @@ def understood(file: File, kind: str) -> Iterator[None]:
     """Put into words whatever a format's library raises on a file that it cannot read."""
     try:
         yield
-    except (InputError, StoreError, MemoryError):
+    except (InputError, StoreError, MemoryError, Warning):
         raise
     except Exception as error:
         if getattr(error, "errno", None) and (message := describe_fault(error, file.name)):

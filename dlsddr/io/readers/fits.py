@@ -33,8 +33,12 @@ def open_table(file: File, request: Request) -> LazyTable:
                         f"{file.name} is a tile-compressed table: unpack it with funpack."
                     )
                 read = partial(_read, file, part, header.tostring(), offset)
-                schema = read(0, min(header["NAXIS2"], 1), None).schema
-                return ranged_table(file.name, schema, header["NAXIS2"], read, header["NAXIS1"])
+                fields = range(1, header["TFIELDS"] + 1)
+                forms = {header.get(f"TTYPE{n}", ""): header[f"TFORM{n}"] for n in fields}
+                table = ranged_table(
+                    file.name, header["NAXIS2"], read, list(forms), header["NAXIS1"]
+                )
+                return table._replace(unwanted=frozenset(n for n in forms if _varies(forms[n])))
     if known:
         raise no_such_variable(str(request.variable), known)
     raise InputError(
@@ -52,33 +56,50 @@ def _headers(fits: Any, part: ReadPart) -> Iterator[tuple[Any, int]]:
         place = start + header.data_size_padded
 
 
+def _varies(form: Any) -> bool:
+    return str(form).lstrip("01").startswith(("P", "Q"))
+
+
 def _read(
-    file: File,
-    part: ReadPart,
-    cards: str,
-    offset: int,
-    start: int,
-    stop: int,
-    names: Sequence[str] | None,
+    file: File, part: ReadPart, cards: str, offset: int, start: int, stop: int, names: Sequence[str]
 ) -> pa.RecordBatch:
-    """Give astropy a table of just these rows, without its arrays of varying length."""
+    """Give astropy a table of just these rows, with their share of the heap if it is needed."""
     fits = library("astropy.io.fits", file, "FITS")
     with understood(file, "FITS"), warnings.catch_warnings():
         warnings.simplefilter("ignore", fits.verify.VerifyWarning)
         header = fits.Header.fromstring(cards)
+        heap = offset + header.pop("THEAP", header["NAXIS1"] * header["NAXIS2"])
         data = row_bytes(file.name, part, offset, header["NAXIS1"], start, stop)
         header.update(NAXIS2=stop - start, PCOUNT=0)
-        header.remove("THEAP", ignore_missing=True)
         kind = fits.BinTableHDU if header["XTENSION"] == "BINTABLE" else fits.TableHDU
-        table = kind.fromstring(
-            header.tostring().encode() + data + bytes(-len(data) % _BLOCK), uint=True
+
+        def decode(data: bytes) -> Any:
+            padded = header.tostring().encode() + data + bytes(-len(data) % _BLOCK)
+            return kind.fromstring(padded, uint=True)
+
+        table, columns = decode(data), {}
+        for name in names:
+            if not _varies(form := table.columns[name].format):
+                columns[name] = _column(table, name)
+                continue
+            rows = np.array(table.data.view(np.ndarray))
+            counts, places = rows[name].T.astype(np.int64)
+            low = places[counts > 0].min(initial=(places * (counts > 0)).max(initial=0))
+            size = np.dtype(form.recformat.dtype).itemsize or 1  # text has no stated size
+            high = (places + counts * size).max(initial=low, where=counts > 0)
+            rows[name][:, 1], header["PCOUNT"] = (places - low) * (counts > 0), int(high - low)
+            own = row_bytes(file.name, part, heap, 1, int(low), int(high))
+            columns[name] = _lists(decode(rows.tobytes() + own).data[name], form.p_format == "A")
+        return to_batch(columns)
+
+
+def _lists(rows: Sequence[Any], is_text: bool) -> pa.Array:
+    if is_text:
+        return pa.array(
+            ["".join(np.asarray(row).astype(str)).rstrip() for row in rows], pa.string()
         )
-        fixed = (
-            c.name for c in table.columns if not str(c.format).lstrip("01").startswith(("P", "Q"))
-        )
-        return to_batch(
-            {name: _column(table, name) for name in (fixed if names is None else names)}
-        )
+    values = to_batch({"": np.concatenate(list(rows)) if len(rows) else np.empty(0)})[0]
+    return pa.LargeListArray.from_arrays(np.cumsum([0, *map(len, rows)]), values)
 
 
 def _column(table: Any, name: str) -> Any:

@@ -33,6 +33,7 @@ from dlsddr.io.readers.text import table as text
 from dlsddr.io.storage.files import File
 from dlsddr.io.storage.listing import find_files
 from dlsddr.io.storage.stores import Options, open_store
+from dlsddr.io.table.columns import listing
 
 
 class Format(NamedTuple):
@@ -48,6 +49,10 @@ def _table(name: str, open_table: OpenTable, mark: Any, **rest: Any) -> Format:
     return Format(name, partial(read_files, open_table), mark, **rest)
 
 
+_NO_DATA = re.compile(
+    r"(?i)/(readme|licen[cs]e|notes?|manifest|.*sums?)\b[^/]*$"
+    r"|\.(md|rst|pdf|html|png|jpg|json|ya?ml|xml|log|py|ipynb|sh|crc|md5|sha\d*|lax|prj|wkt)$"
+)
 _ARRAYS, _TABLES = ("variable", "feature_dim"), ("variable",)
 TEXT = Format("delimited text", text.read, b"")
 FILES = [
@@ -55,7 +60,9 @@ FILES = [
     _table("Arrow", arrow.open_table, rb"ARROW1|FEA1|\xff{4}", suffixes=(".arrow", ".feather")),
     _table("FITS", fits.open_table, b"SIMPLE  =", options=_TABLES, suffixes=(".fits", ".fits.gz")),
     _table("LAS", las.open_table, b"LASF", suffixes=(".las", ".laz")),
-    _table("FCS", fcs.open_table, rb"FCS[23]\.\d    ", suffixes=(".fcs",)),
+    _table(
+        "FCS", fcs.open_table, rb"FCS[23]\.\d    ", options=_TABLES, suffixes=(".fcs", ".fcs.gz")
+    ),
     _table("PLY", ply.open_table, rb"ply[\r\n]", suffixes=(".ply",)),
     _table(
         "VOTable", partial(astro.open_table, "VOTable", "votable"), astro.VOTABLE, options=_TABLES
@@ -64,8 +71,8 @@ FILES = [
     _table("MRT", partial(astro.open_table, "an MRT table", "ascii.mrt"), astro.MRT),
     Format(".npy", npy.read, rb"\x93NUMPY", _ARRAYS, joins=False),
     Format(".npz", npy.read_archive, npy.ARCHIVE, _ARRAYS, joins=False),
-    Format("HDF5", hdf5.read, rb"(?s)(.{512})?\x89HDF", _ARRAYS, suffixes=(".h5", ".hdf5")),
-    Format("NetCDF", partial(netcdf.read, classic=True), rb"CDF[\x01\x02]", _ARRAYS, joins=False),
+    Format("HDF5", hdf5.read, hdf5.MARK, _ARRAYS, suffixes=(".h5", ".hdf5", ".nc", ".nc4")),
+    Format("NetCDF", netcdf.read, netcdf.CLASSIC, _ARRAYS, suffixes=(".nc",)),
     TEXT,
 ]
 OBJECTS = [
@@ -103,6 +110,15 @@ def _format_of(file: File) -> Format:
     return next(line for line in FILES if re.match(line.mark, start))
 
 
+def _tell_of_foreign(files: list[File], found: Format) -> None:
+    """Notes and indexes often lie beside the data. Anything else may be a part of it."""
+    if others := [f.path.rpartition("/")[2] for f in files if not _NO_DATA.search(f.path)]:
+        raise InputError(
+            f"{listing(others, 3)} lie among {found.name} files, and are of another format: "
+            "give a pattern that matches the files of one, such as *.csv."
+        )
+
+
 def _identify_files(files: list[File]) -> tuple[Format, list[File]]:
     """Files of a known suffix set the format. Others count if they have that format too."""
     named = (f for line in FILES for f in files if f.path.lower().endswith(line.suffixes))
@@ -119,6 +135,7 @@ def _identify_files(files: list[File]) -> tuple[Format, list[File]]:
                 for f, own in zip(others, pool.map(_format_of, others), strict=True)
                 if own is not found
             }
+        _tell_of_foreign([file for file in files if file.path in foreign], found)
         files = [file for file in files if file.path not in foreign]
     if len(files) > 1 and not found.joins:
         raise InputError(

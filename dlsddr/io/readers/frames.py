@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ import pyarrow as pa
 from dlsddr.io.readers.request import Opened, Request
 from dlsddr.io.table.blocks import as_points, block_rows, read_name, stack_partitions
 from dlsddr.io.table.columns import feature_names, find, is_index, not_numbers, settle
-from dlsddr.io.table.lazy import LazyTable, ranged_table
+from dlsddr.io.table.lazy import LazyTable, Part, whole_table
 
 
 def accepts(source: Any) -> bool:
@@ -53,31 +54,43 @@ def read(frame: Any, request: Request) -> Opened:
         values = da.from_array(_frame_values(frame, dtype), chunks, name=read_name())
     else:
         values = stack_partitions(frame, partial(_frame_values, dtype=dtype), (len(chosen),), dtype)
-    table = (
-        _as_table(given.set_axis(feature_names(range(len(names)), names), axis=1))
-        if in_memory
-        else None
-    )
-    return Opened(as_points(values, feature_names(chosen, names)), table=table)
+    points = as_points(values, feature_names(chosen, names))
+    return Opened(points, make_table=partial(_in_memory if in_memory else _partitioned, given))
 
 
-def _as_table(frame: pd.DataFrame) -> LazyTable:
-    def column(values: pd.Series) -> pa.Array:
-        is_plain = (
-            values.dtype != object
-            and values.dtype.kind != "c"
-            and not isinstance(values.dtype, pd.SparseDtype)
-        )
-        own = pa.array(values if is_plain else values.astype("string"))
-        return own.combine_chunks() if isinstance(own, pa.ChunkedArray) else own
+def _in_memory(frame: pd.DataFrame) -> LazyTable:
+    return whole_table("the frame", _to_arrow(frame, is_whole=True))
 
-    def read(start: int, stop: int, names: Sequence[str]) -> pa.RecordBatch:
-        return pa.record_batch(
-            [column(frame[name].iloc[start:stop]) for name in names], list(names)
-        )
 
-    names = list(frame.columns)
-    return ranged_table("the frame", read(0, 0, names).schema, len(frame), read, 8 * len(names))
+def _partitioned(frame: Any) -> LazyTable:
+    def batches(part: Any, names: Sequence[str]) -> list[pa.RecordBatch]:
+        return _to_arrow(part.compute(), is_whole=False).select(names).to_batches()
+
+    parts = frame.to_delayed()
+    lengths = dask.compute(*map(dask.delayed(len), parts))
+    cut = [Part(n, partial(batches, part)) for n, part in zip(lengths, parts, strict=True)]  # type: ignore[arg-type]
+    schema = _to_arrow(frame.head(0, npartitions=1), is_whole=False).schema
+    return LazyTable("the frame", schema, lambda most: cut)
+
+
+def _to_arrow(frame: pd.DataFrame, *, is_whole: bool) -> pa.Table:
+    """Take any named index too. Python's objects keep their type if a ``whole`` column has one."""
+
+    def column(values: Any) -> pa.Array:
+        values = values.sparse.to_dense() if isinstance(values.dtype, pd.SparseDtype) else values
+        with suppress(pa.ArrowException, OverflowError):
+            if is_whole or values.dtype != object:
+                return pa.array(values, from_pandas=True)
+        return pa.array(values.astype("string"))
+
+    levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
+    columns = [level.to_series() for level in levels if level.name is not None]
+    columns += [frame.iloc[:, i] for i in range(frame.shape[1])]
+    names = [str(values.name) for values in columns]
+    # The columns keep their names, and an index of the same name gives way.
+    order = np.roll(range(len(names)), frame.shape[1]).tolist()
+    names = [name for _, name in sorted(zip(order, feature_names(order, names), strict=True))]
+    return pa.table(list(map(column, columns)), names)
 
 
 def _spread_lists(frame: pd.DataFrame) -> pd.DataFrame:

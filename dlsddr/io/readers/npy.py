@@ -4,6 +4,7 @@ import math
 import struct
 import tokenize
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -12,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from dlsddr.errors import InputError
-from dlsddr.io.readers.content import require_small, understood
+from dlsddr.io.readers.content import cut_short, require_small, understood
 from dlsddr.io.readers.request import Opened, Request
 from dlsddr.io.storage.files import File
 from dlsddr.io.table.arrays import labelled, lazy, no_such_variable, read_chunks
@@ -64,40 +65,51 @@ def read(files: list[File], request: Request) -> Opened:
 
 def read_archive(files: list[File], request: Request) -> Opened:
     """Open the array ``variable``, or the only one, or all of one dimension as columns."""
-    file = files[0]
+    file, variable = files[0], request.variable
+    arrays, known = _members(file, lambda name: variable in (None, name))
+    if variable not in (None, *known):
+        raise no_such_variable(str(variable), known)
+
+    def others() -> dict[str, xr.Variable | None]:
+        rest = _members(file, lambda name: name not in arrays)[0]
+        found = {name: xr.DataArray(values).variable for name, values in rest.items()}
+        return {name: found.get(name) for name in known if name not in arrays}
+
+    if len(arrays) == 1:
+        opened = request.flatten(labelled(*arrays.values()), None, None, others)
+        return opened._replace(variables=known)
+    is_wide = any(values.ndim > 1 for values in arrays.values())
+    if not arrays or (is_wide and not set(request.columns or [None]) <= set(arrays)):
+        raise InputError(
+            f"{file.name} holds several arrays, or pickled ones: "
+            f"choose the `variable` from {listing(known)}."
+        )
+    columns = {name: (f"point_{len(a)}", a) for name, a in arrays.items() if a.ndim == 1}
+    arrays = {name: arrays[name] for name in columns}
+    return request.flatten(xr.Dataset(columns), None, None, others)
+
+
+def _members(file: File, is_wanted: Callable[[str], bool]) -> tuple[dict[str, Any], list[str]]:
+    """Open those that are wanted, unless they are pickled. Also list all but single values."""
     arrays: dict[str, Any] = {}
+    known: list[str] = []
     with understood(file, ".npz"), file.seekable() as stream, zipfile.ZipFile(stream) as archive:
         members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
-        if request.variable not in (None, *members):
-            raise no_such_variable(str(request.variable), list(members))
-        wanted = [request.variable] if request.variable else list(members)
-        require_small(
-            file,
-            "a compressed .npz",
-            sum(members[n].file_size for n in wanted if members[n].compress_type),
-        )
-        for name in wanted:
-            with archive.open(member := members[name]) as own:
+        packed = (m.file_size for name, m in members.items() if m.compress_type and is_wanted(name))
+        require_small(file, "a compressed .npz", sum(packed))
+        for name, member in members.items():
+            with archive.open(member) as own:
                 shape, _, dtype = _header(file, own)
-            if len(wanted) > 1 and (not shape or dtype.hasobject):
+            known += [name] * bool(shape and math.prod(shape))
+            if name not in known or dtype.hasobject or not is_wanted(name):
                 continue
             if member.compress_type:
                 arrays[name] = np.lib.format.read_array(archive.open(member))
             else:  # A member's values follow a header of 30 bytes, its name, and an extra field.
-                lengths = struct.unpack(
-                    "<HH", file.part(member.header_offset + 26, member.header_offset + 30)
-                )
-                arrays[name] = _open(file, member.header_offset + 30 + sum(lengths))
-    if len(arrays) == 1:
-        return request.flatten(labelled(*arrays.values()), None)._replace(variables=list(members))
-    if any(values.ndim > 1 for values in arrays.values()) and not set(
-        request.columns or [None]
-    ) <= set(arrays):
-        raise InputError(
-            f"{file.name} holds several arrays: choose the `variable` from {listing(arrays)}."
-        )
-    columns = {name: (f"point_{len(a)}", a) for name, a in arrays.items() if a.ndim == 1}
-    return request.flatten(xr.Dataset(columns), None)
+                start = member.header_offset + 30
+                lengths = struct.unpack("<HH", file.part(start - 4, start))
+                arrays[name] = _open(file, start + sum(lengths))
+    return arrays, known
 
 
 def _header(file: File, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -119,7 +131,7 @@ def _open(file: File, start: int) -> da.Array:
     if dtype.hasobject or not shape or not math.prod(shape):
         raise InputError(f"{file.name} holds {dtype} of shape {shape}, not rows of numbers.")
     if file.size() < offset + math.prod(shape) * dtype.itemsize:
-        raise InputError(f"{file.name} is cut short: it is smaller than its header says.")
+        raise cut_short(file.name)
     stored = _NpyValues(file, offset, shape[::-1] if fortran else shape, dtype)
     most = block_rows(math.ceil(dtype.itemsize / 8))
     if fortran and len(shape) > 1:

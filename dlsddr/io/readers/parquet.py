@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dlsddr.io.readers.arrow import without_index
 from dlsddr.io.readers.content import understood
 from dlsddr.io.readers.request import Request
 from dlsddr.io.storage.files import File
@@ -38,20 +39,9 @@ def _parquet(file: File) -> Iterator[pq.ParquetFile]:
 
 def open_table(file: File, request: Request) -> LazyTable:
     with _parquet(file) as parquet:
-        schema, paths = parquet.schema_arrow, range(parquet.metadata.num_columns)
-        groups = [parquet.metadata.row_group(i) for i in range(parquet.num_row_groups)]
-        empty = {
-            groups[0].column(i).path_in_schema for i in paths if groups and _is_empty(groups, i)
-        }
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    unwanted = frozenset(empty | {name for name in index if isinstance(name, str)})
-    cut = partial(_cut, file, [group.num_rows for group in groups])
-    return LazyTable(file.name, schema, cut, unwanted=unwanted)
-
-
-def _is_empty(groups: Sequence[pq.RowGroupMetaData], column: int) -> bool:
-    counts = ((group.column(column).statistics, group.num_rows) for group in groups)
-    return all(known is not None and known.null_count == rows for known, rows in counts)
+        schema, groups = parquet.schema_arrow, range(parquet.num_row_groups)
+        sizes = [parquet.metadata.row_group(i).num_rows for i in groups]
+    return without_index(LazyTable(file.name, schema, partial(_cut, file, sizes)))
 
 
 def _cut(file: File, sizes: Sequence[int], most: int) -> list[Part]:

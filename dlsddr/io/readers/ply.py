@@ -6,7 +6,7 @@ import re
 import pyarrow as pa
 
 from dlsddr.errors import InputError
-from dlsddr.io.readers.content import head, library, parts_of, understood, whole
+from dlsddr.io.readers.content import cut_short, head, library, parts_of, understood, whole
 from dlsddr.io.readers.records import record_table
 from dlsddr.io.readers.request import Request
 from dlsddr.io.storage.files import File
@@ -29,5 +29,8 @@ def open_table(file: File, request: Request) -> LazyTable:
         if not outline.text and outline.elements[0].name == "vertex" and not dtype.hasobject:
             rows = int(_ELEMENT.findall(header[0])[0][1])
             return record_table(file.name, parts_of(file), header.end(), rows, dtype, axes)
-        vertices = plyfile.PlyData.read(whole(file, "PLY in text or with lists"))["vertex"]
+        data = whole(file, "PLY in text or with lists")
+        if sum(int(count) for _, count in _ELEMENT.findall(header[0])) > len(data.getbuffer()):
+            raise cut_short(file.name)
+        vertices = plyfile.PlyData.read(data)["vertex"]
     return whole_table(file.name, pa.table(to_batch({n: vertices[n] for n in dtype.names})), axes)

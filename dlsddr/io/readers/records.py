@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from dlsddr.errors import InputError
+from dlsddr.io.readers.content import cut_short
 from dlsddr.io.table.lazy import LazyTable, ranged_table, to_batch
 
 ReadPart = Callable[[int, int], bytes]
@@ -16,15 +16,13 @@ def record_table(
     name: str, part: ReadPart, offset: int, rows: int, dtype: np.dtype, default: Sequence[str] = ()
 ) -> LazyTable:
     read = partial(_read, name, part, offset, dtype)
-    return ranged_table(
-        name, read(0, 0, dtype.names or ()).schema, rows, read, dtype.itemsize, default
-    )
+    return ranged_table(name, rows, read, dtype.names or (), dtype.itemsize, default)
 
 
 def row_bytes(name: str, part: ReadPart, offset: int, size: int, start: int, stop: int) -> bytes:
     data = part(offset + start * size, offset + stop * size) if stop > start else b""
     if len(data) != (stop - start) * size:
-        raise InputError(f"{name} is cut short: it is smaller than its header says.")
+        raise cut_short(name)
     return data
 
 

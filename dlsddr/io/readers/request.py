@@ -1,8 +1,9 @@
 """What a reader is asked, and what it answers: ``read(source, request) -> Opened``."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import xarray as xr
 
@@ -10,6 +11,7 @@ from dlsddr.errors import InputError
 from dlsddr.io.readers.text.options import TextOptions
 from dlsddr.io.table.arrays import in_blocks, pick_variable
 from dlsddr.io.table.grid import Grid, Gridded, flatten_selection, select
+from dlsddr.io.table.gridded import Beside, gridded_table
 from dlsddr.io.table.lazy import LazyTable
 from dlsddr.io.table.packing import Packing, unpack, unpack_coords
 
@@ -21,6 +23,11 @@ class Opened(NamedTuple):
     grid: Grid | None = None
     table: LazyTable | None = None  # all columns as they are, if the source has columns
     variables: Sequence[str] = ()
+    make_table: Callable[[], LazyTable] | None = None  # for a source that is no table
+
+    def all_columns(self) -> LazyTable:
+        """Return all that the source has for each row, in its own types."""
+        return self.table or cast(Callable[[], LazyTable], self.make_table)()
 
 
 @dataclass(frozen=True)
@@ -34,12 +41,19 @@ class Request:
     missing_words: tuple[str, ...]
     missing_codes: tuple[float, ...]
 
-    def flatten(self, obj: Gridded, variable: str | None, packing: Packing | None = None) -> Opened:
+    def flatten(
+        self,
+        obj: Gridded,
+        variable: str | None,
+        packing: Packing | None = None,
+        beside: Beside = dict,
+    ) -> Opened:
         """Answer from an xarray object, in which ``variable`` is still to be picked.
 
-        With a ``packing``, its values are still as they are stored.
+        With a ``packing``, its values are still as they are stored. ``beside`` opens any bare
+        arrays that lie next to it.
         """
-        known = list(map(str, obj.data_vars)) if isinstance(obj, xr.Dataset) else []
+        given, known = obj, list(map(str, obj.data_vars)) if isinstance(obj, xr.Dataset) else []
         if isinstance(obj, xr.Dataset):
             obj = pick_variable(obj, variable, self.columns, self.feature_dim)
         else:
@@ -51,7 +65,8 @@ class Request:
             unpacked = [unpack(own, packing, self.missing_codes) for own in chosen.variables]
             chosen = replace(chosen, variables=unpacked)
         points, grid = flatten_selection(chosen)
-        return Opened(points, grid if len(grid.dims) > 1 else None, variables=known)
+        table = partial(gridded_table, given, obj, grid, packing, beside)
+        return Opened(points, grid if len(grid.dims) > 1 else None, None, known, table)
 
 
 def refuse_unused(scope: str, **options: object) -> None:

@@ -1,8 +1,9 @@
 """What all typed tables share: choosing the features, and reading them as one lazy array."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import pyarrow as pa
@@ -26,65 +27,78 @@ def read_files(open_table: OpenTable, files: Sequence[File], request: Request) -
 
 def read_tables(tables: Sequence[LazyTable], request: Request) -> Opened:
     tables = [table for table in tables if table.cut(2**20)] or tables[:1]
-    whole = _joined(tables)
-    leaves = _choose(whole, request)
+    whole = join_tables(tables)
+    leaves = _choose(whole, request, tables[0].schema.names)
+    check_width(len(leaves), whole.name)
     kinds = {kind for table in tables for kind in _check(table, leaves)}
     parts = whole.cut(most := block_rows(len(leaves)))
     blocks, lengths = gather(parts, [part.rows for part in parts], most)
-    readers = [partial(_read_parts, whole.name, block, leaves) for block in blocks]
+    readers = [partial(_read_parts, whole.name, whole.withheld, block, leaves) for block in blocks]
     values = from_readers(readers, lengths, len(leaves), read_name())
     values = values.astype("f4") if kinds == {pa.float32()} else values
     names = feature_names(range(len(leaves)), [leaf.name for leaf in leaves])
     return Opened(as_points(values, names), table=whole)
 
 
-def _joined(tables: Sequence[LazyTable]) -> LazyTable:
-    """The first table's columns, each of a type that holds it in all."""
+def join_tables(tables: Sequence[LazyTable]) -> LazyTable:
+    """The columns of all tables, each of a type that holds it in all."""
     schema = tables[0].schema
     for other in (table.schema for table in tables[1:] if not table.schema.equals(schema)):
         theirs = {field.name: field for field in other}
-        schema = pa.schema([_wider(f, theirs.get(f.name, f)) for f in schema], schema.metadata)
-    return tables[0]._replace(
-        schema=schema,
-        cut=lambda most: [part for table in tables for part in table.cut(most)],
-        unwanted=frozenset.intersection(*(table.unwanted for table in tables)),
-    )
+        fields = [_wider(field, theirs.pop(field.name, None)) for field in schema]
+        schema = pa.schema(fields + [_wider(f, None) for f in theirs.values()], schema.metadata)
+
+    def cut(most: int) -> list[Part]:
+        return [
+            Part(part.rows, partial(_own_batches, part, frozenset(table.schema.names)))
+            for table in tables
+            for part in table.cut(most)
+        ]
+
+    return tables[0]._replace(schema=schema, cut=cut)
 
 
-def _wider(field: pa.Field, other: pa.Field) -> pa.Field:
+def _own_batches(part: Part, own: frozenset[str], names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    return part.batches([name for name in names if name in own])
+
+
+def _wider(field: pa.Field, other: pa.Field | None) -> pa.Field:
+    if other is None:
+        return field.with_nullable(True)
     try:
-        return pa.unify_schemas(
-            [pa.schema([field]), pa.schema([other])], promote_options="permissive"
-        )[0]
+        schemas = [pa.schema([field]), pa.schema([other])]
+        return pa.unify_schemas(schemas, promote_options="permissive")[0]
     except (pa.ArrowInvalid, pa.ArrowTypeError):
-        return field  # It is refused if it is chosen.
+        return pa.field(field.name, pa.large_string())  # It is refused if it is chosen.
 
 
-def all_leaves(table: LazyTable) -> list[list[Leaf]]:
-    """Return the leaves of each column. A point's are called x, y and z, if no column is."""
-    point, names = point_column(table.schema), table.schema.names
+def _all_leaves(table: LazyTable, names: Sequence[str]) -> list[list[Leaf]]:
+    """Return the leaves of each column. A point's go by their axes, if no column does."""
+    point = point_column(table.schema)
     found = [
         leaves_of(field, lambda name=field.name: table.head([name])[name], field.name == point)  # type: ignore[misc]
-        for field in table.schema
+        for field in list(table.schema)[: len(names)]
     ]
-    if point in names and len(axes := found[names.index(point)]) > 1:
-        stem = f"{point}." if {"x", "y", "z"} & {name.lower() for name in names} else ""
-        named = zip(axes, "xyzm", strict=False)
-        found[names.index(point)] = [leaf._replace(name=stem + axis) for leaf, axis in named]
+    if point in names and len(leaves := found[names.index(point)]) > 1:
+        kind = table.schema.field(point).type
+        is_measured = "xym" in str(getattr(kind, "storage_type", kind))
+        axes = ("xym" if is_measured else "xyzm") if leaves[0].key == 0 else [x.key for x in leaves]
+        is_taken = {str(axis).lower() for axis in axes} & {name.lower() for name in names} - {"m"}
+        stem, named = f"{point}." * bool(is_taken), zip(leaves, axes, strict=False)
+        found[names.index(point)] = [leaf._replace(name=f"{stem}{axis}") for leaf, axis in named]
     return found
 
 
-def _choose(table: LazyTable, request: Request) -> list[Leaf]:
-    names, point = table.schema.names, point_column(table.schema)
-    if not request.columns:
-        check_width(len(names), table.name)
-    groups = all_leaves(table)
+def _choose(table: LazyTable, request: Request, names: list[str]) -> list[Leaf]:
+    """``names`` are those of the first file's columns."""
+    point, groups = point_column(table.schema), _all_leaves(table, names)
     if wanted := request.columns or table.default:
         inner = [leaf for group in groups for leaf in group if leaf.key is not None]
         groups += [[leaf] for leaf in inner]
         return [leaf for i in find(wanted, names + [x.name for x in inner]) for leaf in groups[i]]
     if point in names:
-        if len(axes := groups[names.index(point)]) < 2:
+        axes = [x for x in groups[names.index(point)] if x.name.rpartition(".")[2].lower() != "m"]
+        if len(axes) < 2:
             raise InputError(
                 f"The geometries in column {point!r} of {table.name} are not points: "
                 "take their centroids, or choose other `columns`."
@@ -92,10 +106,25 @@ def _choose(table: LazyTable, request: Request) -> list[Leaf]:
         return axes[:3]
     chosen = [i for i, group in enumerate(groups) if any(is_number(leaf.kind) for leaf in group)]
     chosen = [i for i in chosen if names[i] not in table.unwanted] or chosen
+    check_width(sum(len(groups[i]) for i in chosen), table.name)
+    empty = _empty_columns(table, {names[i] for i in chosen if groups[i][0].key is None})
+    chosen = [i for i in chosen if names[i] not in empty] or chosen
     is_whole = chosen[:1] == [0] and pa.types.is_integer(table.schema[0].type)
     if chosen[1:] and is_whole and is_index(names, lambda: table.head(names[:1])[0].to_pylist()):
         del chosen[0]
     return [leaf for i in settle(chosen, names) for leaf in groups[i] if is_number(leaf.kind)]
+
+
+def _empty_columns(table: LazyTable, names: set[str]) -> set[str]:
+    """Read on only until each has shown a value. Most do in the first row."""
+    names = {name for name in names if table.schema.get_field_index(name) >= 0}
+    for part in table.cut(2**16) if names else ():
+        for batch in part.batches(sorted(names)):
+            leaves = [Leaf(name, name, pa.float64()) for name in batch.schema.names]
+            has_value = np.isfinite(leaf_values(batch, leaves)).any(axis=0)
+            if not (names := names - set(compress(batch.schema.names, has_value))):
+                return names
+    return names
 
 
 def _check(table: LazyTable, leaves: Sequence[Leaf]) -> set[pa.DataType]:
@@ -114,12 +143,18 @@ def _check(table: LazyTable, leaves: Sequence[Leaf]) -> set[pa.DataType]:
     return kinds
 
 
-def _read_parts(name: str, parts: Sequence[Part], leaves: Sequence[Leaf]) -> np.ndarray:
+def _read_parts(
+    name: str, withheld: str | None, parts: Sequence[Part], leaves: Sequence[Leaf]
+) -> np.ndarray:
     values, filled = np.empty((sum(part.rows for part in parts), len(leaves))), 0
-    columns = list(dict.fromkeys(leaf.column for leaf in leaves))
+    columns = list(
+        dict.fromkeys([leaf.column for leaf in leaves] + ([withheld] if withheld else []))
+    )
     for batch in (batch for part in parts for batch in part.batches(columns)):
         room = values[filled : filled + len(batch)]
         room[:], filled = leaf_values(batch[: len(room)], leaves), filled + len(batch)
+        if withheld:
+            room[batch[withheld][: len(room)].to_numpy() > 0] = np.nan
     if filled != len(values):
         raise InputError(f"{name} is cut short, or has changed since it was opened.")
     return values

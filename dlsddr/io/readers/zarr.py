@@ -28,13 +28,16 @@ def accepts(source: Any) -> bool:
 
 
 def read(source: Any, request: Request) -> Opened:
-    return request.flatten(*_open(source, request.variable, request.feature_dim), "cf")
+    obj, variable, arrays = _open(source, request.variable, request.feature_dim)
+    return request.flatten(
+        obj, variable, "cf", lambda: {k: _bare_array(a).variable for k, a in arrays.items()}
+    )
 
 
 def _open(
     node: Any, variable: str | None, feature_dim: Hashable | None
-) -> tuple[Gridded, str | None]:
-    """Open a Zarr store, group or array. Also return the variable that is still to be picked."""
+) -> tuple[Gridded, str | None, Mapping[str, zarr.Array]]:
+    """Also return the variable that is still to be picked, and any bare arrays beside it."""
     if isinstance(node, Store):
         try:
             # Consolidated metadata goes stale in silence, but some servers cannot list without it.
@@ -45,7 +48,7 @@ def _open(
     if isinstance(node, zarr.Array):
         if variable not in (None, node.basename):
             raise InputError("The source is a single Zarr array, so it has no `variable` to pick.")
-        return _bare_array(node, feature_dim), None
+        return _bare_array(node, feature_dim), None, {}
     if variable is not None and "/" in variable:
         parent, _, variable = variable.rpartition("/")
         if parent and not isinstance(node := node.get(parent), zarr.Group):
@@ -57,17 +60,24 @@ def _open(
             raise InputError("The Zarr group holds no arrays.")
         raise no_such_variable(variable or "at the top of the group", sorted(nested))
     if all(_dimension_names(array) is not None for array in arrays.values()):
-        return _labelled_group(node, arrays, feature_dim), variable
+        return _labelled_group(node, arrays, feature_dim), variable, {}
     if variable is not None or len(arrays) == 1:
-        return _bare_array(arrays[variable or next(iter(arrays))], feature_dim), None
+        return _bare_array(arrays[variable or next(iter(arrays))], feature_dim), None, arrays
     if any(array.ndim > 1 for array in arrays.values()):
         raise InputError(
             f"The Zarr group holds several arrays: choose the `variable` from {listing(arrays)}."
         )
     # Arrays of different lengths get different dimensions, so that only the chosen must agree.
-    return xr.Dataset(
-        {key: ([f"point_{n}" for n in a.shape], _bare_array(a).data) for key, a in arrays.items()}
-    ), None
+    return (
+        xr.Dataset(
+            {
+                key: ([f"point_{n}" for n in a.shape], _bare_array(a).data)
+                for key, a in arrays.items()
+            }
+        ),
+        None,
+        {},
+    )
 
 
 def _dimension_names(array: zarr.Array) -> tuple[str, ...] | None:
@@ -98,8 +108,8 @@ def _labelled_group(
 
 
 def _bare_array(array: zarr.Array, feature_dim: Hashable | None = None) -> xr.DataArray:
-    if array.dtype.kind not in "biuf" or not array.ndim:
-        return xr.DataArray(da.empty(array.shape, dtype=array.dtype, chunks=-1))
+    if not array.ndim:
+        return xr.DataArray(da.empty((), dtype=array.dtype))
     dims = _dimension_names(array) or tuple(f"dim_{i}" for i in range(array.ndim))
     if feature_dim not in dims:
         feature_dim = (usual_feature_dim(dims) or dims[-1]) if array.ndim > 1 else None
@@ -114,6 +124,7 @@ def _bare_array(array: zarr.Array, feature_dim: Hashable | None = None) -> xr.Da
         # In packed values, a fill of 0 was chosen and is not merely Zarr's default.
         is_packed = "scale_factor" in attrs or "add_offset" in attrs
         fill = array.fill_value if is_packed else array.fill_value or None
+    fill = fill if array.dtype.kind in "biuf" else None
     if isinstance(fill, str):  # xarray writes a float as its bytes, in base 64.
         fill = np.frombuffer(base64.b64decode(fill), "<f8")[0]
     if fill is not None:
@@ -127,6 +138,8 @@ class _Slices:
     def __init__(self, array: zarr.Array) -> None:
         self._array = array
         self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
+        if self.dtype.kind == "T":  # Dask cannot size NumPy's strings of any length
+            self.dtype = np.dtype(object)
 
     def __getitem__(self, key: Any) -> Any:
-        return self._array[key]
+        return np.asarray(self._array[key], self.dtype)

@@ -10,8 +10,10 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
-from functools import cache, partial
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
 
 import dask
 from fsspec.implementations.local import LocalFileSystem
@@ -23,7 +25,13 @@ from dlsddr.io.storage.stores import Options, explained, filesystem, redact
 
 _WILD = re.compile(r"[*?\[]")
 # Their folders keep files whose rows were deleted or replaced.
-_TABLE_LOGS = {"_delta_log": "a Delta Lake", ".hoodie": "a Hudi", "version-hint.text": "an Iceberg"}
+_TABLE_LOGS = {
+    "_delta_log$": "a Delta Lake",
+    r"\.hoodie$": "a Hudi",
+    r"version-hint\.text$|.*\d.*\.metadata\.json": "an Iceberg",
+}
+_copies: list[str] = []
+_last_copies: ContextVar[dict[str, str] | None] = ContextVar("dlsddr_pipes", default=None)
 
 
 def find_files(url: str | os.PathLike[str], storage_options: Options) -> list[File] | None:
@@ -33,7 +41,7 @@ def find_files(url: str | os.PathLike[str], storage_options: Options) -> list[Fi
     fs, path = filesystem(url, storage_options)
     given, name = File(fs, path, redact(url)), redact(url)
     if url == "-" or (given.is_local and _is_pipe(path)):
-        return [File(LocalFileSystem(), _kept_copy(url), "the piped input")]
+        return [File(LocalFileSystem(), _copy_of(url), "the piped input")]
     fs.invalidate_cache()
     kind = _kind(given)
     # A web server answers for a folder as it does for a file.
@@ -129,23 +137,40 @@ def _advance(pattern: list[str], states: set[int], name: str) -> set[int]:
 def _walk(root: File, pattern: list[str]) -> list[str]:
     """Match level by level, through links. fsspec's own `glob` passes over what it cannot list."""
     found, level = [], {root.path: {0}}
+    _look_above(root)
     with ThreadPoolExecutor(16) as pool:  # On an object store the time goes in waiting.
         while level:
             folders = [File(root.fs, path, root.name) for path in level]
             listings, level = zip(level.values(), pool.map(_entries, folders), strict=True), {}
             for states, entries in listings:
                 for path, is_folder in entries.items():
-                    if table := _TABLE_LOGS.get(name := path.rpartition("/")[2]):
-                        raise InputError(
-                            f"{root.name} is {table} table, whose files include deleted rows: "
-                            "read it with its own library, and pass the Arrow table or save it."
-                        )
+                    _refuse_table_log(root, name := path.rpartition("/")[2])
                     onward = _advance(pattern, states, name)
                     if not is_folder and len(pattern) in onward:
                         found.append(path)
                     elif is_folder and onward - {len(pattern)} and not _leads_back(root, path):
                         level[path] = onward
     return found
+
+
+def _refuse_table_log(root: File, name: str) -> None:
+    for pattern, table in _TABLE_LOGS.items():
+        if re.match(pattern, name):
+            raise InputError(
+                f"{root.name} is in {table} table, whose files include deleted rows: "
+                "read it with its own library, and pass the Arrow table or save it."
+            )
+
+
+def _look_above(root: File) -> None:
+    """A partition's folder, or Iceberg's for data, has its table's log further up."""
+    path = os.path.realpath(root.path) if root.is_local else root.path.rstrip("/")
+    while re.search("/([^/]*=[^/]*|data)$", path):
+        path = path.rpartition("/")[0]
+        for name in ("_delta_log", ".hoodie", "metadata"):
+            if _kind(folder := File(root.fs, f"{path}/{name}", root.name)) == "directory":
+                for entry in _entries(folder) if name == "metadata" else [name]:
+                    _refuse_table_log(root, entry.rpartition("/")[2])
 
 
 def _leads_back(root: File, path: str) -> bool:
@@ -159,16 +184,44 @@ def _is_pipe(path: str) -> bool:
     return os.path.exists(path) and (stat.S_ISFIFO(os.stat(path).st_mode) or path == "/dev/stdin")
 
 
-@cache
-def _kept_copy(pipe: str) -> str:
+@contextmanager
+def one_reading() -> Iterator[None]:
+    """Let all that opens a named pipe within share one reading of it."""
+    token = _last_copies.set(_last_copies.get() or {})
+    try:
+        yield
+    finally:
+        _last_copies.reset(token)
+
+
+@atexit.register
+def remove_copies() -> None:
+    while _copies:
+        Path(_copies.pop()).unlink(missing_ok=True)
+
+
+def _copy_of(pipe: str) -> str:
     """A pipe can be read once, and rows are read several times."""
+    if pipe in ("-", "/dev/stdin"):
+        return _copy_of_stdin()
+    known = _last_copies.get()
+    known = {} if known is None else known
+    return known.get(pipe) or known.setdefault(pipe, _copy(pipe))
+
+
+@cache
+def _copy_of_stdin() -> str:
+    return _copy("-")
+
+
+def _copy(pipe: str) -> str:
     folder = dask.config.get("temporary-directory", None)
     with (
         explained("the copy of the piped input"),
         nullcontext(sys.stdin.buffer) if pipe == "-" else open(pipe, "rb") as stream,
         tempfile.NamedTemporaryFile(dir=folder, prefix="dlsddr-", delete=False) as copy,
     ):
-        atexit.register(partial(os.unlink, copy.name))
+        _copies.append(copy.name)
         shutil.copyfileobj(stream, copy)
     return copy.name
 

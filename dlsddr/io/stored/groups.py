@@ -99,9 +99,10 @@ def write_header(store: Store, header: dict[str, Any], path: str = "") -> None:
     _write_metadata(store, path, {"zarr_format": 3, "node_type": "group"}, {}, header)
 
 
-def update_attributes(store: Store, attrs: dict[str, Any], header: dict[str, Any]) -> None:
-    """Replace the root's attributes and header, and keep its consolidated metadata."""
-    _write_metadata(store, "", read_metadata(store) or {}, attrs, header)
+def update_header(store: Store, header: dict[str, Any], attrs: Any = None) -> None:
+    """Replace the root's header and any attributes given, and keep its consolidated metadata."""
+    metadata = read_metadata(store) or {}
+    _write_metadata(store, "", metadata, metadata["attributes"] if attrs is None else attrs, header)
 
 
 def _write_metadata(

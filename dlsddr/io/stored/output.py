@@ -92,7 +92,7 @@ def finish(
         warnings.filterwarnings("ignore", message="Consolidated metadata")
         warnings.filterwarnings("ignore", message="Object at .* is not recognized")
         zarr.consolidate_metadata(store, zarr_format=3)
-    groups.update_attributes(store, _plain(summary.attrs), header)
+    groups.update_header(store, header, _plain(summary.attrs))
 
 
 def _write_table(store: Store, path: str, table: xr.Dataset) -> None:

@@ -4,16 +4,17 @@ import json
 from collections.abc import Iterable
 from typing import IO
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from dlsddr.io.table.leaves import is_number
+from dlsddr.io.table.leaves import is_number, pandas_type
 
 SUFFIXES = (".csv", ".parquet")
 # A spreadsheet runs a cell that starts so, unless it is a number.
 _FORMULA = r"^(\s*[=@+\-]|[\t\r])"
-_NUMBER = r"(?i)^\s*[-+]([0-9.,' ]*([ed][-+]?[0-9]+)?%?|inf|infinity|nan|-*)\s*$"
+_NUMBER = r"(?i)^\s*[-+]([0-9.,:' ]*([ed][-+]?[0-9]+)?%?|inf|infinity|nan|-*)\s*$"
 
 
 def write_parquet(stream: IO[bytes], schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
@@ -42,7 +43,21 @@ def _spread(batch: pa.RecordBatch) -> pa.RecordBatch:
     """Give each field of a struct, and each element of a list of one length, a column."""
     names: list[str] = []
     columns: list[pa.Array] = []
-    for name, column in zip(batch.schema.names, batch.columns, strict=True):
+    for own, column in zip(batch.schema, batch.columns, strict=True):
+        name = own.name
+        column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+        if step := pandas_type(own).get("freq"):
+            ordinals = column.fill_null(pd.NaT.value).to_numpy()
+            column = pa.array(
+                pd.arrays.PeriodArray(ordinals, pd.PeriodDtype(step)).strftime(None),
+                from_pandas=True,
+            )
+        elif pa.types.is_duration(column.type):
+            column = pa.array(
+                [None if pd.isna(x) else x.isoformat() for x in column.to_pandas()], pa.string()
+            )
+        elif "pandas." in getattr(column.type, "extension_name", ""):  # periods and intervals
+            column = pa.array(pa.table([column], [name]).to_pandas()[name].astype("string"))
         column = column.storage if isinstance(column, pa.ExtensionArray) else column
         parts = {name: column}
         if pa.types.is_struct(column.type):

@@ -59,6 +59,19 @@ def no_such_variable(variable: str, known: Sequence[Hashable]) -> InputError:
     )
 
 
+def pick_table(name: str, names: Sequence[str | None], variable: str | None) -> int:
+    """Return which of a file's tables ``variable`` names or numbers, or the only one."""
+    known = [own or str(number) for number, own in enumerate(names)]
+    if variable is None and len(known) != 1:
+        cure = f"choose the `variable` from {listing(known)}" if known else "give one with rows"
+        raise InputError(f"{name} holds {len(known)} tables: {cure}.")
+    if variable is None or variable in known:
+        return known.index(variable) if variable else 0
+    if not (variable.isdecimal() and int(variable) < len(known)):
+        raise no_such_variable(variable, known)
+    return int(variable)
+
+
 def in_blocks(selection: Selection) -> Selection:
     """Make every chosen variable lazy, in blocks of whole chunks of its source."""
     most = block_rows(len(selection.names))

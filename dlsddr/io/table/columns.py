@@ -95,7 +95,7 @@ def check_width(width: int, what: str = "The table") -> None:
     if width > MAX_COLUMNS:
         raise InputError(
             f"{what} has {width:,} columns, over the limit of {MAX_COLUMNS:,}: "
-            "points go in rows and features in columns."
+            "points go in rows and features in columns, of which you may choose `columns`."
         )
 
 
@@ -128,13 +128,13 @@ def not_numbers(name: str, kind: object) -> InputError:
     return InputError(f"Column {name!r} holds {kind}, not numbers: leave it out of `columns`.")
 
 
-_LONGITUDE = re.compile(r"(^|[^a-z])(g?lon|long|longitude|lng|ra|raj2000)($|[^a-z])")
-_LATITUDE = re.compile(r"(^|[^a-z])(g?lat|latitude|dec?|dej2000)($|[^a-z])")
+_LONGITUDE = re.compile(r"longitude|(^|[^a-z])(g?lon|long|lng|ra|raj2000)($|[^a-z])")
+_LATITUDE = re.compile(r"latitude|(^|[^a-z])(g?lat|dec?|dej2000)($|[^a-z])")
 
 
 def longitude_and_latitude(names: Iterable[object]) -> tuple[int, int] | None:
     """The positions of the first columns that are named like those two, if there are both."""
-    lower = [str(name).lower() for name in names]
+    lower = [re.sub("(?<=[a-z])(?=[A-Z])", "_", str(name)).lower() for name in names]
     first, second = (
         next((j for j, name in enumerate(lower) if pattern.search(name)), None)
         for pattern in (_LONGITUDE, _LATITUDE)

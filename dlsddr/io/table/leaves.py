@@ -2,18 +2,19 @@
 
 import json
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dlsddr.errors import InputError
-from dlsddr.io.table.columns import check_width
+from dlsddr.io.table.columns import MAX_COLUMNS
 
 _POINT_COLUMNS = ("geometry", "geom", "xyz", "wkb", "wkb_geometry")
-# The WKB types of a point, with the number of its coordinates that are x, y and z.
-_POINT_TYPES = {1: 2, 1001: 3, 2001: 2, 3001: 3, 0x80000001: 3}
+# The WKB types of a point, as ISO and as PostGIS write them, with the number of x, y and z.
+_POINT_TYPES = {1: 2, 1001: 3, 2001: 2, 3001: 3} | {1 | k << 30: 2 + k // 2 for k in range(4)}
+_HAS_SRID = 1 << 29  # four more bytes then follow the type
 
 
 class Leaf(NamedTuple):
@@ -28,8 +29,19 @@ def is_number(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
 
 
+def pandas_type(field: pa.Field) -> dict[str, str]:
+    """Return the settings of a period or an interval that pandas has not made known to Arrow.
+
+    We must not do so either: Arrow then fails on any file that holds the bins of `pandas.cut`.
+    """
+    tags = field.metadata or {}
+    is_own = tags.get(b"ARROW:extension:name", b"").startswith(b"pandas.")
+    return json.loads(tags[b"ARROW:extension:metadata"]) if is_own else {}
+
+
 def _stored(kind: pa.DataType) -> pa.DataType:
-    return kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+    is_wrapped = isinstance(kind, pa.BaseExtensionType) and "pandas." not in kind.extension_name
+    return kind.storage_type if is_wrapped else kind
 
 
 def _is_list(kind: pa.DataType) -> bool:
@@ -67,8 +79,9 @@ def leaves_of(field: pa.Field, first_rows: Callable[[], pa.Array], is_point: boo
     elif is_point and _is_binary(kind):
         first = _plain(first_rows()).drop_null()[:1].to_pylist()
         order = "little" if first and first[0][:1] == b"\1" else "big"
-        width = _POINT_TYPES.get(int.from_bytes(first[0][1:5], order), 0) if first else 0  # type: ignore[arg-type]
-    check_width(width, f"Column {name!r}")
+        code = int.from_bytes(first[0][1:5], order) if first else 0  # type: ignore[arg-type]
+        width = _POINT_TYPES.get(code & ~_HAS_SRID, 0)
+    width = min(width, MAX_COLUMNS * 10)  # enough to be refused, if it is chosen
     inner = kind.value_type if _is_list(kind) else pa.float64()
     return [Leaf(f"{name}.{i}", name, inner, i, width) for i in range(width)] or [
         Leaf(name, name, kind)
@@ -117,17 +130,24 @@ def _axes(column: pa.Array, leaf: Leaf) -> np.ndarray:
     """Read points in the well-known binary form: a byte order, a type, and the coordinates."""
     size, is_valid = 5 + 8 * leaf.width, column.is_valid().to_numpy(zero_copy_only=False)
     values = np.full((len(column), leaf.width), np.nan)
-    blobs = pc.binary_slice(column.cast(pa.large_binary()).drop_null(), 0, size)
+    blobs = column.cast(pa.large_binary()).drop_null()
     if not len(blobs):
         return values
-    if pc.min(pc.binary_length(blobs)).as_py() == size:
-        data = np.frombuffer(blobs.buffers()[2], np.uint8, size * len(blobs)).reshape(-1, size)
-        kinds, places = (
-            np.where(data[:, :1], *(part.copy().view(order + kind) for order in "<>"))
-            for part, kind in ((data[:, 1:5], "u4"), (data[:, 5:], "f8"))
-        )
-        if np.isin(kinds, [kind for kind, n in _POINT_TYPES.items() if n == leaf.width]).all():
-            values[is_valid] = places
+    if (lengths := pc.binary_length(blobs).to_numpy()).min() >= size:
+        data = np.frombuffer(blobs.buffers()[2], np.uint8)
+        starts = np.frombuffer(blobs.buffers()[1], np.int64)[blobs.offset :][: len(blobs), None]
+
+        def read(skip: Any, count: int, kind: str) -> np.ndarray:
+            part = data[starts + skip + np.arange(count)]
+            return np.where(data[starts], *(part.view(order + kind) for order in "<>"))
+
+        kinds, known = read(1, 4, "u4"), [k for k, n in _POINT_TYPES.items() if n == leaf.width]
+        skips = 4 * (kinds & _HAS_SRID > 0)
+        if (
+            np.isin(kinds & ~np.uint32(_HAS_SRID), known).all()
+            and (lengths >= size + skips.T).all()
+        ):
+            values[is_valid] = read(5 + skips, 8 * leaf.width, "f8")
             return values
     raise InputError(
         f"Column {leaf.column!r} holds shapes other than points of {leaf.width} coordinates: "

@@ -118,6 +118,15 @@ def _count_filled(column: pa.Array) -> int:
     return pc.sum(pc.match_substring_regex(column, "[0-9]"), min_count=0).as_py()
 
 
+def with_decimal_points(cells: pa.Array, notation: Notation) -> pa.Array:
+    """Rewrite the numbers that have a decimal comma, digit for digit."""
+    if notation.decimal == ".":
+        return cells
+    form = _pattern(",", notation.groups)
+    plain = pc.replace_substring(pc.replace_substring_regex(cells, f"[.]|{_SPACERS}", ""), ",", ".")
+    return pc.if_else(pc.match_substring_regex(cells, rf"^\s*{form}\s*$"), plain, cells)
+
+
 def to_floats(
     cells: pa.Array, notation: Notation, words: frozenset[str]
 ) -> tuple[np.ndarray, int | None]:

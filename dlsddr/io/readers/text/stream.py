@@ -47,6 +47,7 @@ class Stream:
     file: File
     compression: str | None
     encoding: str
+    is_guessed: bool = False  # a code page, which no byte tells from another
 
     @property
     def is_transcoded(self) -> bool:
@@ -90,7 +91,8 @@ def open_stream(file: File, encoding: str | None) -> Stream:
     marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
     if encoding in ("utf-16", "utf-32") and not marked:
         encoding += "-be" if head.startswith(b"\0") else "-le"
-    stream = Stream(file, compression, marked or encoding or _guess_encoding(head))
+    found = marked or encoding or _guess_encoding(head)
+    stream = Stream(file, compression, found, found == "cp1252" and not encoding)
     # Binary values may follow a header of text.
     starts = (part.decode(stream.encoding, errors="replace") for part in (head[:4096], head))
     if any(len(_CONTROL.findall(start)) > len(start) // 50 for start in starts):

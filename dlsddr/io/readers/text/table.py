@@ -5,12 +5,13 @@ import hashlib
 import itertools
 import zlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
-from dlsddr.errors import InputError
+from dlsddr.errors import InputError, warn
 from dlsddr.io.readers.request import Opened, Request
 from dlsddr.io.readers.text.cells import Piece
 from dlsddr.io.readers.text.dialect import Dialect
@@ -22,6 +23,7 @@ from dlsddr.io.readers.text.numbers import (
     is_plain_number,
     kind_of,
     to_floats,
+    with_decimal_points,
 )
 from dlsddr.io.readers.text.parsed import Kept, Parsed
 from dlsddr.io.readers.text.pieces import cut_pieces
@@ -79,12 +81,15 @@ class _Reader:
     def batches(
         self, span: _Span, own: Sequence[str], names: Sequence[str]
     ) -> Iterator[pa.RecordBatch]:
-        """Yield the cells as they are written, given this file's ``own`` names."""
-        if lacking := set(names) - set(own):
-            raise InputError(
-                f"{self.stream.file.name} lacks the columns {listing(sorted(lacking))}."
-            )
-        yield pa.record_batch(self.cells(span, list(map(own.index, names))), list(names))
+        """Yield the cells of those ``names`` that are this file's ``own``, as they are written.
+
+        Only a decimal comma becomes a point, as our own numbers have.
+        """
+        places = [own.index(name) for name in names if name in own]
+        columns = self.cells(span, places)
+        for k in (k for k, place in enumerate(places) if place not in self.dialect.textual):
+            columns[k] = with_decimal_points(columns[k], self.notation)
+        yield pa.record_batch(columns, [own[place] for place in places])
 
 
 @dataclass
@@ -96,6 +101,7 @@ class _Scan:
     notation: Notation | None
     parsed: Parsed
     spans: list[_Span] = field(default_factory=list)
+    has_warned: bool = False
     with_numbers: set[int] = field(default_factory=set)
     with_text: set[int] = field(default_factory=set)
     digest: "hashlib._Hash" = field(default_factory=hashlib.sha256)
@@ -113,10 +119,21 @@ class _Scan:
             if not wanted:
                 return
             values = self._check(piece, wanted, by_choice=columns is not None)
+            self._check_encoding(piece.data)
             self.digest.update(piece.data)
             if rows := len(values[wanted[0]]):
                 edges, kept = (start, start + len(piece.data)), self.parsed.keep(values)
                 self.spans.append(_Span(*edges, piece.line, rows, zlib.crc32(piece.data), kept))
+
+    def _check_encoding(self, data: bytes) -> None:
+        stream = self.stream
+        is_damaged = not data.isascii() and "\ufffd" in stream.decode(data)
+        if not self.has_warned and (stream.is_guessed or is_damaged):
+            self.has_warned = True
+            warn(
+                f"{stream.file.name} is read as {stream.encoding}, which it may not be, so its "
+                "text may be garbled: give its `encoding` (--encoding)."
+            )
 
     def _check(self, piece: Piece, wanted: Sequence[int], by_choice: bool) -> dict[int, np.ndarray]:
         """Parse a piece, and find its faults."""
@@ -124,6 +141,10 @@ class _Scan:
         dialect, cells = piece.dialect, piece.columns(wanted)
         if self.notation is None:
             self.notation = detect_notation(cells, dialect.separator, self.stream.file.name)
+            if self.notation is None and by_choice and dialect.separator != ",":
+                with suppress(InputError):  # whole features leave the other columns' mark open
+                    others = piece.columns(dialect.numeric or wanted)
+                    self.notation = detect_notation(others, dialect.separator, "")
         for i, column in zip(wanted, cells, strict=True):
             values, text_row = to_floats(column, self.notation or Notation(), dialect.words)
             parsed[i] = values
@@ -198,7 +219,7 @@ def read(files: Sequence[File], request: Request) -> Opened:
         for reader, scan, its in zip(readers, scans, own, strict=True)
         for span in scan.spans
     ]
-    schema = pa.schema([(name, pa.string()) for name in own[0]])
+    schema = pa.schema([(name, pa.string()) for name in dict.fromkeys(itertools.chain(*own))])
     table = LazyTable(files[0].name, schema, lambda most: parts, is_text=True)
     return Opened(as_points(values, feature_names(chosen[0], names)), table=table)
 

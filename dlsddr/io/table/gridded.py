@@ -1,0 +1,93 @@
+"""All that arrays hold for each row, as a table in their own types."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+import pyarrow as pa
+import xarray as xr
+
+from dlsddr.errors import warn
+from dlsddr.io.table.arrays import in_blocks
+from dlsddr.io.table.columns import MAX_COLUMNS, feature_names, listing
+from dlsddr.io.table.grid import Grid, Gridded, Selection, flatten_selection
+from dlsddr.io.table.lazy import LazyTable, ranged_table, to_batch
+from dlsddr.io.table.packing import Packing, unpack
+
+#: Opens arrays with no dimensions' names. One that cannot be read is None.
+Beside = Callable[[], Mapping[str, xr.Variable | None]]
+
+
+def gridded_table(
+    given: Gridded, picked: Gridded, grid: Grid, packing: Packing | None, beside: Beside
+) -> LazyTable:
+    """Take every variable and coordinate along the ``grid`` of the ``picked`` points."""
+    own = object() if isinstance(picked, xr.Dataset) else picked.name
+    variables = {**given.coords.variables}
+    variables |= given.variables if isinstance(given, xr.Dataset) else {own: given.variable}
+    lost, count = [], len(grid.dims)
+    for name, values in beside().items():
+        if values is None:
+            lost.append(name)
+        elif name != own and values.shape[:count] == grid.shape:
+            dims = [*grid.dims, *range(values.ndim - count)]
+            variables[name] = xr.Variable(dims, values.data, values.attrs)
+    columns, names = [], []
+    for name, variable in variables.items():
+        others = [dim for dim in variable.dims if dim not in grid.dims]
+        if len(others) == variable.ndim:
+            continue
+        width = variable.sizes[others[0]] if others else 1
+        if len(others) > 1 or width > 10 * MAX_COLUMNS:
+            lost.append(name)
+            continue
+        labels = [str(0 if name is None else name)]
+        if others:
+            marks = given[others[0]].values if others[0] in given.coords else range(width)
+            labels = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in marks]
+            labels = labels if name == own else [f"{name}.{label}" for label in labels]
+        turned = replace(grid, feature_dim=others[0] if others else object())
+        (variable,) = in_blocks(Selection([variable], labels, turned)).variables
+        variable, fill = _decoded(variable, packing) if packing else (variable, None)
+        values = flatten_selection(Selection([variable], labels, turned))[0].data
+        columns.append((values, fill))
+        names += labels
+    if lost:
+        warn(f"{listing(lost)} cannot be laid out as columns, so the joined table lacks that.")
+    names = feature_names(range(len(names)), names)
+    read = partial(_read, columns, names)
+    return ranged_table("the arrays", math.prod(grid.shape), read, names, 0)
+
+
+def _decoded(stored: xr.Variable, packing: Packing) -> tuple[xr.Variable, Any]:
+    """Return the values, and for whole numbers, which must not become floats, their fills."""
+    attrs = stored.attrs
+    if " since " in str(attrs.get("units")):
+        with suppress(ValueError, OverflowError, ImportError):  # a calendar that NumPy lacks
+            return xr.decode_cf(xr.Dataset({"_": stored}), decode_timedelta=False)[
+                "_"
+            ].variable, None  # type: ignore[arg-type]
+    if stored.dtype.kind not in "iuf":
+        return stored, None
+    if stored.dtype.kind == "f" or {"scale_factor", "add_offset", "_Unsigned"} & set(attrs):
+        return unpack(stored, packing, ()), None
+    return stored, [
+        x for key in ("_FillValue", "missing_value") for x in np.ravel(attrs.get(key, []))
+    ]
+
+
+def _read(
+    columns: list[tuple[Any, Any]], own: list[str], start: int, stop: int, names: Sequence[str]
+) -> pa.RecordBatch:
+    parts = dask.compute(*(values[start:stop] for values, _ in columns), scheduler="synchronous")
+    masked = (
+        np.ma.array(part, mask=np.isin(part, fills)) if fills else part
+        for part, (_, fills) in zip(parts, columns, strict=True)
+    )
+    found = dict(zip(own, (column for part in masked for column in part.T), strict=True))
+    return to_batch({name: found[name] for name in names})
