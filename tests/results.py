@@ -32,5 +32,6 @@ def assert_same_store(found, expected):
     assert [key for key in found if found[key] != expected[key] and key != "zarr.json"] == []
     roots = [json.loads(store["zarr.json"]) for store in (found, expected)]
     for root in roots:
-        del root["attributes"]["dlsddr"]["source"]
+        for key in ("source", "source_place"):
+            del root["attributes"]["dlsddr"][key]
     assert json.dumps(roots[0]) == json.dumps(roots[1])

@@ -10,7 +10,7 @@ import xarray as xr
 from sklearn.base import ClusterMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from dlsddr.core.ascent.field import DensityField, Motion
+from dlsddr.core.ascent.field import Motion
 from dlsddr.core.fields.bootstrap import summarize_modes
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.background import cut_above_background
@@ -350,7 +350,7 @@ class LSLDGC(ClusterMixin, Mover):
         if not {"tree", "background", "unit", "limits"}.isdisjoint(state) and not (
             {"tree", "background", "unit"} <= state.keys()
             and is_whole(state["tree"], len(model.owner_labels))
-            and isinstance(model.field, DensityField)
+            and model.field.has_density
         ):
             raise damaged("its tree is not whole")
 

@@ -58,7 +58,7 @@ def test_another_input_is_refused(change, source):
     change(source).to_csv("other.csv", index=False)
     with pytest.raises(InputError, match="not the job's input"):
         dlsddr.export("out", "all.csv", join="other.csv")
-    with pytest.raises(InputError, match="is the input"):
+    with pytest.raises(InputError, match="own input"):
         dlsddr.export("out", "in.csv", join="in.csv")
     assert sorted(os.listdir()) == ["in.csv", "other.csv", "out"]
 

@@ -25,7 +25,9 @@ from dlsddr.cli import main
 from dlsddr.io.stored import groups
 
 TABLE = writers.points(300)
-pytestmark = pytest.mark.filterwarnings("ignore:The data type", "ignore:Consolidated metadata")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The data type", "ignore:Consolidated metadata", "ignore:The .float_precision"
+)
 
 
 @pytest.fixture(scope="module")
@@ -73,6 +75,7 @@ KEEPING_ALL = ("t.parquet", "t.feather", "t.arrows", "t.fits", "t.fits.gz", "t.v
 SOURCES = {name: saved(writers.WRITERS[name]) for name in KEEPING_ALL} | {
     "t.csv": saved(lambda frame, path: frame.to_csv(path, index=False)),
     "comma.csv": saved(lambda frame, path: frame.to_csv(path, index=False, sep=";", decimal=",")),
+    "ends.csv": saved(lambda frame, path: frame.assign(**{"": ""}).to_csv(path, index=False)),
     "t.npy": saved(lambda frame, path: np.save(path, records(frame))),
     "t.npz": saved(lambda frame, path: np.savez(path, **plain(frame))),
     "t.nc": saved(lambda frame, path: dataset(frame).to_netcdf(path, engine="h5netcdf")),

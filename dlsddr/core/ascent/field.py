@@ -29,6 +29,9 @@ class Field(Protocol):
     @property
     def n_centers(self) -> int: ...
 
+    @property
+    def has_density(self) -> bool: ...
+
     def has_order(self, order: int) -> bool:
         """Tell whether the derivatives are those that modes (1) or ridges (2) need."""
 
@@ -36,7 +39,7 @@ class Field(Protocol):
         """Return the gradient of the log density."""
 
     def log_density(self, points: Array) -> Array:
-        """Return it up to a constant. The paper's field has none, and must not be asked."""
+        """Return it up to a constant, if the field `has_density`. The paper's has none."""
 
     def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
         """Move points to the modes, or onto the ridges."""
@@ -56,6 +59,8 @@ class DensityField(ABC):
     Modes, saddles, curves and membership need no more of it than this. A subclass is also a named
     tuple of what is stored.
     """
+
+    has_density = True
 
     @abstractmethod
     def _terms(self) -> Terms: ...

@@ -26,6 +26,10 @@ class PaperField(NamedTuple):
     def n_centers(self) -> int:
         return len(self.ratios.centers)
 
+    @property
+    def has_density(self) -> bool:
+        return False
+
     def has_order(self, order: int) -> bool:
         needed = [derivative_indices(self.ratios.centers.shape[1], k + 1) for k in range(order)]
         return np.array_equal(self.ratios.indices, np.concatenate(needed))

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dlsddr.errors import InputError, warn
 from dlsddr.io.readers.request import Opened, Request
@@ -102,6 +103,7 @@ class _Scan:
     parsed: Parsed
     spans: list[_Span] = field(default_factory=list)
     has_warned: bool = False
+    ends_in_separator: bool = True  # every line does, which makes no column
     with_numbers: set[int] = field(default_factory=set)
     with_text: set[int] = field(default_factory=set)
     digest: "hashlib._Hash" = field(default_factory=hashlib.sha256)
@@ -120,10 +122,15 @@ class _Scan:
                 return
             values = self._check(piece, wanted, by_choice=columns is not None)
             self._check_encoding(piece.data)
+            self.ends_in_separator = self.ends_in_separator and self._ends_blank(piece)
             self.digest.update(piece.data)
             if rows := len(values[wanted[0]]):
                 edges, kept = (start, start + len(piece.data)), self.parsed.keep(values)
                 self.spans.append(_Span(*edges, piece.line, rows, zlib.crc32(piece.data), kept))
+
+    def _ends_blank(self, piece: Piece) -> bool:
+        *_, (last, name) = enumerate(self.layout.names)
+        return not name and not pc.max(pc.binary_length(piece.columns([last])[0])).as_py()
 
     def _check_encoding(self, data: bytes) -> None:
         stream = self.stream
@@ -213,7 +220,10 @@ def read(files: Sequence[File], request: Request) -> Opened:
     token = hashlib.sha256(repr((settings, sizes, sorted(missing))).encode()).hexdigest()[:32]
     tasks = [functools.partial(_read_spans, block) for block in blocks]
     values = from_readers(tasks, sizes, len(chosen[0]), read_name(token))
-    own = [feature_names(range(len(scan.layout.names)), scan.layout.names) for scan in scans]
+    own = [
+        feature_names(range(len(s.layout.names) - s.ends_in_separator), s.layout.names)
+        for s in scans
+    ]
     parts = [
         Part(span.rows, functools.partial(reader.batches, span, its))
         for reader, scan, its in zip(readers, scans, own, strict=True)
