@@ -37,6 +37,12 @@ def test_touching_blobs_survive_a_few_more_rows(size, edge):
     assert after > max(before - 0.02, 0.85)
 
 
+def test_a_path_over_a_third_blob_does_not_stand_for_a_valley():
+    X, truth = clouds.touching_blobs(300_000, 6, np.random.default_rng(100))
+    model = LSLDGC(random_state=0).fit(X)
+    assert model.n_clusters_ == 15 and adjusted_rand_score(truth, model.labels_) > 0.94
+
+
 def test_a_steep_histogram_keeps_its_first_bin_and_its_later_peaks():
     x = np.arange(200.0)
     shape = 50 * np.exp(-x / 4) + np.exp(-((x - [[80], [150]]) ** 2) / 128).sum(axis=0)

@@ -18,6 +18,9 @@ from dlsddr.core.sample.geometry import Space
 _NEIGHBOURS = 6  # of a peak
 _BEADS = 9  # on a path
 _RELAXING_STEPS = 3
+# In log density. A path over a third lump ties with that lump's own, and must lose: rows are
+# counted along a mixture's path, and would be the wrong ones.
+_DETOUR = 0.3
 
 
 class Saddles(NamedTuple):
@@ -128,12 +131,14 @@ def _relax(field: DensityField, paths: Array) -> Array:
 
 def _lowest(field: DensityField, paths: Array) -> tuple[Array, Array]:
     """Return the height and the place of the lowest point on each of ``paths`` (E, beads, D)."""
-    rows, size = np.arange(len(paths)), paths.shape[2]
+    rows, size, detours = np.arange(len(paths)), paths.shape[2], np.zeros(len(paths), bool)
     for parts in (2, 4):  # the second look is a closer one
         legs = np.linspace(paths[:, :-1], paths[:, 1:], parts, endpoint=False, axis=2)
         paths = np.concatenate([legs.reshape(len(paths), -1, size), paths[:, -1:]], axis=1)
         heights = field.at(paths.reshape(-1, size)).height.reshape(paths.shape[:2])
+        dips = heights[:, 1:-1] < np.minimum(heights[:, :-2], heights[:, 2:])
+        detours |= (dips.sum(axis=1) > 1) & (not field.follows_counts)
         lowest = heights.argmin(axis=1)
         place = paths[rows, lowest]
         paths = paths[rows[:, None], (lowest[:, None] + [-1, 0, 1]).clip(0, paths.shape[1] - 1)]
-    return heights.min(axis=1), place
+    return heights.min(axis=1) - _DETOUR * detours, place
