@@ -10,7 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
-from clouds import blobs
+
+from tests.clouds import blobs
 
 
 def points(n=600):

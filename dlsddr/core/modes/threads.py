@@ -16,6 +16,8 @@ from dlsddr.core.modes.tree import connect
 PATCH, _INNER = 24, 16
 # A patch is flat if its variance falls to this share from its first axis or its second.
 _FLAT = 0.05
+# Greenwood's statistic of the gaps along a patch. Even rows give 0.08, and three clumps over 0.2.
+_BROKEN = 0.18
 # Thin figures hold at least this share of the patches of what they join. Else they are bridges.
 _LEAST_SHARE = 0.2
 # A patch this much wider than is usual there lies in a real valley.
@@ -23,13 +25,13 @@ _WIDEST = 5.0
 
 
 def flat_patches(offsets: Array) -> Array:
-    """Mark the patches (n, k, D) that are a stretch of a curve or a sheet, and not two clumps."""
+    """Mark the patches (n, k, D) that are a stretch of a curve or a sheet, and no row of clumps."""
     centred = offsets - offsets.mean(axis=1, keepdims=True)
     variances, axes = np.linalg.eigh(centred.mT @ centred)
     leading = variances[:, :-4:-1]
     is_flat = (leading[:, 1:] < _FLAT * leading[:, :-1]).any(axis=1)
-    along = np.sort((centred @ axes[:, :, -1:])[..., 0], axis=1)
-    return is_flat & (np.diff(along).max(axis=1) < 0.6 * np.ptp(along, axis=1))
+    gaps = np.diff(np.sort((centred @ axes[:, :, -1:])[..., 0], axis=1))
+    return is_flat & ((gaps**2).sum(axis=1) < _BROKEN * gaps.sum(axis=1) ** 2)
 
 
 def patches_at(index: KDTree, probes: Array) -> tuple[Array, Array, Array]:

@@ -107,3 +107,10 @@ def test_the_ground_starts_where_it_is_about_as_dense_as_the_lump(size, side, rn
 
     assert floor(0) == -np.inf
     assert 1.5 < np.exp(floor(5000)) / (5000 / side**size) < 4
+
+
+@pytest.mark.parametrize("clumps", [2, 3])
+def test_a_row_of_tight_clumps_is_no_thread(clumps, rng):
+    places = np.c_[np.arange(24) % clumps, np.zeros(24)]
+    assert not flat_patches(places + 0.03 * rng.normal(size=(200, 24, 2))).any()
+    assert flat_patches(rng.random((200, 24, 2)) * [1, 0.02]).mean() > 0.97
