@@ -1,4 +1,4 @@
-"""The command on large files: FITS, LAZ and CSV to joined Parquet, and a wide table from Zarr.
+"""The command on large files: FITS, LAZ and CSV to joined Parquet.
 
 Run as ``python -m benchmarks.files``. It needs about 6 GB of temporary disk space.
 """
@@ -15,12 +15,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
-import zarr
-from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.common import quiet, report
 from benchmarks.scale import run_command
-from dlsddr import open_result
 from tests import clouds, writers
 
 BATCH_ROWS = 10**6
@@ -93,33 +90,14 @@ def varying_chunks(folder: Path, n_rows: int) -> pd.DataFrame:
     return pd.DataFrame({f"{count:,} rows": row}).T
 
 
-def wide(folder: Path, n_rows: int) -> pd.DataFrame:
-    """Twelve groups on a plane of 15 dimensions, in 768 noisy columns."""
-    rows, step, rng = {}, 10_000, np.random.default_rng(0)
-    basis, places = np.linalg.qr(rng.normal(size=(768, 15)))[0].T, 3 * rng.normal(size=(12, 15))
-    for count in (n_rows // 500, n_rows // 50):
-        source, truth = folder / "wide.zarr", rng.integers(0, 12, count)
-        layout = {"shape": (count, 768), "chunks": (step, 768), "dtype": "f4", "compressors": None}
-        array = zarr.create_array(source, overwrite=True, **layout)
-        for start in range(0, count, step):
-            own = places[truth[start : start + step]]
-            noise = 0.7 * rng.standard_normal((len(own), 768), np.float32)
-            array[start : start + step] = (own + rng.normal(size=own.shape)) @ basis + noise
-        row = run_command("cluster", source, folder / "out.zarr")
-        row["ARI"] = adjusted_rand_score(truth, open_result(folder / "out.zarr")["label"].values)
-        rows[f"{count:,} x 768"] = row
-    return pd.DataFrame(rows).T
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=5 * 10**7)
-    parser.add_argument("--only", nargs="+", choices=("joined", "copc", "wide"))
+    parser.add_argument("--only", nargs="+", choices=("joined", "copc"))
     parser.add_argument("--formats", nargs="+", choices=WRITERS, default=["fits", "laz"])
     options = parser.parse_args()
     quiet()
-    tables = {"joined": partial(joined, formats=options.formats), "wide": wide}
-    tables["copc"] = varying_chunks
+    tables = {"joined": partial(joined, formats=options.formats), "copc": varying_chunks}
     for which in options.only or tables:
         with tempfile.TemporaryDirectory() as scratch:
             report(f"files-{which}", tables[which](Path(scratch), options.rows))

@@ -183,6 +183,39 @@ def great_circle(n, rng, noise=2.0):
     return degrees(noisy(np.insert(ring(n, rng), 1, 0, axis=1), np.radians(noise), rng))
 
 
+def topic_centres(count, n_features, rng):
+    """Return the centres of topics, and their shares, which fall as one over the rank."""
+    centres, shares = rng.normal(size=(count + 1, n_features)), 1 / np.arange(1, count + 1)
+    return (centres[1:] + 0.7 * centres[0]).astype("f4"), shares / shares.sum()
+
+
+def draw_topics(topics, n_rows, rng, noise=1.2):
+    """Unit vectors in single precision, as a model of sentences gives."""
+    centres, shares = topics
+    labels = rng.choice(len(shares), n_rows, p=shares)
+    X = centres[labels] + noise * rng.standard_normal((n_rows, centres.shape[1]), "f4")
+    return X / np.linalg.norm(X, axis=1, keepdims=True), labels
+
+
+def topics(count, n_rows, n_features, rng):
+    return draw_topics(topic_centres(count, n_features, rng), n_rows, rng)
+
+
+def falling_gaussian(n_rows, n_features, rng, power=0.5):
+    """One Gaussian, turned at random, whose k-th standard deviation is k to the -``power``."""
+    turn = np.linalg.qr(rng.normal(size=(n_features, n_features)))[0]
+    shape = np.arange(1, n_features + 1)[:, None] ** -float(power) * turn
+    return rng.standard_normal((n_rows, n_features), "f4") @ shape.astype("f4")
+
+
+def winding_figures(count, n_rows, n_features, rng, dim=2, noise=0.05):
+    """Squares of ``dim`` dimensions, each bent through all columns by random cosines."""
+    labels, places = rng.integers(0, count, n_rows), rng.random((n_rows, dim))
+    waves, phases = 4 * rng.normal(size=(count, dim, n_features)), rng.random((count, n_features))
+    X = np.cos(np.einsum("na,nab->nb", places, waves[labels]) + 2 * np.pi * phases[labels])
+    return X + noise * rng.normal(size=X.shape), labels
+
+
 def plane(n_rows, n_features, rng, n_directions=15, spread=3.0, noise=0.7):
     """Twelve groups on a slanted plane, with noise in every column."""
     basis = np.linalg.qr(rng.normal(size=(n_features, n_directions)))[0].T

@@ -18,7 +18,7 @@ JOB_OPTIONS = (
     *(*READING, "model", "overwrite"),
     *("random_state", "preset", "n_centers", "sample_size", "n_bootstrap", "standardize"),
     *("max_iter", "min_cluster_size", "n_clusters", "cluster_all", "ridge_dim"),
-    *("min_significance", "geometry", "period"),
+    *("min_significance", "geometry", "period", "metric"),
 )
 _TEXT_OPTIONS = {"key", "secret", "token", "username", "password"}
 
@@ -121,6 +121,7 @@ def _add_fitting(parser: argparse.ArgumentParser, job: str) -> None:
             const=False,
             help="label background -1",
         )
+        add("--metric", choices=("euclidean", "cosine"), help="cosine: only directions count")
         add("--min-cluster-size", type=_size, metavar="N", help="the smallest cluster to report")
     else:
         add(

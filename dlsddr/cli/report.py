@@ -113,7 +113,7 @@ def _facts(store: Store, header: dict[str, Any]) -> dict[str, str]:
         facts |= _findings(open_result(store, on_grid=False))
         converged = header["status_counts"][Status.CONVERGED]
         facts["converged"] = f"{converged:,} ({converged / header['rows']:.1%})"
-        if background := sum(header["status_counts"][Status.BACKGROUND :]):
+        if background := sum(header["status_counts"][Status.BACKGROUND :][:1]):
             facts["noise"] = f"{background:,} ({background / header['rows']:.1%})"
     return facts
 

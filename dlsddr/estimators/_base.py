@@ -4,7 +4,7 @@ import operator
 from abc import ABC, abstractmethod
 from functools import partial
 from html import escape
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -12,20 +12,21 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.jit import Array
-from dlsddr.core.sample.directions import MOST_COLUMNS, is_wide, with_directions
+from dlsddr.core.sample.directions import MOST_COLUMNS, is_wide, wide_scaler
 from dlsddr.core.sample.observations import (
     dequantized_observations,
     distinct_rows,
     plain_observations,
 )
 from dlsddr.core.sample.sampling import Sample
-from dlsddr.core.sample.scaling import fit_curved_scaler, fit_scaler, weighted_quantiles
+from dlsddr.core.sample.scaling import Scaling, fit_curved_scaler, fit_scaler, weighted_quantiles
 from dlsddr.engine.passes import draw_sample
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
-from dlsddr.estimators._geometry import check_geometry, fit_geometry
+from dlsddr.estimators._geometry import chart_layout, charted, check_geometry, fit_geometry
 from dlsddr.estimators._lattice import balanced_scaler
 from dlsddr.estimators._records import Decoder, complete_record, damaged, to_record
+from dlsddr.estimators._routes import suits_graph
 from dlsddr.estimators._search import Search
 from dlsddr.estimators._settings import check_settings, draw_seed
 from dlsddr.estimators._table import Table, read_table
@@ -89,7 +90,7 @@ class Estimator(BaseEstimator, ABC):
             )
 
     def _start_fit(
-        self, X: Any, sample_weight: Any, *, drop_redundant: bool = False, may_balance: bool = False
+        self, X: Any, sample_weight: Any, *, for_clusters: bool = False, may_balance: bool = False
     ) -> tuple[Training, Table, LazyRows]:
         """Check everything that can be checked at once, then draw and prepare the sample.
 
@@ -100,34 +101,36 @@ class Estimator(BaseEstimator, ABC):
         _require_rows(len(table.points), "")
         self._check_features(table.points.shape[1])
         source, seed = table.rows(sample_weight), draw_seed(self.random_state)
-        width = table.points.shape[1]
+        width, layout = table.points.shape[1], (self.geometry, self.period, table.names)
+        fitted, scaling = source, cast(Scaling, "columns" if self.standardize else "common")
+        if getattr(self, "metric", None) == "cosine":
+            fitted, layout, scaling = charted(source), chart_layout(width), "common"
         size = self.sample_size or _SAMPLE_ROWS
         size = min(size, _SAMPLE_VALUES // width) if width > MOST_COLUMNS else size
-        sample = draw_sample(source, size, seed)
+        sample = draw_sample(fitted, size, seed)
         unusable = "missing values" if source.weights is None else "missing values or zero weight"
+        unusable += "" if fitted is source else ", or zeros alone"
         _require_rows(sample.n_usable, f" without {unusable}", sample.counts.sum())
-        geometry = fit_geometry(self.geometry, self.period, sample, table.names)
+        geometry = fit_geometry(*layout, sample)
         flat = geometry.flatten(sample.points) if geometry else sample.points
         points, counts = distinct_rows(flat, sample.counts)
         if len(points) < 2:
             raise InputError("All rows are the same, so they have no density: check the columns.")
         auto, rng = self.preset == "auto", np.random.default_rng(seed)
-        scaling: Any = "columns" if self.standardize else "common"
         if geometry:
             scaler = fit_curved_scaler(points, counts, scaling, geometry, robust=auto)
+        elif auto and for_clusters and is_wide(*points.shape):
+            scaler = wide_scaler(points, counts, scaling, rng, for_kernels=bool(self.n_centers))
         else:
-            drops = auto and drop_redundant
-            reduces = drops and is_wide(*points.shape)
-            scaler = fit_scaler(
-                points, counts, scaling, robust=auto, drop_redundant=drops and not reduces
-            )
-            scaler = with_directions(scaler, points, counts, rng) if reduces else scaler
+            drops = auto and for_clusters
+            scaler = fit_scaler(points, counts, scaling, robust=auto, drop_redundant=drops)
         search = Search(self.n_folds, self.fold_average, getattr(self, "nonnegative", False))
-        whole = source if auto and not sample.is_whole and self.sample_size is None else None
-        prepare = partial(dequantized_observations, max_rows=size) if auto else plain_observations
+        whole = fitted if auto and not sample.is_whole and self.sample_size is None else None
+        prepare: Any = partial(dequantized_observations, max_rows=size)
+        prepare = prepare if auto and not suits_graph(scaler) else plain_observations
         start = partial(start_training, sample, points, counts, prepare, whole, search, seed, rng)
         training = start(scaler)
-        may_balance = may_balance and auto and self.standardize and not geometry
+        may_balance = may_balance and auto and scaling == "columns" and not geometry
         if may_balance and (balanced := balanced_scaler(training, self.n_centers)) is not None:
             training = start(balanced)
         return training, table, source
@@ -136,9 +139,9 @@ class Estimator(BaseEstimator, ABC):
         """Replace what an earlier fit has learnt."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-        state["extent"] = _extent(training.sample)
+        state.setdefault("extent", _extent(training.sample))
         self._restore(state, table.names, training.search.results())
-        needed = max(30, 5 * len(training.scaler.kept))
+        needed = 0 if suits_graph(training.scaler) else max(30, 5 * len(training.scaler.kept))
         if (worth := training.observed.weights.sum()) < needed:
             warn(
                 f"The data is worth about {worth:.0f} rows, too little evidence for "
@@ -180,7 +183,7 @@ class Estimator(BaseEstimator, ABC):
     def _geometry_attrs(self) -> dict[str, Any]:
         """Return what pictures and GeoJSON must know of a table's coordinates."""
         scaler = self._state["model"].scaler
-        if not scaler.geometry:
+        if not scaler.geometry or scaler.cosine:
             return {}
         periods = {
             "period": scaler.geometry.periods.tolist(),
@@ -276,11 +279,10 @@ def _require_rows(count: int, kind: str, repeats: float = 0) -> None:
 
 def _extent(sample: Sample) -> Array:
     """Return each column's range, less its far outliers."""
-    ranges = []
-    for column in sample.points[:20_000].T:
-        low, high = weighted_quantiles(column, sample.counts[: len(column)], [0.002, 0.998])
-        margin = 0.25 * (high - low)
-        low, high = max(low - margin, column.min()), min(high + margin, column.max())
-        margin = 0.03 * (high - low) or 0.5
-        ranges.append((low - margin, high + margin))
-    return np.array(ranges)
+    columns, counts = np.ascontiguousarray(sample.points[:20_000].T), sample.counts[:20_000]
+    low, high = np.array([weighted_quantiles(c, counts, [0.002, 0.998]) for c in columns], float).T
+    margins = 0.25 * (high - low)
+    low = np.maximum(low - margins, columns.min(axis=1))
+    high = np.minimum(high + margins, columns.max(axis=1))
+    margins = np.where(high > low, 0.03 * (high - low), 0.5)
+    return np.c_[low - margins, high + margins]

@@ -37,7 +37,7 @@ class Finder:
     n_clusters: int | None
     min_cluster_size: float | None
 
-    def _min_size(self, training: Training) -> float:
+    def min_size(self, training: Training) -> float:
         """Return the least size of a cluster, in observations."""
         size = self.min_cluster_size or 0.0
         size = (size * training.total if size < 1 else size) / training.unit
@@ -50,7 +50,7 @@ class Finder:
         state = {"model": model, "n_iter": float(steps), "tree": tree, "background": background}
         sizes = np.bincount(model.peak_labels, tree.sizes)
         # Sites on a border are given whole to one side, so their sums are rough.
-        in_order = (np.diff(np.log(np.sort(sizes) + 1e-9)) > 0.5).all() and _are_in_order(sizes)
+        in_order = (np.diff(np.log(np.sort(sizes) + 1e-9)) > 0.5).all() and are_in_order(sizes)
         if not in_order and training.sample.is_whole:  # it spares a reading of the input
             rows, in_order = training.distinct, True
             labels = model.answer(self.motion, Asked(), rows.points)["label"]
@@ -59,7 +59,7 @@ class Finder:
         return Clustered(state | {"unit": training.unit}, sizes if in_order else None, replicate)
 
     def _cluster(self, training: Training, fit: Fit) -> tuple[Clusters, Tree, int]:
-        limits = training.bounds, self.motion.max_iter, self._min_size(training)
+        limits = training.bounds, self.motion.max_iter, self.min_size(training)
         tree, peaks, steps = find_modes(fit, training.observed, *limits)
         cut = cut_tree(tree, Level(self.n_clusters))
         table = peaks, cut.labels, tree.peaks[cut.leaders], cut.depths
@@ -73,7 +73,7 @@ class Finder:
     def by_paper(self, training: Training, field: PaperField, recipe: PaperRecipe) -> Clustered:
         model, sizes, steps = self._climb(training, field, training.distinct)
         sample = training.sample
-        in_order = sample.is_whole or _are_in_order(sizes * training.unit / sample.unit)
+        in_order = sample.is_whole or are_in_order(sizes * training.unit / sample.unit)
         state, replicate = (
             {"model": model, "n_iter": float(steps)},
             partial(self._replicate_paper, recipe),
@@ -81,7 +81,7 @@ class Finder:
         return Clustered(state, sizes if in_order else None, replicate)
 
     def _climb(self, training: Training, field: PaperField, rows: Observations) -> Found:
-        settings = self.motion, self._min_size(training), self.n_clusters
+        settings = self.motion, self.min_size(training), self.n_clusters
         return find_paper_clusters(training.scaler, field, rows, *settings)
 
     def _replicate_paper(self, recipe: PaperRecipe, model: Clustering, training: Training) -> Array:
@@ -93,7 +93,7 @@ class Finder:
         return match_modes(model, twin, self.motion)
 
 
-def _are_in_order(counts: Array) -> bool:
+def are_in_order(counts: Array) -> bool:
     """Tell whether chance leaves the order of these counts of rows alone."""
     counts = np.sort(counts)
     return bool((np.diff(counts) >= _CERTAIN * np.sqrt(counts[1:] + counts[:-1] + 1)).all())

@@ -1,12 +1,15 @@
-"""From the parameters ``geometry`` and ``period`` to the layout of the rows."""
+"""From the parameters ``geometry``, ``period`` and ``metric`` to the layout of the rows."""
 
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from dlsddr.core.jit import Array
+from dlsddr.core.sample.cosine import chart
 from dlsddr.core.sample.geometry import Geometry, fit_periods, fit_sphere
 from dlsddr.core.sample.sampling import Sample
+from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
 from dlsddr.io.table.columns import longitude_and_latitude
 
@@ -33,8 +36,21 @@ def check_geometry(geometry: str | None, period: Any, n_features: int) -> Array:
     )
 
 
+def charted(rows: LazyRows) -> LazyRows:
+    """Return the `chart` of the rows' directions. A row of zeros is missing from it."""
+    empty, points = chart(np.empty((0, rows.points.shape[1]), rows.points.dtype)), rows.points
+    chunks = points.chunks[0], empty.shape[1:]
+    points = da.map_blocks(chart, points, chunks=chunks, meta=empty, token="dlsddr-chart")
+    return rows._replace(points=points)
+
+
+def chart_layout(n_features: int) -> tuple[str | None, float | None, None]:
+    """Return the ``geometry``, the ``period`` and the column names of a `chart`."""
+    return "sphere" if n_features == 3 else None, 360.0 if n_features == 2 else None, None
+
+
 def fit_geometry(
-    geometry: str | None, period: Any, sample: Sample, names: list[str] | None
+    geometry: str | None, period: Any, names: list[str] | None, sample: Sample
 ) -> Geometry | None:
     periods, names = check_geometry(geometry, period, sample.points.shape[1]), names or []
     pair = longitude_and_latitude(names)

@@ -94,7 +94,7 @@ class Mover(Estimator):
         -------
         status : int8 array of shape (n,)
             0 converged, 1 out of iterations, 2 outside the model's reach, 3 not on a ridge,
-            4 missing input, 5 background. Lazy if ``X`` is.
+            4 missing input, 5 background, 6 all zeros with ``metric="cosine"``. Lazy if ``X`` is.
 
         Examples
         --------

@@ -11,9 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.fields.end_points import EndPoints
+from dlsddr.core.fields.graph_clusters import GraphClusters
 from dlsddr.core.fields.mixture import MixtureField, PiecesField
 from dlsddr.core.fields.paper import PaperField
 from dlsddr.core.fields.paper_clusters import PaperClusters
+from dlsddr.core.fields.sites import SiteField
 from dlsddr.core.fields.spline import SplineField, SplineRatios
 from dlsddr.core.filaments.curves import Curves
 from dlsddr.core.filaments.ridges import Ridges
@@ -26,6 +28,7 @@ from dlsddr.core.pieces.pieces import Pieces
 from dlsddr.core.pieces.tree import LEAF
 from dlsddr.core.ratios.kernel_sums import Ratios
 from dlsddr.core.ratios.log_density import KernelSum
+from dlsddr.core.sample.cosine import chart_columns
 from dlsddr.core.sample.geometry import Geometry, Space
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.spline.lattice import MOST_ROOTS, Lattice
@@ -41,6 +44,7 @@ _CLASSES: dict[str, Any] = {
         *(Scaler, Geometry, Space, Reach, Tree, Background, Curves, Ridges, EndPoints),
         *(Lattice, Spline, SplineField, SplineRatios, Mixture, MixtureField, KernelSum, Ratios),
         *(Pieces, PiecesField, PaperField, Clusters, PaperClusters, PieceClusters, SmoothClusters),
+        *(SiteField, GraphClusters),
     )
 }
 _HIGHEST_ORDER = 100
@@ -67,7 +71,8 @@ def _join(prefix: str, stored: str) -> str:
 
 def complete_record(estimator: Any, arrays: dict[str, Array]) -> Record:
     table = dict(estimator.cv_results_)
-    derivatives, table["derivative"] = np.unique(table["derivative"], return_inverse=True)
+    derivatives, numbers = np.unique(table.get("derivative", []), return_inverse=True)
+    table |= {"derivative": numbers} if table else {}
     arrays |= {f"cv_results.{name}": column for name, column in table.items()}
     params = {name: np.asarray(value).tolist() for name, value in estimator.get_params().items()}
     if not isinstance(params["random_state"], int):  # a generator has done its work
@@ -110,9 +115,8 @@ class Decoder:
             raise damaged(f"{name} is not finite")
         if rule == "positive" and not (values > 0).all():
             raise damaged(f"{name} is not positive")
-        return (
-            plain(values, np.float32 if rule == "single" else np.float64) if axes else float(values)
-        )
+        is_single = rule == "single" or (rule == "either" and values.dtype == np.float32)
+        return plain(values, np.float32 if is_single else np.float64) if axes else float(values)
 
     def values(self, part: str, prefix: str = "") -> dict[str, Any]:
         """Return the attributes of a part, less the optional ones that it lacks."""
@@ -141,7 +145,7 @@ class Decoder:
             self.array(f"cv_results.{name}", "T", "<W" if name == "derivative" else "any")
         self.finish()
         table = {name: self._arrays[f"cv_results.{name}"] for name in columns}
-        return table | {"derivative": np.array(derivatives)[table["derivative"]]}
+        return table and table | {"derivative": np.array(derivatives)[table["derivative"]]}
 
     def finish(self) -> None:
         """Check what only the whole model can tell."""
@@ -155,6 +159,10 @@ class Decoder:
                 raise damaged(f"the parts of {name} do not match")
         kept = sizes["R"]
         if not sizes.get("M", 0) <= kept <= sizes["D"] or sizes["S"] != kept + 1 or not kept:
+            raise damaged("its numbers of columns disagree")
+        cosine = int(self._arrays.get("model.frame.cosine", 0))
+        inputs = sizes.get("X", sizes["D"])
+        if (cosine or inputs, chart_columns(inputs) if cosine else inputs) != (inputs, sizes["D"]):
             raise damaged("its numbers of columns disagree")
         curved = [
             values.any()
@@ -170,6 +178,9 @@ class Decoder:
             if (sizes["U"], sizes["B"]) != (kept * (kept + 1) // 2, 2 * -(-sizes["Q"] // LEAF) - 1):
                 raise damaged("its pieces do not match their index")
         # A mixture needs a component, and the paper's model a centre.
+        elif "model.field.sites" in self._arrays:
+            if not sizes["Y"]:
+                raise damaged("it has no sites")
         elif "L" not in sizes and not sizes["K" if "M" in sizes else "b"]:
             raise damaged("it has no kernels")
         if sizes.get("b") and sizes.get("M") == 0:

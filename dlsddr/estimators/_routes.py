@@ -1,4 +1,4 @@
-"""The two routes of the default preset, of which the input alone chooses one."""
+"""The three routes of the default preset, of which the input alone chooses one."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit
+from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.spline.basis import MAX_FEATURES
 from dlsddr.errors import warn
 from dlsddr.estimators._training import Training
@@ -19,6 +20,11 @@ class Fitting(NamedTuple):
 
     fit: Fit
     refit: Callable[[Training], Fit]
+
+
+def suits_graph(scaler: Scaler) -> bool:
+    """Tell whether this is a `neighbour_scaler`, whose rows take the graph route."""
+    return scaler.directions is not None and scaler.directions.dtype == np.float32
 
 
 def suits_lattice(training: Training, n_centers: int | None) -> bool:

@@ -61,6 +61,7 @@ _RULES: dict[str, Rule] = {
     "geometry": _or_none(_one_of("sphere")),
     "index": _or_none((_is_index, "one order of derivative for each column, such as (2, 1)")),
     "max_iter": _whole(1, 10**6),
+    "metric": _one_of("euclidean", "cosine"),
     "min_cluster_size": _or_none((_is_size, "a number of rows, or a share of them below 1")),
     "min_significance": (_is_from_zero, "a number of standard errors, from 0"),
     "min_depth": _or_none((_is_from_zero, "a number from 0")),

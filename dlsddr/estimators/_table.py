@@ -10,6 +10,7 @@ import xarray as xr
 from dask.base import is_dask_collection
 from sklearn.utils import check_array
 
+from dlsddr.core.sample.directions import MOST_COLUMNS
 from dlsddr.engine.passes import RowMapper, map_rows
 from dlsddr.engine.run import compute
 from dlsddr.engine.sweep import LazyRows
@@ -74,7 +75,10 @@ def read_table(X: Any) -> Table:
         return Table(with_known_chunks(X).rechunk({1: -1}), True, names, grid)
     if np.ma.isMaskedArray(X):
         X = np.ma.filled(X.astype(np.float64), np.nan)
-    values = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False, input_name="X")
+    floats = [np.float64, np.float32, np.float16]
+    values = check_array(X, dtype=floats, ensure_all_finite=False, input_name="X")
+    if values.dtype == np.float16 and values.shape[1] <= MOST_COLUMNS:
+        values = values.astype(np.float64)
     rows = max(_BLOCK_VALUES // values.shape[1], 1024)
     # Small inputs are cut too: few rows can still be long work.
     rows = min(rows, max(len(values) // 8, 1024))

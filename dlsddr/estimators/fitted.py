@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from dlsddr.core.jit import Array
+from dlsddr.core.modes.view import View
+from dlsddr.core.sample.cosine import unit_rows
 from dlsddr.engine.passes import RowMapper
 from dlsddr.engine.sweep import LazyRows
 
@@ -27,6 +29,16 @@ class Fitted:
         return self.estimator._state["extent"]
 
     @property
+    def view(self) -> View | None:
+        """The plane in which a wide table's clusters are drawn, in place of two features."""
+        return getattr(self.estimator, "_view", lambda: None)()
+
+    @property
+    def is_cosine(self) -> bool:
+        """Whether rows are drawn at length 1."""
+        return getattr(self.estimator, "metric", None) == "cosine"
+
+    @property
     def mapper(self) -> RowMapper:
         """The function from a block of rows to its per-row answers."""
         return self.estimator._row_mapper(whole=True)
@@ -37,7 +49,8 @@ class Fitted:
         return self.estimator._summary()
 
     def read(self, X: Any, sample_weight: Any) -> LazyRows:
-        return self.estimator._read_more(X).rows(sample_weight)
+        rows = self.estimator._read_more(X).rows(sample_weight)
+        return rows._replace(points=rows.points.map_blocks(unit_rows)) if self.is_cosine else rows
 
     def gradient(self, points: Array) -> Array:
         """Return the gradient of the log density at ``points`` (n, D)."""

@@ -14,8 +14,9 @@ from dlsddr.core.ascent.field import Motion
 from dlsddr.core.fields.bootstrap import summarize_modes
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.background import cut_above_background
-from dlsddr.core.modes.clusters import Asked, renumbering
+from dlsddr.core.modes.clusters import Asked, Clusters, renumbering
 from dlsddr.core.modes.tree import Level, Tree, cut_tree, is_whole, join, stable_levels
+from dlsddr.core.modes.view import View, make_view
 from dlsddr.core.ratios.kernel_sums import derivative_indices
 from dlsddr.core.sample.directions import MOST_COLUMNS
 from dlsddr.core.sample.scaling import Scaler
@@ -25,9 +26,10 @@ from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
 from dlsddr.estimators import _paper
 from dlsddr.estimators._clusters import Clustered, Finder
+from dlsddr.estimators._graph import cluster_on_graph
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
-from dlsddr.estimators._routes import warn_of_seam
+from dlsddr.estimators._routes import suits_graph, warn_of_seam
 from dlsddr.estimators._settings import check_settings
 from dlsddr.estimators._table import Table
 from dlsddr.estimators._training import Training
@@ -55,6 +57,9 @@ class LSLDGC(ClusterMixin, Mover):
         A smaller cluster is joined to its neighbour.
     update : {"simultaneous", "coordinate"}, default="simultaneous"
         Whether a step moves along all columns at once, or along one after the other.
+    metric : {"euclidean", "cosine"}, default="euclidean"
+        With "cosine" only a row's direction counts, and the modes have length 1. No column is
+        scaled, and a row of zeros gets -1.
     geometry, period
         As in `LSDDR`.
     preset : {"auto", "paper"}, default="auto"
@@ -99,12 +104,12 @@ class LSLDGC(ClusterMixin, Mover):
     mode_frequencies_ : array of shape (n_clusters_,)
         With a bootstrap, the share of the replicates that have the mode.
     n_directions_ : int
-        The dimensions of the model. Of up to 4,096 columns it keeps the few directions that hold
-        the structure, if they are over 100, or over 40 with few rows.
+        The dimensions of the model. Of up to 4,096 columns it keeps the directions that hold the
+        structure, if they are over 100, or over 40 with few rows.
     n_iter_ : int
         The longest climb in the fit.
     cv_results_, n_features_in_, feature_names_in_
-        As in `LSDDR`.
+        As in `LSDDR`. A wide table's neighbour graph has empty ``cv_results_``.
 
     Examples
     --------
@@ -125,6 +130,7 @@ class LSLDGC(ClusterMixin, Mover):
     cluster_all: bool = True
     min_cluster_size: float | None = None
     update: str = "simultaneous"
+    metric: str = "euclidean"
     geometry: str | None = None
     period: Any = None
     preset: str = "auto"
@@ -146,11 +152,19 @@ class LSLDGC(ClusterMixin, Mover):
     def _fit(self, X: Any, sample_weight: Any) -> None:
         if self.preset == "paper" and not self.cluster_all:
             raise InputError('cluster_all=False needs a density: leave out preset="paper".')
+        if self.metric == "cosine" and not (self.geometry is None and self.period is None):
+            raise InputError(
+                'metric="cosine" has a geometry of its own: give no geometry or period.'
+            )
         with stage("fit"):
             training, table, source = self._start_fit(
-                X, sample_weight, drop_redundant=True, may_balance=True
+                X, sample_weight, for_clusters=True, may_balance=True
             )
             state, sizes, replicate = self._find_clusters(training)
+        if self.metric == "cosine":
+            size = table.points.shape[1]
+            state["model"] = state["model"]._replace(scaler=training.scaler._replace(cosine=size))
+            state["extent"] = np.tile([-1.05, 1.05], (size, 1))
         _tell_of_directions(training.scaler)
         _warn_of_cut(state.get("tree"), self.n_clusters, len(state["model"].modes))
         if not self.cluster_all:
@@ -159,7 +173,8 @@ class LSLDGC(ClusterMixin, Mover):
         answers = self._put_in_order(state, sizes, (table, source))
         if self.n_bootstrap:
             model = state["model"]
-            found = self._bootstrap(training, partial(replicate, model))
+            as_fitted = model._replace(scaler=training.scaler)
+            found = self._bootstrap(training, partial(replicate, as_fitted))
             ways = model.scaler.ways(model.modes, found)
             state["frequencies"], state["covariances"] = summarize_modes(ways)
         self._finish_fit(training, table, **state)
@@ -167,6 +182,8 @@ class LSLDGC(ClusterMixin, Mover):
 
     def _find_clusters(self, training: Training) -> Clustered:
         finder = Finder(self._motion(), self.n_clusters, self.min_cluster_size)
+        if suits_graph(training.scaler):
+            return cluster_on_graph(finder, training)
         if self.preset == "auto":
             fitting = self._fit_density(training, "modes" if self.cluster_all else "clumps")
             return finder.in_density(training, fitting)
@@ -296,7 +313,7 @@ class LSLDGC(ClusterMixin, Mover):
         """
         self._tree("membership")
         table = self._read_more(X)
-        (values,) = table.apply(self._row_mapper(whole=True), "climb", "membership")
+        (values,) = table.apply(_mapper(self._state, self._motion(), True), "climb", "membership")
         return table.like_input(values, "membership")
 
     def predict(self, X: Any) -> Any:
@@ -320,7 +337,16 @@ class LSLDGC(ClusterMixin, Mover):
         return Motion(self.max_iter, 0, self.update == "coordinate")
 
     def _row_mapper(self, *, whole: bool = False) -> RowMapper:
-        return _mapper(self._state, self._motion(), whole)
+        return _mapper(self._state, self._motion(), whole, self._view() if whole else None)
+
+    def _view(self) -> View | None:
+        """Return the plane in which a wide table's clusters are drawn."""
+        model = self._state["model"]
+        if model.scaler.directions is None or not isinstance(model, Clusters):
+            return None
+        shown = slice(max(self.n_clusters_, 1))
+        sizes = np.bincount(model.peak_labels, self._state["tree"].sizes)
+        return make_view(model.modes[shown], model.widest_axes()[shown], sizes[shown])
 
     def _restore(
         self, state: dict[str, Any], names: list[str] | None, cv_results: dict[str, Array]
@@ -363,6 +389,8 @@ class LSLDGC(ClusterMixin, Mover):
         if hasattr(self, "mode_errors_"):
             tables["mode_error"] = ("cluster", "feature"), self.mode_errors_
             tables["mode_frequency"] = "cluster", self.mode_frequencies_
+        if view := self._view():
+            tables["mode_view"] = ("cluster", "view_axis"), view.centres[: self.n_clusters_]
         if hasattr(self, "tree_"):
             tree = self.tree_
             tables["levels"] = "level", self.levels_
@@ -380,15 +408,17 @@ class LSLDGC(ClusterMixin, Mover):
         return super()._facts() | {"Clusters": str(self.n_clusters_), "Modes": modes}
 
 
-def _mapper(state: dict[str, Any], motion: Motion, whole: bool = False) -> RowMapper:
+def _mapper(
+    state: dict[str, Any], motion: Motion, whole: bool = False, view: View | None = None
+) -> RowMapper:
     asked = Asked()
     if "background" in state:  # the paper's preset, and format 1, have none
-        asked = Asked(state["background"].floor, state.get("limits"), with_membership=whole)
+        asked = Asked(state["background"].floor, state.get("limits"), whole, view=view)
     return state["model"].mapper(motion, asked)
 
 
 def _tell_of_directions(scaler: Scaler) -> None:
-    if scaler.directions is not None:
+    if scaler.directions is not None and not suits_graph(scaler):
         columns, count = scaler.directions.shape
         news = (
             f"The {columns:,} columns were reduced to the {count} direction(s) with most structure."

@@ -67,7 +67,8 @@ def cluster(
     xarray.Dataset
         The store, opened lazily: ``label(point)``, ``status(point)``, ``membership(point)``,
         ``mode(cluster, feature)``, ``cluster_size(cluster)``, ``levels``, and the tree as
-        ``peak_*``. Gridded input has its own dimensions in place of ``point``.
+        ``peak_*``. A wide table also has ``view(point, view_axis)``, for pictures. Gridded input
+        has its own dimensions in place of ``point``.
 
     Raises
     ------

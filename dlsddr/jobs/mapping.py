@@ -35,11 +35,11 @@ class MapStep:
 
 @dataclass(frozen=True, repr=False)
 class BinStep:
-    """Map a random ``share`` of the rows, and bin their ``columns`` for a picture."""
+    """Map a random ``share`` of the rows, and bin their ``columns``, or else their view."""
 
     mapper: RowMapper | None
     share: float
-    columns: list[int]
+    columns: list[int] | None
     counter: Counter
 
     def __call__(self, block: Block) -> Tally:
@@ -49,5 +49,6 @@ class BinStep:
             picked = np.random.default_rng(number).choice(len(points), size, replace=False)
             points, weights = points[picked], None if weights is None else weights[picked]
         values = self.mapper(points) if self.mapper else {"status": np.zeros(len(points), np.int8)}
-        places = values.get("ridge", points)[:, self.columns]
+        view = values.pop("view", points)
+        places = view if self.columns is None else values.get("ridge", points)[:, self.columns]
         return self.counter.count(Block(number, start, places, weights), values)

@@ -225,7 +225,8 @@ def map_step(store: Store, header: dict[str, Any]) -> tuple[MapStep, xr.Dataset]
     names = list(stored_rows(mapper, np.empty((0, len(header["features"])))))
     member = next((name for name in names if name in SIZE_NAMES), None)
     n_groups = 0 if member is None else summary.sizes.get(SIZE_NAMES[member][1], 0)
-    counter = Counter(header["rows"], member, n_groups, Counter.plane(fitted.extent))
+    plane = view.extent if (view := fitted.view) else Counter.plane(fitted.extent)
+    counter = Counter(header["rows"], member, n_groups, plane, fitted.is_cosine)
     with explained(store):
         return MapStep(mapper, RowWriter(store, names, header["plan_id"]), counter), summary
 

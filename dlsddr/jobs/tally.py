@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dlsddr.core.ascent.status import Status
+from dlsddr.core.sample.cosine import unit_rows
 from dlsddr.core.sample.sampling import Block
 from dlsddr.errors import InputError
 
@@ -19,7 +20,10 @@ OVERVIEW_ROWS = 2**21
 
 def checksum_block(block: Block) -> int:
     """A number for the content and the place of one block. An input's is the sum of its blocks'."""
-    check = zlib.crc32(np.ascontiguousarray(block.points).data)
+    # Earlier versions read float16 as float64, and their results have that checksum.
+    kind, check = np.float64 if block.points.dtype == np.float16 else None, 0
+    for rows in np.array_split(block.points, block.points.size // 2**18 + 1):
+        check = zlib.crc32(np.ascontiguousarray(rows, kind).data, check)
     if block.weights is not None:
         if (block.weights < 0).any():
             raise InputError("Weights cannot be negative.")
@@ -68,6 +72,7 @@ class Counter:
     member: str | None
     n_groups: int
     extent: np.ndarray
+    draws_unit_rows: bool = False
 
     @staticmethod
     def plane(extent: np.ndarray) -> np.ndarray:
@@ -102,7 +107,9 @@ class Counter:
             count = math.ceil(len(block) * OVERVIEW_ROWS / self.rows)
             picked = np.random.default_rng(index).choice(len(block), count, replace=False)
         scale = len(block) / len(picked)
-        place = block.take(picked, axis=0)[:, :2] if scale > 1 else block[:, :2]
+        place = values.get("view", block)
+        place = place.take(picked, axis=0) if scale > 1 else place
+        place = unit_rows(place) if self.draws_unit_rows and "view" not in values else place
         inside, cells = np.ones(len(picked), bool), np.zeros(len(picked), np.int64)
         for axis, (low, high) in enumerate(self.extent):
             column = np.zeros(len(picked))
@@ -119,7 +126,7 @@ class Counter:
         return cells, scale * counts
 
     def overview(self, tally: Tally, features: list[str]) -> xr.Dataset:
-        """The picture of the first two features: ``density(y, x)``, and ``label(y, x)``."""
+        """The picture of the view, or of two features: ``density(y, x)``, and ``label(y, x)``."""
         shape = (OVERVIEW_BINS, OVERVIEW_BINS)
         bins, labels = np.divmod(tally.cells, self._labels_per_bin)
         density = np.bincount(bins, tally.mass, OVERVIEW_BINS**2).astype(np.float32)

@@ -25,7 +25,11 @@ def bin_rows(rows: LazyRows, plane: Plane, *layers: Layer) -> list[xr.Dataset]:
     for mapper, n_clusters, most_rows in layers:
         member = "label" if n_clusters else None
         counter = Counter(min(most_rows, count), member, n_clusters, plane.extent)
-        steps.append(BinStep(mapper, most_rows / max(count, 1), plane.columns, counter))
+        steps.append(
+            BinStep(
+                mapper, most_rows / max(count, 1), None if plane.is_view else plane.columns, counter
+            )
+        )
     tallies = rows.in_blocks(choose_block_rows(rows.points)).sweep(
         "plot",
         lambda block: [step(block) for step in steps],

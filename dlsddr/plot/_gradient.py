@@ -64,6 +64,8 @@ def gradient(
     require_fitted(model, "gradient", LSLDGC, LSDRF, LSDDR)
     if isinstance(model, LSDDR) and (model.order != 1 or model.index is not None):
         raise InputError("This LSDDR does not estimate the gradient: fit one with order=1.")
+    if Fitted(model).is_cosine:
+        raise InputError('With metric="cosine" no columns hold the gradient: use plot.clusters.')
     slopes = model.predict if isinstance(model, LSDDR) else Fitted(model).gradient
     rows, plane = read_rows(model, X, sample_weight, features)
     with stage("plot"):

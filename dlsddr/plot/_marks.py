@@ -26,12 +26,12 @@ def draw_clusters(ax: Axes, overview: xr.Dataset, tables: xr.Dataset, plane: Pla
 
 
 def draw_modes(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
-    modes = tables["mode"].values[:, plane.columns]
+    modes = tables["mode_view" if plane.is_view else "mode"].values[:, plane.columns]
     if plane.is_line:
         ax.vlines(modes[:, 0], 0, 0.93, INK, ":", lw=1, transform=ax.get_xaxis_transform())
         modes = np.c_[modes, np.full(len(modes), np.dot([0.07, 0.93], ax.get_ylim()))]
     x, y = modes.T
-    if "mode_error" in tables:
+    if "mode_error" in tables and not plane.is_view:
         errors = tables["mode_error"].values[:, plane.columns].T
         if tables.attrs.get("geometry") == "sphere":  # from degrees of arc to those of longitude
             errors[plane.columns.index(0)] /= np.cos(np.radians(tables["mode"].values[:, 1])).clip(

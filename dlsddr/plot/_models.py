@@ -49,7 +49,8 @@ def clusters(
     X : array-like of shape (n, D)
         NumPy, pandas, Dask or xarray. Of more than about two million rows, that many are drawn.
     features : pair of str or int, optional
-        The columns along x and y, by name or position. By default the first two.
+        The columns along x and y, by name or position. By default the first two, or for a wide
+        table its view, in which each cluster has a disc.
     sample_weight : array-like of shape (n,), optional
         How many times each row counts.
     ax : matplotlib.axes.Axes, optional
@@ -68,6 +69,8 @@ def clusters(
     """
     require_fitted(model, "clusters", LSLDGC)
     rows, plane = read_rows(model, X, sample_weight, features)
+    if features is None and (view := Fitted(model).view):
+        plane = plane._replace(extent=view.extent, is_view=True)
     (overview,) = bin_rows(rows, plane, Layer(Fitted(model).mapper, model.n_clusters_))
     ax = ax or new_axes(plane.inches)
     draw_clusters(ax, overview, Fitted(model).summary, plane)

@@ -23,11 +23,12 @@ _MOST_STRETCH = 3.5
 
 
 class Plane(NamedTuple):
-    """Two of the features, or the only one."""
+    """Two of the features, or the only one, or the view of a wide table."""
 
     columns: list[int]
     features: list[str]  # the names of all of them
     extent: np.ndarray  # (2, 2)
+    is_view: bool = False
 
     @property
     def is_line(self) -> bool:
@@ -39,7 +40,8 @@ class Plane(NamedTuple):
 
     @property
     def is_to_scale(self) -> bool:
-        return not self.is_line and self.spans.max() <= _MOST_STRETCH * self.spans.min()
+        is_square = self.spans.max() <= _MOST_STRETCH * self.spans.min()
+        return self.is_view or (is_square and not self.is_line)
 
     @property
     def inches(self) -> tuple[float, float]:
@@ -88,10 +90,14 @@ def frame(ax: Axes, plane: Plane, title: str) -> None:
         ax.set_ylim(*plane.extent[1])
         ax.set_ylabel(names[1], **PLAIN)
         ax.set_aspect("equal" if plane.is_to_scale else "auto")
-    if len(plane.features) > 2:
+    if plane.is_view:
+        ax.set(xlabel="", ylabel="", xticks=[], yticks=[])
+        title += f" in {len(plane.features):,} features, each in a disc of its own"
+    elif len(plane.features) > 2:
         title += f" (2 of {len(plane.features)} features)"
     set_title(ax, title)
-    ax.locator_params(nbins=6)
+    if not plane.is_view:
+        ax.locator_params(nbins=6)
     ax.tick_params(color="0.6", labelsize=9)
     ax.spines[:].set_color("0.75")
 

@@ -22,8 +22,8 @@ _MOST_PIXELS_ACROSS = 1500
 def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = None) -> Figure:
     """Draw the result of `dlsddr.cluster` or `dlsddr.ridge`, without its input.
 
-    The picture shows the first two features. Clusters of gridded input also get an image of
-    their labels on the grid.
+    The picture shows the first two features, or a wide table's view. Clusters of gridded input
+    also get an image of their labels on the grid.
 
     Parameters
     ----------
@@ -50,7 +50,7 @@ def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = 
     rows = open_result(store, storage_options=storage_options, on_grid=False)
     header, overview = rows.attrs["dlsddr"], read_overview(store, storage_options)
     features = header["features"]
-    plane = Plane([0, 1][: len(features)], features, overview["extent"].values)
+    plane = Plane([0, 1][: len(features)], features, overview["extent"].values, "view" in rows)
     tables = rows.drop_dims("point").compute()
 
     if header["job"] == "ridge":

@@ -138,5 +138,6 @@ class Fit(NamedTuple):
 def score_block(scaler: Scaler, field: Field, block: Array) -> dict[str, Array]:
     """Return the log density at each row of ``block`` (n, D), as its ``score``."""
     finite, scores = finite_rows(block), np.full(len(block), np.nan)
+    finite &= block.any(axis=1) if scaler.cosine else True
     scores[finite] = field.log_density(scaler.enter(block[finite]).clip(-WILDEST, WILDEST))
     return {"score": scores}

@@ -12,6 +12,7 @@ class Status(IntEnum):
     NOT_ON_RIDGE = 3
     MISSING_INPUT = 4
     BACKGROUND = 5
+    NO_DIRECTION = 6
 
 
 # Plain numbers, for compiled code.
@@ -29,6 +30,8 @@ def describe_flagged(counts: list[int]) -> str:
         Status.OUT_OF_REACH: "lie outside the model's reach",
         Status.NOT_ON_RIDGE: "did not end on a ridge",
         Status.MISSING_INPUT: "have a missing or infinite value",
+        Status.NO_DIRECTION: "are all zeros, and so have no direction",
     }
-    parts = [f"{counts[flag]:,} {reason}" for flag, reason in reasons.items() if counts[flag]]
+    # An older result has fewer counts.
+    parts = [f"{n:,} {reasons[Status(k)]}" for k, n in enumerate(counts) if n and k in reasons]
     return f"Of {sum(counts):,} points, {'; '.join(parts)}." if parts else ""

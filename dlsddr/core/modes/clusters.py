@@ -12,6 +12,7 @@ from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.tree import Cut, Tree
+from dlsddr.core.modes.view import View
 from dlsddr.core.sample.sampling import finite_rows
 from dlsddr.core.sample.scaling import Scaler
 
@@ -29,6 +30,7 @@ class Asked(NamedTuple):
     limits: Array | None = None  # (C,) each cluster's rows below this get no label
     with_membership: bool = False
     shortcuts: bool = True  # or else every row climbs all the way
+    view: View | None = None  # in which to place each row
 
 
 class Clustering(Protocol):
@@ -85,7 +87,20 @@ class Clusters(NamedTuple):
         return self._replace(peak_labels=labels, modes=self.modes[order], depths=self.depths[order])
 
     def mapper(self, motion: Motion, asked: Asked) -> Callable[[Array], Answers]:
-        return partial(answer_block, self.scaler, partial(self.answer, motion, asked))
+        answer = self._answer_in_view if asked.view else self.answer
+        return partial(answer_block, self.scaler, partial(answer, motion, asked))
+
+    def _answer_in_view(self, motion: Motion, asked: Asked, points: Array) -> Answers:
+        found = self.answer(motion, asked, points)
+        assert asked.view is not None
+        return found | {"view": asked.view.place(points, found["label"])}
+
+    def widest_axes(self) -> Array:
+        """Return two axes (C, 2, R) of each cluster, over its standard deviation along each."""
+        found = self.field.at(self.modes, 2)
+        bends, axes = np.linalg.eigh(-found.hessian)
+        least = np.linalg.eigvalsh(found.stiffness)[:, :1] / 30  # a flat top has no curvature
+        return (axes * np.sqrt(np.maximum(bends, least))[:, None]).mT[:, :2]
 
     def answer(self, motion: Motion, asked: Asked, points: Array) -> Answers:
         """Return the ``label`` and ``status`` of finite working ``points``, and if asked more."""
@@ -157,11 +172,13 @@ def renumbering(order: Array) -> Array:
 def answer_block(scaler: Scaler, answer: Callable[[Array], Answers], block: Array) -> Answers:
     """Give ``answer`` the finite rows of ``block`` (n, D) as working points, and flag the rest."""
     finite = finite_rows(block)
-    if finite.all():
+    usable = finite & block.any(axis=1) if scaler.cosine else finite
+    if usable.all():
         return answer(scaler.enter(block))
-    found = answer(scaler.enter(block[finite]))
-    missing = {"label": -1, "status": Status.MISSING_INPUT, "membership": 0}
-    answers = {name: np.full(len(block), missing[name], part.dtype) for name, part in found.items()}
-    for name, part in found.items():
-        answers[name][finite] = part
+    missing = {"label": -1, "status": Status.MISSING_INPUT, "membership": 0, "view": np.nan}
+    answers = {}
+    for name, part in answer(scaler.enter(block[usable])).items():
+        answers[name] = np.full((len(block), *part.shape[1:]), missing[name], part.dtype)
+        answers[name][usable] = part
+    answers["status"][finite & ~usable] = Status.NO_DIRECTION
     return answers

@@ -20,6 +20,7 @@ class Tree(NamedTuple):
     significance: Array  # (T - 1,) in standard errors, how far the lower side stands above it
     least_significance: float  # of the default cut
     owners: Array  # the peak of each entry in its clusters' table of labels, or -1
+    gaps: Array | None = None  # (T - 1,) the `separations`, if a graph gives them
 
 
 class Cut(NamedTuple):
@@ -71,6 +72,8 @@ def separations(tree: Tree) -> Array:
 
     A side of few rows may be mere outliers, so its gap counts as narrower in proportion.
     """
+    if tree.gaps is not None:
+        return tree.gaps
     down, sizes = np.argsort(-tree.saddles, kind="stable"), np.empty(len(tree.pairs))
     sizes[down] = join(tree.pairs[down], tree.sizes).smaller_sizes
     return np.log(np.minimum(sizes + 1, _FEW_ROWS)) - tree.saddles / tree.peaks.shape[1]
@@ -85,6 +88,7 @@ def stable_levels(tree: Tree) -> Array:
     cut = cut_tree(tree, Level())
     sizes = np.minimum(np.bincount(cut.labels, tree.sizes) + 1, _FEW_ROWS)
     finest = np.median(np.log(sizes) - tree.heights[cut.leaders] / tree.peaks.shape[1])
+    finest = finest if tree.gaps is None else 0
     lifetimes = -np.diff(np.minimum.accumulate(np.r_[separations(tree)[:count], finest]))
     return np.argsort(-lifetimes, kind="stable")[:_LEVELS] + 2
 

@@ -5,18 +5,19 @@ Gaussian. What is left is dropped if it is noise, or if the rows are too few to 
 """
 
 import numpy as np
-from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 from scipy.special import chdtri, ndtri, rel_entr
 
 from dlsddr.core.jit import Array
-from dlsddr.core.sample.scaling import Scaler
+from dlsddr.core.sample.axes import MOST_DIRECTIONS, neighbour_scaler, principal_axes
+from dlsddr.core.sample.scaling import Scaler, Scaling, fit_scaler
 
 #: The most columns that are ever modelled as they are.
 MOST_COLUMNS = 100
-_FEW_COLUMNS, _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 40, 16, 24
+_FEW_COLUMNS, _FEWEST_DIRECTIONS = 40, 16
 # Rows for each squared direction: enough for the shapes of ten kernels.
 _ROWS_FOR_SHAPES = 5
+_FEWEST_LINKED_ROWS = 200
 _TRIMMED = 0.01
 _TESTED_ROWS, _TESTED_VALUES, _PAIRED_ROWS = 5000, 2**22, 1000
 _SURE = 5.0  # standard errors
@@ -27,6 +28,17 @@ _EVEN_SPLIT = 0.75
 def is_wide(n_rows: int, n_columns: int) -> bool:
     """Tell whether the columns are too many to be modelled as they are, from so many rows."""
     return n_columns > min(max(np.sqrt(n_rows / _ROWS_FOR_SHAPES), _FEW_COLUMNS), MOST_COLUMNS)
+
+
+def wide_scaler(
+    points: Array, weights: Array, scaling: Scaling, rng: np.random.Generator, *, for_kernels: bool
+) -> Scaler:
+    """Return a scaler onto a few directions of ``points`` (n, D), or onto many for a graph."""
+    may_link = not for_kernels and len(points) >= _FEWEST_LINKED_ROWS
+    if may_link and (scaler := neighbour_scaler(points, scaling, rng)):
+        return scaler
+    points = points.astype(np.float64, copy=False)
+    return with_directions(fit_scaler(points, weights, scaling, robust=True), points, weights, rng)
 
 
 def with_directions(
@@ -44,8 +56,8 @@ def with_directions(
         tested = np.argsort(-np.abs(rows).max(axis=1))[: len(tested)]
     weighted, rows = rows, rows[tested]
     weighted *= np.sqrt(shares)[:, None]
-    room = int(np.clip(np.sqrt(len(points) / 2), _FEWEST_DIRECTIONS, _MOST_DIRECTIONS))
-    variances, axes = _principal_axes(weighted, room)
+    room = int(np.clip(np.sqrt(len(points) / 2), _FEWEST_DIRECTIONS, MOST_DIRECTIONS))
+    variances, axes = principal_axes(weighted, room)
     count = min(_above_noise(variances, max(points.shape)), room)
     rest = rows - rows @ axes[:, :count] @ axes[:, :count].T
     lumpy, splits = _lumpy_columns(rest)
@@ -62,18 +74,6 @@ def with_directions(
     return scaler._replace(
         kept=np.arange(basis.shape[1]), expansion=expansion, directions=basis / size
     )
-
-
-def _principal_axes(rows: Array, most: int) -> tuple[Array, Array]:
-    """Return all variances that are not zero, from the largest, and the first axes (D, most)."""
-    gram = rows.T @ rows if len(rows) > rows.shape[1] else rows @ rows.T
-    variances = eigh(gram, eigvals_only=True)[::-1]
-    variances = variances[variances > 1e-10 * variances[0]]
-    most = min(most, len(variances))
-    axes = eigh(gram, subset_by_index=[len(gram) - most, len(gram) - 1])[1][:, ::-1]
-    if len(rows) <= rows.shape[1]:
-        axes = rows.T @ axes / np.sqrt(variances[:most])
-    return variances, axes
 
 
 def _above_noise(variances: Array, longer_side: int) -> int:

@@ -16,6 +16,7 @@ _LEAST_VARIANCE, _PAPER_VARIANCE = 1e-18, 1e-8
 #: Wilder values than this would overflow when squared and summed.
 WILDEST = 1e9
 _HEAVIEST_ROW = 4.0
+_MOST_KEYS = 100  # by which rows are sorted
 # So few distinct rows, each repeated so often, are sites and no sample of a density.
 _MOST_SITES, _LEAST_VISITS, _SITE_ROWS = 50, 5.0, 40.0
 # Whole counts this far above the median are piles.
@@ -59,7 +60,11 @@ def distinct_rows(points: Array, weights: Array) -> tuple[Array, Array]:
     order = np.argsort(points[:, 0])
     if np.diff(points[order, 0]).all():
         return points[order], weights[order]
-    order = np.lexsort(points.T[::-1])
+    if points.shape[1] > _MOST_KEYS:  # any order will do, and that of the bytes is far quicker
+        rows = np.ascontiguousarray(points + 0.0)  # no negative zeros
+        order = np.argsort(rows.view(f"V{rows[0].nbytes}")[:, 0])
+    else:
+        order = np.lexsort(points.T[::-1])
     points = points[order]
     starts = np.flatnonzero(np.r_[True, (points[1:] != points[:-1]).any(axis=1)])
     return points[starts], np.add.reduceat(weights[order], starts)

@@ -10,6 +10,7 @@ import numpy as np
 from dlsddr.core.jit import Array
 
 _FOLD = 64
+_MOST_DOUBLES = 100  # in a row. The sample of a wider table keeps its single precision.
 
 
 class Block(NamedTuple):
@@ -75,7 +76,8 @@ def draw_block(seed: int, size: int, max_key: float, given: Block) -> Draw:
     rows = np.flatnonzero(usable & (keys <= max_key))
     rows = rows[_smallest(keys[rows], size + 1)]
     chosen = np.ones(len(rows)) if weights is None else weights[rows].astype(np.float64)
-    winners = block[rows].astype(np.float64), chosen, keys[rows]
+    stays_single = block.shape[1] > _MOST_DOUBLES and block.dtype in (np.float16, np.float32)
+    winners = block[rows].astype(np.float32 if stays_single else np.float64), chosen, keys[rows]
     return Draw(
         *winners, int(usable.sum()), n_bad, _bounds(block if usable.all() else block[usable])
     )

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dlsddr.core.jit import Array
+from dlsddr.core.sample.cosine import chart, from_chart
 from dlsddr.core.sample.geometry import Geometry, Space, flat_space
 
 Scaling = Literal["columns", "common"]
@@ -20,11 +21,13 @@ class Scaler(NamedTuple):
     expansion: Array  # (R + 1, D) all scaled columns from the kept ones and a constant
     geometry: Geometry | None = None  # it lays the rows out flat first
     directions: Array | None = None  # (D, R) seen in place of the columns, which `kept` then counts
+    cosine: float | None = None  # the input's columns, if it sees the `chart` of their direction
 
     def enter(self, points: Array) -> Array:
         """Turn points (n, D) in the input's units into working points (n, R)."""
+        points = chart(points) if self.cosine else points
         if self.directions is not None:
-            return self._project(points, self.directions / self.scales[:, None])
+            return self._project(points, self.directions)
         points = self.geometry.flatten(points) if self.geometry else points
         if len(self.kept) < len(self.origin):
             points = points[:, self.kept]
@@ -33,10 +36,16 @@ class Scaler(NamedTuple):
         return working
 
     def _project(self, points: Array, directions: Array) -> Array:
-        working, step = np.empty((len(points), len(self.kept))), _CACHED_VALUES // len(directions)
-        for start in range(0, len(points), step):
-            offsets = np.subtract(points[start : start + step], self.origin, dtype=np.float64)
-            np.matmul(offsets, directions, out=working[start : start + step])
+        """Work in the precision of the ``directions``, once the origin is taken off."""
+        kind, step = directions.dtype, _CACHED_VALUES // len(directions)
+        exact = np.promote_types(points.dtype, kind)
+        working, origin = np.empty((len(points), len(self.kept)), kind), self.origin.astype(exact)
+        with np.errstate(over="ignore", invalid="ignore"):  # such rows are out of reach
+            factors = (1 / self.scales).astype(exact)
+            for start in range(0, len(points), step):
+                offsets = np.subtract(points[start : start + step], origin, dtype=exact)
+                offsets *= factors
+                np.matmul(offsets.astype(kind, copy=False), directions, out=working[start:][:step])
         return working
 
     def leave(self, working: Array) -> Array:
@@ -44,7 +53,8 @@ class Scaler(NamedTuple):
         if len(self.kept) < len(self.origin):
             working = working @ self.expansion[:-1] + self.expansion[-1]
         flat = working * self.scales + self.origin
-        return self.geometry.restore(flat) if self.geometry else flat
+        points = self.geometry.restore(flat) if self.geometry else flat
+        return from_chart(points, int(self.cosine)) if self.cosine else points
 
     def stretched(self, factors: Array) -> "Scaler":
         """Multiply the working coordinates by ``factors`` (R,). It has no directions."""
@@ -72,8 +82,9 @@ class Scaler(NamedTuple):
 
         They are in the input's units: on the sphere, degrees of arc to the east and to the north.
         """
-        if not self.geometry:
-            return self.leave(ends) - self.leave(starts)
+        if not self.geometry or self.cosine:
+            flat = self.leave(ends.reshape(-1, ends.shape[-1]))
+            return flat.reshape(*ends.shape[:-1], -1) - self.leave(starts)
         ways = self.space.between(starts, ends) * self.scales
         if not self.is_sphere:
             return ways
@@ -82,6 +93,8 @@ class Scaler(NamedTuple):
 
     def slopes(self, points: Array, gradients: Array) -> Array:
         """Turn working ``gradients`` (n, R) at ``points`` (n, D) into the units of `ways`."""
+        if self.directions is not None:
+            return gradients @ self.directions.T / self.scales
         slopes = np.zeros(points.shape)
         slopes[:, self.kept] = gradients / self.scales[self.kept]
         if self.geometry and self.is_sphere:

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dlsddr.core.sample.directions import MOST_COLUMNS
 from dlsddr.io.readers.formats import read_source
 from dlsddr.io.readers.request import Missing, Opened, Request, missing_codes
 from dlsddr.io.readers.text.options import TextOptions
@@ -71,7 +72,8 @@ def open_points(
     -------
     xarray.DataArray of shape (point, feature)
         Dask-backed, in blocks of whole rows of up to 32 MiB. The values are float64, or float32
-        if the source's are. The ``feature`` coordinate names the columns used.
+        if the source's are; in over 100 columns float16 stays too.
+        The ``feature`` coordinate names the columns used.
 
     Raises
     ------
@@ -123,6 +125,8 @@ def _tidy(values: da.Array, codes: Sequence[float]) -> da.Array:
     """Give every source the same block size, type and mark for what is missing."""
     values = values.rechunk((even_out(values.chunks[0], block_rows(values.shape[1])), -1))
     dtype = np.dtype("f4" if values.dtype.kind == "f" and values.dtype.itemsize == 4 else "f8")
+    if values.dtype.kind == "f" and values.dtype.itemsize == 2 and values.shape[1] > MOST_COLUMNS:
+        dtype = np.dtype("f2")
     meta = np.empty((0, 0), dtype)
     return da.map_blocks(_blank_out, values, tuple(codes), dtype, meta=meta, token="dlsddr-read")
 

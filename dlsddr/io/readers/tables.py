@@ -33,9 +33,10 @@ def read_tables(tables: Sequence[LazyTable], request: Request) -> Opened:
     kinds = {kind for table in tables for kind in _check(table, leaves)}
     parts = whole.cut(most := block_rows(len(leaves)))
     blocks, lengths = gather(parts, [part.rows for part in parts], most)
-    readers = [partial(_read_parts, whole.name, whole.withheld, block, leaves) for block in blocks]
-    values = from_readers(readers, lengths, len(leaves), read_name())
-    values = values.astype("f4") if kinds == {pa.float32()} else values
+    narrow = {frozenset([pa.float32()]): "f4", frozenset([pa.float16()]): "f2"}
+    dtype = np.dtype(narrow.get(frozenset(kinds), "f8"))
+    readers = [partial(_read_parts, whole.name, whole.withheld, b, leaves, dtype) for b in blocks]
+    values = from_readers(readers, lengths, len(leaves), read_name(), dtype)
     names = feature_names(range(len(leaves)), [leaf.name for leaf in leaves])
     return Opened(as_points(values, names), table=whole)
 
@@ -144,15 +145,15 @@ def _check(table: LazyTable, leaves: Sequence[Leaf]) -> set[pa.DataType]:
 
 
 def _read_parts(
-    name: str, withheld: str | None, parts: Sequence[Part], leaves: Sequence[Leaf]
+    name: str, withheld: str | None, parts: Sequence[Part], leaves: Sequence[Leaf], dtype: np.dtype
 ) -> np.ndarray:
-    values, filled = np.empty((sum(part.rows for part in parts), len(leaves))), 0
+    values, filled = np.empty((sum(part.rows for part in parts), len(leaves)), dtype), 0
     columns = list(
         dict.fromkeys([leaf.column for leaf in leaves] + ([withheld] if withheld else []))
     )
     for batch in (batch for part in parts for batch in part.batches(columns)):
         room = values[filled : filled + len(batch)]
-        room[:], filled = leaf_values(batch[: len(room)], leaves), filled + len(batch)
+        room[:], filled = leaf_values(batch[: len(room)], leaves, dtype), filled + len(batch)
         if withheld:
             room[batch[withheld][: len(room)].to_numpy() > 0] = np.nan
     if filled != len(values):

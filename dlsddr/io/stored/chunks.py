@@ -23,12 +23,18 @@ _WRITE_EVERY_CHUNK: Any = {"write_empty_chunks": True}
 class RowVariable(NamedTuple):
     unwritten: float
     attrs: dict[str, Any]
+    dims: tuple[str, ...] = ("point",)
 
 
 ROW_VARIABLES = {
     "label": RowVariable(-2, {"long_name": "cluster: 0 is the largest, -1 none, -2 unwritten"}),
     "membership": RowVariable(math.nan, {"long_name": "how firmly the point is in its cluster"}),
-    "ridge": RowVariable(math.nan, {"long_name": "the point moved onto the ridge"}),
+    "ridge": RowVariable(
+        math.nan, {"long_name": "the point moved onto the ridge"}, ("point", "feature")
+    ),
+    "view": RowVariable(
+        math.nan, {"long_name": "place in a picture of the clusters"}, ("point", "view_axis")
+    ),
     "filament_id": RowVariable(-2, {"long_name": "filament: -1 none, -2 unwritten"}),
     "distance": RowVariable(math.nan, {"long_name": "distance to the point's filament"}),
     "status": RowVariable(
@@ -59,7 +65,7 @@ def create_rows(store: Store, like: dict[str, np.ndarray], rows: int, block_rows
             dtype=values.dtype,
             fill_value=ROW_VARIABLES[name].unwritten,
             compressors=compressors(values.dtype),
-            dimension_names=("point", "feature")[: values.ndim],
+            dimension_names=ROW_VARIABLES[name].dims,
             attributes=ROW_VARIABLES[name].attrs,
         )
     zarr.create_array(

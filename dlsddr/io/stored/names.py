@@ -20,6 +20,7 @@ MIGRATIONS: dict[int, Callable[[Record], Record]] = {
 # A result: its groups, its per-row arrays, and the variable and dimension of their counts.
 MODEL_PATH, PROGRESS_PATH, OVERVIEW_PATH, GRID_PATH = "model", "progress", "overview", "grid"
 ROW_NAMES = {name: name for name in ("label", "status", "membership", "ridge", "distance")}
+ROW_NAMES["view"] = "view"
 ROW_NAMES["filament"] = "filament_id"
 SIZE_NAMES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_size", "filament")}
 
@@ -28,24 +29,29 @@ SIZE_NAMES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_si
 # D columns, R of them kept (S is one more), K base kernels, b centres seen in M directions,
 # P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes, Q pieces with U entries
 # in a triangle and B boxes, A peaks in a tree with J saddles and I owners, L bricks with H halves
-# and G nodes of their own, Y parts of a field, at most Z - 1 roots on an axis; "-" is no axis.
+# and G nodes of their own, Y parts of a field, at most Z - 1 roots on an axis, X columns of the
+# input where a chart may have fewer; "-" is no axis.
 # A rule "<X" means whole numbers below X from 0, and "-<X" from -1. By default values are finite,
-# and "single" ones stay in single precision.
+# "single" ones stay in single precision, and "either" ones in their own.
 # A stored name that ends in "?" may be absent, and "-" adds nothing to the names below it.
 PARTS = {
     "LSDDR": """extent: extent D2, scaler: frame Scaler, ratios: ratios AnyRatios,
         base: base? Mixture""",
-    "LSLDGC": """extent: extent D2, model: model Clustering, n_iter: n_iter -,
-        frequencies: frequencies? C, covariances: covariances? CDD any, tree: tree? Tree,
+    "LSLDGC": """extent: extent X2, model: model Clustering, n_iter: n_iter -,
+        frequencies: frequencies? C, covariances: covariances? CXX any, tree: tree? Tree,
         background: background? Background, unit: unit? - positive, limits: limits? C any""",
     "Tree": """peaks: peaks AR, heights: heights A any, sizes: sizes A, pairs: pairs J2 <A,
         saddles: passes J any, significance: significance J,
-        least_significance: least_significance -, owners: owners I -<A""",
+        least_significance: least_significance -, owners: owners I -<A,
+        gaps: gaps? J""",
     "Background": "floor: floor - any, masses: masses A, expected: expected A, floors: floors? A",
     "LSDRF": """extent: extent D2, model: model Ridges, n_iter: n_iter -, curves: curves Curves,
         bands: bands? V any""",
     "Clusters": """scaler: frame Scaler, field: field Density, reach: reach Reach,
         part_peaks: part_peaks Y -<I, peak_labels: peak_labels I <C,
+        modes: modes CR, depths: depths C any""",
+    "GraphClusters": """scaler: frame Scaler, field: field SiteField, reach: reach Reach,
+        part_peaks: part_peaks Y <I, peak_labels: peak_labels I <C,
         modes: modes CR, depths: depths C any""",
     "PaperClusters": """scaler: frame Scaler, field: field PaperField, reach: reach Reach,
         peaks: peaks EndPoints, peak_labels: peak_labels E <C, modes: modes CR,
@@ -60,7 +66,8 @@ PARTS = {
         core_labels: core_labels K <C, modes: modes CR, depths: depths C any""",
     "Ridges": "scaler: frame Scaler, field: field Field, reach: reach Reach",
     "Scaler": """origin: origin D, scales: scales D positive, kept: kept R <D,
-        expansion: expansion SD, geometry: geometry? Geometry, directions: directions? DR""",
+        expansion: expansion SD, geometry: geometry? Geometry, directions: directions? DR either,
+        cosine: cosine? - positive""",
     "Geometry": """periods: periods D, starts: starts D, seams: seams D, crossed: crossed D,
         turn: turn? 33""",
     "Space": "lows: lows R, periods: periods R, curvature: curvature -",
@@ -70,6 +77,8 @@ PARTS = {
     "Lattice": "origin: origin R, sides: sides R positive, roots: roots R <Z, wraps: wraps R <2",
     "SplineRatios": "field: - SplineField, indices: indices PR <4",
     "MixtureField": "base: base Mixture, kernels: - KernelSum, curvature: curvature? -",
+    "SiteField": """means: sites YR single, weights: weights Y positive,
+        variance: variance - positive""",
     "PaperField": "ratios: - Ratios",
     "PiecesField": "pieces: - Pieces, kernels: kernels? KernelSum",
     "Pieces": """weights: weights Q positive, log_peaks: log_peaks Q, means: means RQ,
@@ -94,6 +103,7 @@ KINDS = {
     "Field": _DENSITIES | {"beta": "PaperField"},
     "AnyRatios": {"halves": "SplineRatios", "beta": "Ratios"},
     "Clustering": {
+        "field.sites": "GraphClusters",
         "part_peaks": "Clusters",
         "field.beta": "PaperClusters",
         "piece_labels": "PieceClusters",

@@ -53,11 +53,15 @@ def read_name(token: str | None = None) -> str:
 
 
 def from_readers(
-    readers: Sequence[Callable[[], np.ndarray]], sizes: Sequence[int], width: int, name: str
+    readers: Sequence[Callable[[], np.ndarray]],
+    sizes: Sequence[int],
+    width: int,
+    name: str,
+    dtype: Any = np.float64,
 ) -> da.Array:
-    """Stack the float64 blocks that ``readers`` return, one task each."""
+    """Stack the blocks that ``readers`` return, one task each."""
     graph = {(name, i, 0): (read,) for i, read in enumerate(readers)}
-    return da.Array(graph, name, (tuple(sizes), (width,)), meta=np.empty((0, 0)))
+    return da.Array(graph, name, (tuple(sizes), (width,)), meta=np.empty((0, 0), dtype))
 
 
 def stack_partitions(

@@ -88,9 +88,11 @@ def leaves_of(field: pa.Field, first_rows: Callable[[], pa.Array], is_point: boo
     ]
 
 
-def leaf_values(batch: pa.RecordBatch, leaves: Sequence[Leaf]) -> np.ndarray:
-    """Return float64 (n, leaves), with NaN for what is null."""
-    values, spread = np.empty((len(batch), len(leaves))), {}
+def leaf_values(
+    batch: pa.RecordBatch, leaves: Sequence[Leaf], dtype: Any = np.float64
+) -> np.ndarray:
+    """Return floats (n, leaves), with NaN for what is null."""
+    values, spread = np.empty((len(batch), len(leaves)), dtype), {}
     columns = dict(zip(batch.schema.names, batch.columns, strict=True))
     for i, leaf in enumerate(leaves):
         column = _plain(columns[leaf.column])
@@ -112,7 +114,8 @@ def _plain(column: pa.Array) -> pa.Array:
 
 
 def _floats(column: pa.Array) -> np.ndarray:
-    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    column = column if pa.types.is_floating(column.type) else column.cast(pa.float64(), safe=False)
+    return column.to_numpy(zero_copy_only=False)
 
 
 def _elements(column: pa.Array, leaf: Leaf) -> np.ndarray:
@@ -121,8 +124,9 @@ def _elements(column: pa.Array, leaf: Leaf) -> np.ndarray:
         raise InputError(
             f"The lists in column {leaf.column!r} differ in length: leave it out of `columns`."
         )
-    values = np.full((len(column), leaf.width), np.nan)
-    values[lengths > 0] = _floats(column.flatten()).reshape(-1, leaf.width)
+    flat = _floats(column.flatten())
+    values = np.full((len(column), leaf.width), np.nan, flat.dtype)
+    values[lengths > 0] = flat.reshape(-1, leaf.width)
     return values
 
 

@@ -1,0 +1,136 @@
+"""Gather linked rows into sites, and join those for as long as no valley lies between them.
+
+Groups are joined in the order of their links over the product of their volumes, as in Paris
+(Bonald et al.). A group's volume is the weight of all its rows' links.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, triu
+
+from dlsddr.core.graph.bottlenecks import LEAST_SIGNIFICANCE, sags, significance
+from dlsddr.core.graph.links import disjoint_pairs, links_between, members
+from dlsddr.core.jit import Array
+from dlsddr.core.modes.basins import best_of_each
+from dlsddr.core.modes.saddles import pair_names
+
+_SITE_ROWS = 8  # the fewest, of rows that have links
+_PARTNERS = 3  # that a group is tested against
+
+
+class Joined(NamedTuple):
+    sites: Array  # (n,) of each row; some of the S sites may have none
+    pairs: Array  # (E, 2) the sites through which groups were joined, in order
+    significance: Array  # (E,) of the valley there
+    sags: Array  # (E,) by what factor its links fell short
+    distinctness: Array  # (S,) the significance of the weakest valley around each one's cluster
+
+
+def gather_sites(links: csr_array) -> Array:
+    """Return the site (n,) of each row: a group of a dozen or so that are close."""
+    sites = np.arange(links.shape[0])
+    while True:
+        sizes, volumes, between = np.bincount(sites), links.sum(axis=1), triu(links, 1, "coo")
+        pairs = np.c_[between.row, between.col]
+        small = np.flatnonzero(sizes[pairs].min(axis=1) < _SITE_ROWS)
+        if not len(small):
+            return sites
+        pairs, weights = pairs[small], between.data[small]
+        pairs = pairs[np.argsort(-weights / volumes[pairs].prod(axis=1))]
+        pairs = pairs[disjoint_pairs(pairs)]
+        names = np.unique(_renamed(pairs, len(sizes)), return_inverse=True)[1]
+        sites, links = names[sites], links_between(links, names, names.max() + 1)
+
+
+def climb(links: csr_array, groups: Array, rng: np.random.Generator) -> Array:
+    """Return the node (n,) whose group each node should take: itself, or a neighbour there.
+
+    That is the group whose links to the node most exceed its share of all, as in Louvain's method.
+    A node is a row or a site.
+    """
+    degrees, leaders = links.sum(axis=1), np.arange(len(groups))
+    sums = (links @ members(groups, groups.max() + 1)).tocoo()
+    is_own, own = sums.col == groups[sums.row], degrees[sums.row]
+    others = np.bincount(groups, degrees)[sums.col] - is_own * own
+    gains = sums.data - own * others / degrees.sum() + is_own * (1e-9 - links.diagonal()[sums.row])
+    best = np.zeros(len(groups))
+    np.maximum.at(best, sums.row, gains)
+    is_best, wanted = gains == best[sums.row], groups.copy()
+    wanted[sums.row[is_best]] = sums.col[is_best]
+    # If all moved at once, two could swap for ever. And only the test may end a whole group.
+    may_move = 2 * degrees < np.bincount(groups, degrees)[groups]
+    may_move &= rng.random(len(groups)) < 0.7
+    moving = np.flatnonzero((wanted != groups) & may_move)
+    theirs = links[moving].tocoo()
+    pulls = theirs.data * (groups[theirs.col] == wanted[moving][theirs.row])
+    leaders[moving] = theirs.col[best_of_each(theirs.row, pulls, 1)]
+    return leaders
+
+
+def join_sites(links: csr_array, sites: Array, rng: np.random.Generator) -> Joined:
+    """Join groups of ``sites`` (n,) until each has a valley towards all its closest partners."""
+    count = sites.max() + 1
+    groups, versions = np.arange(count), np.arange(count)
+    valleys: dict[int, float] = {}  # by the versions of the two groups
+    joins = [(np.empty((0, 2), int), np.empty(0), np.empty(0))]
+    while True:
+        site_links = links_between(links, sites, count)
+        volumes = np.bincount(groups, site_links.sum(axis=1), count)
+        bridges = _bridges(site_links, groups, volumes)
+        pairs, names = groups[bridges], pair_names(versions[groups[bridges]])
+        new = np.flatnonzero(~np.isin(names, list(valleys)))
+        tested, across, chords = _test(links, groups[sites], pairs[new])
+        tested, found = new[tested], significance(across, chords)
+        is_valley = found > LEAST_SIGNIFICANCE
+        valleys |= zip(names[tested[is_valley]].tolist(), found[is_valley].tolist(), strict=True)
+        if not len(closed := tested[~is_valley]):
+            break
+        joins.append((bridges[closed], found[~is_valley], (chords / (across + 1))[~is_valley]))
+        groups = _renamed(pairs[closed], count)[groups]
+        versions[pairs[closed, 0]] = versions.max() + 1 + np.arange(len(closed))
+        sites = climb(site_links, groups, rng)[sites]
+        sites = sites[climb(links, groups[sites], rng)]
+    # With no link to another group, the chord is about half of a group's own.
+    distinctness = significance(np.zeros(count), volumes / 4).clip(LEAST_SIGNIFICANCE + 1e-6)
+    np.minimum.at(distinctness, pairs.ravel(), np.repeat([valleys[name] for name in names], 2))
+    joined = map(np.concatenate, zip(*joins, strict=True))
+    return Joined._make([sites, *joined, distinctness[groups]])
+
+
+def _test(links: csr_array, groups: Array, pairs: Array) -> tuple[Array, Array, Array]:
+    """Test ``pairs``, the closest first, until a fair share have no valley. Those share no group.
+
+    Return which were tested, and their `sags`.
+    """
+    left, parts, n_closed = np.arange(len(pairs)), [(np.empty(0, int), *np.empty((2, 0)))], 0
+    while len(left) > 8 * n_closed:
+        chosen = left[disjoint_pairs(pairs[left])]
+        parts.append((chosen, *sags(links, groups, pairs[chosen])))
+        closed = chosen[significance(*parts[-1][1:]) <= LEAST_SIGNIFICANCE]
+        left = np.setdiff1d(left[~np.isin(pairs[left], pairs[closed]).any(axis=1)], chosen)
+        n_closed += len(closed)
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[return-value]
+
+
+def _bridges(site_links: csr_array, groups: Array, volumes: Array) -> Array:
+    """Return two linked sites (E, 2) for each group and each of its partners, the closest first."""
+    between = triu(links_between(site_links, groups, len(groups)), 1, "coo")
+    pairs, weights = np.c_[between.row, between.col], between.data
+    closeness = weights / volumes[pairs].prod(axis=1)
+    # A large group is close to nothing, though it may take most of the links out of a small one.
+    outward = np.bincount(pairs.ravel(), weights.repeat(2), len(groups))
+    is_near = _PARTNERS * weights > outward[pairs].min(axis=1)
+    is_near[best_of_each(pairs.ravel(), closeness.repeat(2), _PARTNERS) // 2] = True
+    names = pair_names(pairs[is_near])
+    listed = triu(site_links, 1, "coo")
+    ends = np.c_[listed.row, listed.col]
+    own = np.flatnonzero(np.isin(theirs := pair_names(groups[ends]), names))
+    strongest = ends[own[best_of_each(theirs[own], listed.data[own], 1)]]
+    return strongest[np.argsort(-closeness[is_near][np.argsort(names)], kind="stable")]
+
+
+def _renamed(pairs: Array, count: int) -> Array:
+    names = np.arange(count)
+    names[pairs[:, 1]] = pairs[:, 0]
+    return names

@@ -1,0 +1,60 @@
+"""Whether the links between two groups of rows are a bottleneck, which is a valley in the graph.
+
+Sweep a border through both groups, and count the links that it cuts. Against the share of the rows
+behind it, that is an isoperimetric profile. For a single log-concave lump the profile is concave
+(Bobkov), and along an even curve or sheet it is flat, however those are bent and in any number of
+columns. So a valley is where the profile sags below one of its chords.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dlsddr.core.graph.links import links_within
+from dlsddr.core.jit import Array
+
+#: The default cut keeps the valleys that are significant by so many standard errors.
+LEAST_SIGNIFICANCE = 3.0
+# The border was chosen to cut few links, which alone may lower their count by this factor.
+_LEAST_SAG = 1.3
+_DIFFUSION_STEPS = 6
+# Where chords end, from the border and in sizes of the smaller group.
+_REACHES = np.array([0.12, 0.25, 0.4, 0.6, 1, 2])
+
+
+def sags(links: csr_array, groups: Array, pairs: Array) -> tuple[Array, Array]:
+    """Return the links (E,) across the border of each pair, and on the highest chord over it.
+
+    The ``pairs`` (E, 2) of the rows' ``groups`` (n,) share none.
+    """
+    places = np.full(max(groups.max(), pairs.max()) + 1, -1)
+    places[pairs.ravel()] = np.arange(pairs.size)
+    rows = np.flatnonzero(places[groups] >= 0)
+    owners, is_second = np.divmod(places[groups[rows]], 2)
+    inside = links_within(links[rows][:, rows], owners)
+    starts, ends, weights = (listed := inside.tocoo()).row, listed.col, listed.data
+    across = np.bincount(owners, (inside @ is_second) * (1 - is_second))
+
+    degrees, sides = inside.sum(axis=1) + 1e-9, 2.0 * is_second - 1
+    for _ in range(_DIFFUSION_STEPS):  # this orders the rows from one far end to the other
+        sides = (inside @ sides + 1e-9 * sides) / degrees
+    order = np.lexsort((sides, owners))
+    ranks = np.argsort(order)
+    changes = np.bincount(ranks[starts], weights * np.sign(ranks[ends] - ranks[starts]), len(rows))
+    profile, volumes = np.r_[0, np.cumsum(changes)], np.r_[0, np.cumsum(degrees[order])]
+
+    sizes = np.bincount(2 * owners + is_second, minlength=pairs.size).reshape(-1, 2)
+    borders = sizes.cumsum()[::2]
+    reaches = np.ceil(sizes.min(axis=1)[:, None] * _REACHES).astype(int)
+    lefts = (borders[:, None] - np.minimum(reaches, sizes[:, :1]))[:, :, None]
+    rights = (borders[:, None] + np.minimum(reaches, sizes[:, 1:]))[:, None, :]
+    shares = (volumes[borders, None, None] - volumes[lefts]) / (volumes[rights] - volumes[lefts])
+    chords = profile[lefts] + shares * (profile[rights] - profile[lefts])
+    return np.minimum(across, profile[borders]).clip(0), chords.max(axis=(1, 2)).clip(0)
+
+
+def significance(across: Array, chords: Array) -> Array:
+    """Return in standard errors how surely the ``chords`` exceed the links ``across`` a border.
+
+    The root of a Poisson count has the variance 1/4.
+    """
+    return 2 * (np.sqrt(chords) - np.sqrt(_LEAST_SAG * (across + 1))) / np.sqrt(1 + _LEAST_SAG)

@@ -1,0 +1,81 @@
+"""A plane in which the clusters of a wide table lie apart.
+
+Each cluster has a disc of its own, near those of like clusters. Within it, rows lie as they do
+along the cluster's two widest axes. So it is a picture of the answer, and no evidence for it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dlsddr.core.jit import Array
+from dlsddr.core.sample.neighbours import closeness
+
+_RIM = 2.0  # standard deviations from its mode, a row is at 0.7 of the radius
+_MARGIN, _ROUNDS, _TILE_ROWS = 1.1, 200, 512
+
+
+class View(NamedTuple):
+    modes: Array  # (C, R) in the working coordinates
+    axes: Array  # (C, 2, R) over the standard deviations along them
+    centres: Array  # (C, 2)
+    radii: Array  # (C,)
+
+    @property
+    def extent(self) -> Array:
+        """The range (2, 2) of each axis."""
+        reach = _MARGIN * self.radii[:, None]
+        return np.c_[(self.centres - reach).min(axis=0), (self.centres + reach).max(axis=0)]
+
+    def place(self, points: Array, labels: Array) -> Array:
+        """Return the places (n, 2) of working ``points``; with no label, by the nearest mode."""
+        labels, strays = labels.copy(), np.flatnonzero(labels < 0)
+        places = np.empty((len(points), 2), np.float32)
+        with np.errstate(over="ignore", invalid="ignore"):  # a wild row has no place
+            for some, scores in closeness(points[strays], self.modes):
+                labels[strays[some]] = scores.argmax(axis=1)
+            for start in range(0, len(points), _TILE_ROWS):
+                own = labels[some := slice(start, start + _TILE_ROWS)]
+                offsets = np.einsum("nar,nr->na", self.axes[own], points[some] - self.modes[own])
+                offsets /= np.sqrt((offsets**2).sum(axis=1, keepdims=True) + _RIM**2)
+                places[some] = self.centres[own] + self.radii[own, None] * offsets
+        return places
+
+
+def make_view(modes: Array, axes: Array, sizes: Array) -> View:
+    """Lay out clusters by their ``modes`` (C, R), ``axes`` (C, 1 or 2, R) and ``sizes`` (C,)."""
+    shares = sizes / sizes.sum()
+    radii = np.sqrt(shares + 0.1 / len(shares))
+    centred = modes - shares @ modes
+    plane = _with_two_signed(np.linalg.svd(centred * radii[:, None], full_matrices=False)[2][None])
+    centres = centred @ plane[0].T
+    centres /= np.sqrt(shares @ (centres**2).sum(axis=1)) + 1e-300
+    single = modes.astype(np.float32), _with_two_signed(axes).astype(np.float32)
+    return View(*single, _pushed_apart(centres, _MARGIN * radii), radii)
+
+
+def _with_two_signed(axes: Array) -> Array:
+    """Keep two of ``axes`` (C, k, R), with signs that do not depend on the machine."""
+    axes = np.concatenate([axes[:, :2], 0 * axes[:, :1]], axis=1)[:, :2]
+    return axes * np.sign(np.take_along_axis(axes, np.abs(axes).argmax(axis=2)[..., None], 2))
+
+
+def _pushed_apart(centres: Array, radii: Array) -> Array:
+    """Move discs until none overlap."""
+    turns = np.arange(len(radii))
+    centres = centres + 1e-3 * radii[:, None] * np.c_[np.cos(turns), np.sin(turns)]
+    for step in range(2 * _ROUNDS):
+        near = KDTree(centres).query_ball_point(centres, 2 * radii)
+        one, two = np.repeat(turns, list(map(len, near))), np.concatenate(near).astype(int)
+        is_smaller = (radii[two] < radii[one]) | ((radii[two] == radii[one]) & (two > one))
+        one, two = one[is_smaller], two[is_smaller]
+        ways = centres[two] - centres[one]
+        overlaps = ((radii[one] + radii[two]) / np.hypot(*ways.T) - 1).clip(0)
+        if overlaps.max(initial=0) < (_MARGIN - 1) / 2:
+            break
+        masses = radii[one] ** 2 / (radii[one] ** 2 + radii[two] ** 2)
+        np.add.at(centres, two, ways * (overlaps * masses)[:, None])
+        np.add.at(centres, one, ways * (overlaps * (masses - 1))[:, None])
+        centres *= 1.005 if step > _ROUNDS // 4 else 1  # a crowd cannot make room by itself
+    return centres

@@ -1,0 +1,79 @@
+"""The principal axes in which to look for the neighbours of a wide table's rows."""
+
+import numpy as np
+from scipy.linalg import eigh
+
+from dlsddr.core.jit import Array
+from dlsddr.core.sample.neighbours import half_squares, nearest_others
+from dlsddr.core.sample.scaling import Scaler, Scaling
+
+#: The most directions that a mixture is fitted in.
+MOST_DIRECTIONS = 24
+_FEWEST_AXES, _MOST_AXES, _ENOUGH_VARIANCE = 48, 512, 0.85
+_RANGED_ROWS, _TRIMMED = 4096, 0.001
+_PAIRED_ROWS = 1000
+_SURE = 5.0  # standard errors
+
+
+def neighbour_scaler(points: Array, scaling: Scaling, rng: np.random.Generator) -> Scaler | None:
+    """Return a scaler onto the axes that hold the structure of ``points`` (n, D).
+
+    Return None if `MOST_DIRECTIONS` do. Its directions, and so its working points, are float32.
+    """
+    order = rng.permutation(len(points))
+    origin, scales, limits = _ranges(points[order[:_RANGED_ROWS]], scaling)
+    rows = np.empty(points.shape, np.float32)
+    for some in np.array_split(np.arange(len(points)), len(points) // _RANGED_ROWS + 1):
+        rows[some] = (points[order[some]].clip(*limits) - origin) / scales
+    rows -= (mean := rows.mean(axis=0, dtype=np.float64).astype(np.float32))
+    variances, axes = principal_axes(rows, min(_MOST_AXES, len(mean) - 1))
+    if axes.shape[1] <= MOST_DIRECTIONS:
+        return None
+    turned = rows @ axes
+    if not _rest_agrees(turned, MOST_DIRECTIONS):
+        return None
+    enough = np.searchsorted(np.cumsum(variances), _ENOUGH_VARIANCE * variances.sum()) + 1
+    count = min(_FEWEST_AXES, axes.shape[1])
+    while count < min(enough, axes.shape[1]) and _rest_agrees(turned, count):
+        count = min(2 * count, enough, axes.shape[1])
+    size = np.sqrt(2 * half_squares(turned[:, :count]).mean() / count)
+    expansion = np.vstack([size * axes[:, :count].T, np.zeros(len(axes))]).astype(np.float64)
+    directions = np.ascontiguousarray(axes[:, :count] / size, np.float32)
+    scales = scales.astype(np.float64)
+    return Scaler(origin + mean * scales, scales, np.arange(count), expansion, None, directions)
+
+
+def _ranges(points: Array, scaling: Scaling) -> tuple[Array, Array, Array]:
+    """Return each column's middle and scale, and the limits (2, D) beyond which a value is wild.
+
+    The scale is the range. A standard deviation would blow up a pixel or a gene that is mostly 0.
+    """
+    ordered, trimmed = np.sort(points.T), int(np.ceil(_TRIMMED * len(points)))
+    low, middle, high = ordered[:, [trimmed, len(points) // 2, -1 - trimmed]].T
+    scales = high - low
+    if scaling == "common":
+        scales[:] = scales.max()
+    # A column that hardly ever varies has no say.
+    return middle, np.where(scales > 0, scales, np.finfo(np.float32).max), np.array([low, high])
+
+
+def principal_axes(rows: Array, most: int) -> tuple[Array, Array]:
+    """Return all variances that are not zero, from the largest, and the first axes (D, most)."""
+    gram = rows.T @ rows if len(rows) > rows.shape[1] else rows @ rows.T
+    variances, axes = (part[..., ::-1] for part in eigh(gram, driver="evd"))
+    variances = variances[variances > np.finfo(rows.dtype).eps ** 0.7 * variances[0]]
+    axes = np.ascontiguousarray(axes[:, : min(most, len(variances))])
+    if len(rows) <= rows.shape[1]:
+        axes = rows.T @ axes / np.sqrt(variances[: axes.shape[1]])
+    return variances, axes
+
+
+def _rest_agrees(turned: Array, count: int) -> bool:
+    """Tell whether rows that are neighbours on the first ``count`` axes are alike on the others.
+
+    Those of a Gaussian are not, as its principal axes are independent.
+    """
+    others = nearest_others(1, turned[:, :count], slice(_PAIRED_ROWS))[:, 0]
+    one, other = turned[:_PAIRED_ROWS, count:], turned[others, count:]
+    cosines = (one * other).sum(axis=1) / np.sqrt(half_squares(one) * half_squares(other) + 1e-30)
+    return bool(cosines.mean() > _SURE * cosines.std() / np.sqrt(len(cosines)))

@@ -1,0 +1,51 @@
+"""Exact nearest neighbours in many columns, by matrix products."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dlsddr.core.jit import Array
+
+_TILE_VALUES, _BUCKET = 2**22, 16
+
+
+def half_squares(points: Array) -> Array:
+    return np.einsum("na,na->n", points, points) / 2
+
+
+def closeness(queries: Array, points: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield some of the ``queries`` (m, R) at a time, and their scores with the ``points`` (n, R).
+
+    A score is the query's `half_squares` less half the squared distance. Its array is reused.
+    """
+    # One more column takes the points' lengths into the product.
+    extended = np.column_stack([points, -half_squares(points)])
+    step = int(np.clip(_TILE_VALUES // len(points), 256, 1024))
+    tile = np.ones((min(step, len(queries)), extended.shape[1]), points.dtype)
+    scores = np.empty((len(tile), len(points)), points.dtype)
+    for start in range(0, len(queries), step):
+        count = min(step, len(queries) - start)
+        tile[:count, :-1] = queries[start : start + count]
+        yield slice(start, start + count), np.matmul(tile[:count], extended.T, out=scores[:count])
+
+
+def nearest_others(count: int, points: Array, which: slice) -> Array:
+    """Return the ``count`` nearest other ``points`` (n, R) of those in ``which``, nearest first."""
+    own = np.arange(len(points))[which]
+    found = np.empty((len(own), count), np.int32)
+    for some, scores in closeness(points[which], points):
+        scores[np.arange(len(scores)), own[some]] = -np.inf
+        found[some] = _highest(scores, count)
+    return found
+
+
+def _highest(scores: Array, count: int) -> Array:
+    rows, width = len(scores), scores.shape[1] // _BUCKET
+    columns = np.broadcast_to(np.arange(scores.shape[1]), scores.shape)
+    if width > 2 * count:
+        # The best scores lie in the buckets with the best maxima, and those are quick to find.
+        maxima = scores[:, : width * _BUCKET].reshape(rows, _BUCKET, width).max(axis=1)
+        buckets = np.argpartition(maxima, -count)[:, -count:, None] + width * np.arange(_BUCKET)
+        columns = np.hstack([buckets.reshape(rows, -1), columns[:, width * _BUCKET :]])
+        scores = np.take_along_axis(scores, columns, 1)
+    return np.take_along_axis(columns, np.argsort(-scores)[:, :count], 1)
