@@ -44,7 +44,7 @@ def evoc(X: np.ndarray) -> np.ndarray:
     return EVoC(random_state=0).fit_predict(np.ascontiguousarray(X, np.float32))
 
 
-TOOLS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+TOOLS: dict[str, Callable[..., np.ndarray]] = {
     "ours": ours,
     "Leiden": leiden,
     "EVoC": evoc,

@@ -346,7 +346,7 @@ class LSLDGC(ClusterMixin, Mover):
             return None
         shown = slice(max(self.n_clusters_, 1))
         sizes = np.bincount(model.peak_labels, self._state["tree"].sizes)
-        return make_view(model.modes[shown], model.widest_axes()[shown], sizes[shown])
+        return make_view(*(part[shown] for part in (*model.outlines(), sizes)))
 
     def _restore(
         self, state: dict[str, Any], names: list[str] | None, cv_results: dict[str, Array]
@@ -390,7 +390,9 @@ class LSLDGC(ClusterMixin, Mover):
             tables["mode_error"] = ("cluster", "feature"), self.mode_errors_
             tables["mode_frequency"] = "cluster", self.mode_frequencies_
         if view := self._view():
-            tables["mode_view"] = ("cluster", "view_axis"), view.centres[: self.n_clusters_]
+            labels = np.arange(self.n_clusters_)
+            places = view.place(self._state["model"].modes[labels], labels)
+            tables["mode_view"] = ("cluster", "view_axis"), places
         if hasattr(self, "tree_"):
             tree = self.tree_
             tables["levels"] = "level", self.levels_

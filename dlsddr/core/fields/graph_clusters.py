@@ -61,18 +61,19 @@ class GraphClusters(Clusters):
             found["membership"][rows] = expit(leads[rows]) * expit(rises)
         return found
 
-    def widest_axes(self) -> Array:
+    def outlines(self) -> tuple[Array, Array]:
         means, weights, variance = self.field
         size, owners = means.shape[1], self.part_labels
         within, found = _SITE_SPREAD * variance / size, np.empty((len(self.modes), 2, size))
-        for label, mode in enumerate(self.modes):
+        middles = _means(Observations(means, weights, np.zeros(0)), owners, len(self.modes))[0]
+        for label, middle in enumerate(middles):
             own = owners == label
-            offsets = (means[own] - mode) * np.sqrt(weights[own] / weights[own].sum())[:, None]
+            offsets = (means[own] - middle) * np.sqrt(weights[own] / weights[own].sum())[:, None]
             # A cluster of one site has no axes but the table's.
             rows = np.vstack([offsets, 1e-3 * np.sqrt(within) * np.eye(2, size) * [[2], [1]]])
             _, spreads, axes = np.linalg.svd(rows, full_matrices=False)
             found[label] = axes[:2] / np.sqrt(spreads[:2, None] ** 2 + within)
-        return found
+        return middles, found
 
 
 def is_in_reach(points: Array) -> Array:

@@ -24,7 +24,8 @@ _REACHES = np.array([0.12, 0.25, 0.4, 0.6, 1, 2])
 def sags(links: csr_array, groups: Array, pairs: Array) -> tuple[Array, Array]:
     """Return the links (E,) across the border of each pair, and on the highest chord over it.
 
-    The ``pairs`` (E, 2) of the rows' ``groups`` (n,) share none.
+    The ``pairs`` (E, 2) of the rows' ``groups`` (n,) share none. The counts are divided by
+    their overdispersion.
     """
     places = np.full(max(groups.max(), pairs.max()) + 1, -1)
     places[pairs.ravel()] = np.arange(pairs.size)
@@ -32,7 +33,10 @@ def sags(links: csr_array, groups: Array, pairs: Array) -> tuple[Array, Array]:
     owners, is_second = np.divmod(places[groups[rows]], 2)
     inside = links_within(links[rows][:, rows], owners)
     starts, ends, weights = (listed := inside.tocoo()).row, listed.col, listed.data
-    across = np.bincount(owners, (inside @ is_second) * (1 - is_second))
+    crossing = np.where(is_second, inside @ (1 - is_second), inside @ is_second)
+    across = np.bincount(owners, crossing) / 2
+    # Links that share a row come and go together, as they do along a curve or a sheet.
+    dispersion = (np.bincount(owners, crossing**2) / (4 * across + 1e-9)).clip(1)
 
     degrees, sides = inside.sum(axis=1) + 1e-9, 2.0 * is_second - 1
     for _ in range(_DIFFUSION_STEPS):  # this orders the rows from one far end to the other
@@ -49,7 +53,8 @@ def sags(links: csr_array, groups: Array, pairs: Array) -> tuple[Array, Array]:
     rights = (borders[:, None] + np.minimum(reaches, sizes[:, 1:]))[:, None, :]
     shares = (volumes[borders, None, None] - volumes[lefts]) / (volumes[rights] - volumes[lefts])
     chords = profile[lefts] + shares * (profile[rights] - profile[lefts])
-    return np.minimum(across, profile[borders]).clip(0), chords.max(axis=(1, 2)).clip(0)
+    counts = np.minimum(across, profile[borders]), chords.max(axis=(1, 2))
+    return counts[0].clip(0) / dispersion, counts[1].clip(0) / dispersion
 
 
 def significance(across: Array, chords: Array) -> Array:

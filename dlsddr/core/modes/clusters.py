@@ -95,12 +95,12 @@ class Clusters(NamedTuple):
         assert asked.view is not None
         return found | {"view": asked.view.place(points, found["label"])}
 
-    def widest_axes(self) -> Array:
-        """Return two axes (C, 2, R) of each cluster, over its standard deviation along each."""
+    def outlines(self) -> tuple[Array, Array]:
+        """Return each cluster's middle (C, R), and two widest axes (C, 2, R) over their spread."""
         found = self.field.at(self.modes, 2)
         bends, axes = np.linalg.eigh(-found.hessian)
         least = np.linalg.eigvalsh(found.stiffness)[:, :1] / 30  # a flat top has no curvature
-        return (axes * np.sqrt(np.maximum(bends, least))[:, None]).mT[:, :2]
+        return self.modes, (axes * np.sqrt(np.maximum(bends, least))[:, None]).mT[:, :2]
 
     def answer(self, motion: Motion, asked: Asked, points: Array) -> Answers:
         """Return the ``label`` and ``status`` of finite working ``points``, and if asked more."""

@@ -12,12 +12,12 @@ from scipy.spatial import KDTree
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.neighbours import closeness
 
-_RIM = 2.0  # standard deviations from its mode, a row is at 0.7 of the radius
+_RIM = 2.0  # standard deviations from its middle, a row is at 0.7 of the radius
 _MARGIN, _ROUNDS, _TILE_ROWS = 1.1, 200, 512
 
 
 class View(NamedTuple):
-    modes: Array  # (C, R) in the working coordinates
+    middles: Array  # (C, R) in the working coordinates
     axes: Array  # (C, 2, R) over the standard deviations along them
     centres: Array  # (C, 2)
     radii: Array  # (C,)
@@ -29,29 +29,29 @@ class View(NamedTuple):
         return np.c_[(self.centres - reach).min(axis=0), (self.centres + reach).max(axis=0)]
 
     def place(self, points: Array, labels: Array) -> Array:
-        """Return the places (n, 2) of working ``points``; with no label, by the nearest mode."""
+        """Return the places (n, 2) of working ``points``; with no label, by the nearest one."""
         labels, strays = labels.copy(), np.flatnonzero(labels < 0)
         places = np.empty((len(points), 2), np.float32)
         with np.errstate(over="ignore", invalid="ignore"):  # a wild row has no place
-            for some, scores in closeness(points[strays], self.modes):
+            for some, scores in closeness(points[strays], self.middles):
                 labels[strays[some]] = scores.argmax(axis=1)
             for start in range(0, len(points), _TILE_ROWS):
                 own = labels[some := slice(start, start + _TILE_ROWS)]
-                offsets = np.einsum("nar,nr->na", self.axes[own], points[some] - self.modes[own])
+                offsets = np.einsum("nar,nr->na", self.axes[own], points[some] - self.middles[own])
                 offsets /= np.sqrt((offsets**2).sum(axis=1, keepdims=True) + _RIM**2)
                 places[some] = self.centres[own] + self.radii[own, None] * offsets
         return places
 
 
-def make_view(modes: Array, axes: Array, sizes: Array) -> View:
-    """Lay out clusters by their ``modes`` (C, R), ``axes`` (C, 1 or 2, R) and ``sizes`` (C,)."""
+def make_view(middles: Array, axes: Array, sizes: Array) -> View:
+    """Lay out clusters by their ``middles`` (C, R), ``axes`` (C, 1 or 2, R) and ``sizes`` (C,)."""
     shares = sizes / sizes.sum()
     radii = np.sqrt(shares + 0.1 / len(shares))
-    centred = modes - shares @ modes
+    centred = middles - shares @ middles
     plane = _with_two_signed(np.linalg.svd(centred * radii[:, None], full_matrices=False)[2][None])
     centres = centred @ plane[0].T
     centres /= np.sqrt(shares @ (centres**2).sum(axis=1)) + 1e-300
-    single = modes.astype(np.float32), _with_two_signed(axes).astype(np.float32)
+    single = middles.astype(np.float32), _with_two_signed(axes).astype(np.float32)
     return View(*single, _pushed_apart(centres, _MARGIN * radii), radii)
 
 

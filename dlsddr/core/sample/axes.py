@@ -11,14 +11,16 @@ from dlsddr.core.sample.scaling import Scaler, Scaling
 MOST_DIRECTIONS = 24
 _FEWEST_AXES, _MOST_AXES, _ENOUGH_VARIANCE = 48, 512, 0.85
 _RANGED_ROWS, _TRIMMED = 4096, 0.001
-_PAIRED_ROWS = 1000
+_PAIRED_ROWS, _PARTNERS = 1000, 8
 _SURE = 5.0  # standard errors
 
 
-def neighbour_scaler(points: Array, scaling: Scaling, rng: np.random.Generator) -> Scaler | None:
-    """Return a scaler onto the axes that hold the structure of ``points`` (n, D).
+def neighbour_scaler(
+    points: Array, scaling: Scaling, rng: np.random.Generator
+) -> tuple[Scaler | None, bool]:
+    """Return a scaler onto the axes that hold the structure of ``points`` (n, D), in float32.
 
-    Return None if `MOST_DIRECTIONS` do. Its directions, and so its working points, are float32.
+    It is None if they are few. Also tell whether any lies beyond the first `MOST_DIRECTIONS`.
     """
     order = rng.permutation(len(points))
     origin, scales, limits = _ranges(points[order[:_RANGED_ROWS]], scaling)
@@ -28,10 +30,8 @@ def neighbour_scaler(points: Array, scaling: Scaling, rng: np.random.Generator) 
     rows -= (mean := rows.mean(axis=0, dtype=np.float64).astype(np.float32))
     variances, axes = principal_axes(rows, min(_MOST_AXES, len(mean) - 1))
     if axes.shape[1] <= MOST_DIRECTIONS:
-        return None
+        return None, False
     turned = rows @ axes
-    if not _rest_agrees(turned, MOST_DIRECTIONS):
-        return None
     enough = np.searchsorted(np.cumsum(variances), _ENOUGH_VARIANCE * variances.sum()) + 1
     count = min(_FEWEST_AXES, axes.shape[1])
     while count < min(enough, axes.shape[1]) and _rest_agrees(turned, count):
@@ -40,7 +40,8 @@ def neighbour_scaler(points: Array, scaling: Scaling, rng: np.random.Generator) 
     expansion = np.vstack([size * axes[:, :count].T, np.zeros(len(axes))]).astype(np.float64)
     directions = np.ascontiguousarray(axes[:, :count] / size, np.float32)
     scales = scales.astype(np.float64)
-    return Scaler(origin + mean * scales, scales, np.arange(count), expansion, None, directions)
+    scaler = Scaler(origin + mean * scales, scales, np.arange(count), expansion, None, directions)
+    return scaler, _rest_agrees(turned, MOST_DIRECTIONS)
 
 
 def _ranges(points: Array, scaling: Scaling) -> tuple[Array, Array, Array]:
@@ -73,7 +74,7 @@ def _rest_agrees(turned: Array, count: int) -> bool:
 
     Those of a Gaussian are not, as its principal axes are independent.
     """
-    others = nearest_others(1, turned[:, :count], slice(_PAIRED_ROWS))[:, 0]
-    one, other = turned[:_PAIRED_ROWS, count:], turned[others, count:]
+    others = nearest_others(_PARTNERS, turned[:, :count], slice(_PAIRED_ROWS))
+    one, other = turned[:_PAIRED_ROWS, count:], turned[others, count:].mean(axis=1)
     cosines = (one * other).sum(axis=1) / np.sqrt(half_squares(one) * half_squares(other) + 1e-30)
     return bool(cosines.mean() > _SURE * cosines.std() / np.sqrt(len(cosines)))

@@ -34,17 +34,24 @@ def wide_scaler(
     points: Array, weights: Array, scaling: Scaling, rng: np.random.Generator, *, for_kernels: bool
 ) -> Scaler:
     """Return a scaler onto a few directions of ``points`` (n, D), or onto many for a graph."""
-    may_link = not for_kernels and len(points) >= _FEWEST_LINKED_ROWS
-    if may_link and (scaler := neighbour_scaler(points, scaling, rng)):
-        return scaler
+    for_graph, is_deep = None, False
+    if not for_kernels and len(points) >= _FEWEST_LINKED_ROWS:
+        for_graph, is_deep = neighbour_scaler(points, scaling, rng)
+    if for_graph and is_deep:
+        return for_graph
     points = points.astype(np.float64, copy=False)
-    return with_directions(fit_scaler(points, weights, scaling, robust=True), points, weights, rng)
+    scaler = fit_scaler(points, weights, scaling, robust=True)
+    scaler, is_crowded = with_directions(scaler, points, weights, rng)
+    return for_graph if for_graph and is_crowded else scaler
 
 
 def with_directions(
     scaler: Scaler, points: Array, weights: Array, rng: np.random.Generator
-) -> Scaler:
-    """Make a scaler of all columns see only the telling directions of the ``points`` (n, D)."""
+) -> tuple[Scaler, bool]:
+    """Make a scaler of all columns see only the telling directions of the ``points`` (n, D).
+
+    Also tell whether columns vary together, and more directions tell something than it can keep.
+    """
     rows, shares = scaler.enter(points), weights / weights.sum()
     tested = rng.permutation(len(rows))[: min(_TESTED_ROWS, _TESTED_VALUES // rows.shape[1])]
     # Rare extremes would claim directions of their own.
@@ -62,6 +69,7 @@ def with_directions(
     rest = rows - rows @ axes[:, :count] @ axes[:, :count].T
     lumpy, splits = _lumpy_columns(rest)
     is_full = _has_neighbours(np.delete(rest, lumpy[: room - count], axis=1), rng)
+    is_crowded = count > 0 and (is_full or count + len(lumpy) >= room)
     if is_full or not count + len(lumpy):
         count, lumpy = axes.shape[1], lumpy[splits > _EVEN_SPLIT]
     lumpy = lumpy[: max(room - count, room // 4)]
@@ -71,9 +79,8 @@ def with_directions(
     basis = basis[:, np.abs(np.diag(triangle)) > 1e-3]
     size = np.sqrt(np.mean((rows @ basis) ** 2))
     expansion = np.vstack([size * basis.T, mean - basis @ (mean @ basis)])
-    return scaler._replace(
-        kept=np.arange(basis.shape[1]), expansion=expansion, directions=basis / size
-    )
+    kept = np.arange(basis.shape[1])
+    return scaler._replace(kept=kept, expansion=expansion, directions=basis / size), is_crowded
 
 
 def _above_noise(variances: Array, longer_side: int) -> int:
