@@ -216,6 +216,14 @@ def winding_figures(count, n_rows, n_features, rng, dim=2, noise=0.05):
     return X + noise * rng.normal(size=X.shape), labels
 
 
+def sparse_counts(count, n_rows, n_features, rng):
+    """Log counts of genes in cells of ``count`` types, which differ in a twentieth of the genes."""
+    shape, labels = (count, n_features), rng.integers(0, count, n_rows)
+    changes = (rng.random(shape) < 0.06) * rng.normal(0, 1.5, shape)
+    rates = np.exp(rng.normal(-1.5, 1.2, n_features) + changes)[labels]
+    return np.log1p(rng.poisson(rates * rng.gamma(3, 1 / 3, rates.shape))).astype("f4"), labels
+
+
 def plane(n_rows, n_features, rng, n_directions=15, spread=3.0, noise=0.7):
     """Twelve groups on a slanted plane, with noise in every column."""
     basis = np.linalg.qr(rng.normal(size=(n_features, n_directions)))[0].T

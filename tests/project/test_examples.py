@@ -66,6 +66,15 @@ def test_the_segmentation(output):
     assert is_picture(output / "segmentation.png")
 
 
+def test_the_topics(output, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["topics.py"])
+    found = run("topics.py")
+    topic_of = {word: name for name, text in found["WORDS"].items() for word in text.split()}
+    rows = found["rows"].assign(topic=lambda rows: rows["text"].str.split().str[0].map(topic_of))
+    assert len(rows) == 3000 and len(rows.groupby(["label", "topic"])) == 6
+    assert len(found["typical"]) == 18 and is_picture(output / "topics.png")
+
+
 def test_the_catalogue(output):
     run("filaments.py")
     features = json.loads((output / "faults.geojson").read_text())["features"]

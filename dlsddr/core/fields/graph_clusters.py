@@ -23,8 +23,10 @@ from dlsddr.core.sample.neighbours import half_squares
 from dlsddr.core.sample.observations import Observations
 
 # The usual squared distance of a row from its site, in the kernels' variances. The true one, the
-# number of axes, would make every site a peak, and every membership 1.
-_SITE_SPREAD = 16.0
+# number of axes, would make every site a peak.
+_SITE_SPREAD = 6.0
+# The same for membership, which the true number would make 1 for every row.
+_SHARPNESS = 16.0
 # In the rows' usual distance from their mean. Beyond this a row is out of reach.
 _FARTHEST = 30.0
 _SHUFFLED_ROWS = 2000
@@ -58,7 +60,7 @@ class GraphClusters(Clusters):
         if asked.with_membership:
             rows, found["membership"] = labels >= 0, np.zeros(count, np.float32)
             rises = heights[rows] - floors[rows].clip(asked.floor)
-            found["membership"][rows] = expit(leads[rows]) * expit(rises)
+            found["membership"][rows] = expit(leads[rows] * (_SHARPNESS / _SITE_SPREAD)) * expit(rises)
         return found
 
     def outlines(self) -> tuple[Array, Array]:
@@ -86,7 +88,7 @@ def _fits(squares: Array, points: Array) -> Array:
 
     It is the share of a row's squared length that is left, so a long row is not worse for that.
     """
-    return -2 * _SITE_SPREAD * squares / np.maximum(2 * half_squares(points), points.shape[1])
+    return -2 * _SHARPNESS * squares / np.maximum(2 * half_squares(points), points.shape[1])
 
 
 class Found(NamedTuple):

@@ -50,7 +50,7 @@ def with_directions(
 ) -> tuple[Scaler, bool]:
     """Make a scaler of all columns see only the telling directions of the ``points`` (n, D).
 
-    Also tell whether columns vary together, and more directions tell something than it can keep.
+    Also tell whether more directions tell something than it can keep.
     """
     rows, shares = scaler.enter(points), weights / weights.sum()
     tested = rng.permutation(len(rows))[: min(_TESTED_ROWS, _TESTED_VALUES // rows.shape[1])]
@@ -69,7 +69,9 @@ def with_directions(
     rest = rows - rows @ axes[:, :count] @ axes[:, :count].T
     lumpy, splits = _lumpy_columns(rest)
     is_full = _has_neighbours(np.delete(rest, lumpy[: room - count], axis=1), rng)
-    is_crowded = count > 0 and (is_full or count + len(lumpy) >= room)
+    # Flat or skewed noise columns are lumpy too, but they leave room for those with a dip.
+    telling = len(lumpy) if count else np.count_nonzero(splits > _EVEN_SPLIT + 0.05)
+    is_crowded = count + telling >= room or (is_full and count > 0)
     if is_full or not count + len(lumpy):
         count, lumpy = axes.shape[1], lumpy[splits > _EVEN_SPLIT]
     lumpy = lumpy[: max(room - count, room // 4)]
