@@ -2,19 +2,17 @@
 
 from functools import partial
 
-import numpy as np
-
-from dlsddr.core.jit import Array
-from dlsddr.core.sample.neighbours import nearest_others
+from dlsddr.core.jit import Array, concatenate
+from dlsddr.core.sample.neighbours import Neighbours, nearest_others
 from dlsddr.engine.graph import Graph
 
 _TASK_ROWS = 1024
 
 
-def find_neighbours(points: Array, count: int) -> Array:
-    """Return the ``count`` nearest others (n, count) of each of the ``points`` (n, R)."""
+def find_neighbours(points: Array, count: int) -> Neighbours:
+    """Return the ``count`` nearest others of each of the ``points`` (n, R)."""
     graph, search = Graph(), partial(nearest_others, count)
     parts = graph.spread(
         "neighbours", search, len(points), _TASK_ROWS, graph.hold("sample", points)
     )
-    return np.concatenate(graph.run(parts, "neighbours"))
+    return concatenate(graph.run(parts, "neighbours"))

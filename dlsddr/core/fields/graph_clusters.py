@@ -60,7 +60,9 @@ class GraphClusters(Clusters):
         if asked.with_membership:
             rows, found["membership"] = labels >= 0, np.zeros(count, np.float32)
             rises = heights[rows] - floors[rows].clip(asked.floor)
-            found["membership"][rows] = expit(leads[rows] * (_SHARPNESS / _SITE_SPREAD)) * expit(rises)
+            found["membership"][rows] = expit(leads[rows] * (_SHARPNESS / _SITE_SPREAD)) * expit(
+                rises
+            )
         return found
 
     def outlines(self) -> tuple[Array, Array]:

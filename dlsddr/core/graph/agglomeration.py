@@ -31,13 +31,17 @@ def gather_sites(links: csr_array) -> Array:
     """Return the site (n,) of each row: a group of a dozen or so that are close."""
     sites = np.arange(links.shape[0])
     while True:
-        sizes, volumes, between = np.bincount(sites), links.sum(axis=1), triu(links, 1, "coo")
-        pairs = np.c_[between.row, between.col]
-        small = np.flatnonzero(sizes[pairs].min(axis=1) < _SITE_ROWS)
-        if not len(small):
+        sizes, volumes, listed = np.bincount(sites), links.sum(axis=1), links.tocoo()
+        wanting = np.flatnonzero((sizes[listed.row] < _SITE_ROWS) & (listed.row != listed.col))
+        if not len(wanting):
             return sites
-        pairs, weights = pairs[small], between.data[small]
-        pairs = pairs[np.argsort(-weights / volumes[pairs].prod(axis=1))]
+        pairs = np.c_[listed.row[wanting], listed.col[wanting]]
+        closeness = listed.data[wanting] / volumes[pairs[:, 0]] / volumes[pairs[:, 1]]
+        best = np.zeros(len(sizes))
+        np.maximum.at(best, pairs[:, 0], closeness)
+        # A group waits for a close partner. One that is left over may be of another cluster.
+        near = np.flatnonzero(closeness >= best[pairs[:, 0]] / 2)
+        pairs = pairs[near[np.argsort(-closeness[near])]]
         pairs = pairs[disjoint_pairs(pairs)]
         names = np.unique(_renamed(pairs, len(sizes)), return_inverse=True)[1]
         sites, links = names[sites], links_between(links, names, names.max() + 1)
@@ -75,6 +79,8 @@ def join_sites(links: csr_array, sites: Array, rng: np.random.Generator) -> Join
     valleys: dict[int, float] = {}  # by the versions of the two groups
     joins = [(np.empty((0, 2), int), np.empty(0), np.empty(0))]
     while True:
+        for _ in range(2):
+            sites = sites[climb(links, groups[sites], rng)]
         site_links = links_between(links, sites, count)
         volumes = np.bincount(groups, site_links.sum(axis=1), count)
         bridges = _bridges(site_links, groups, volumes)
@@ -90,7 +96,6 @@ def join_sites(links: csr_array, sites: Array, rng: np.random.Generator) -> Join
         groups = _renamed(pairs[closed], count)[groups]
         versions[pairs[closed, 0]] = versions.max() + 1 + np.arange(len(closed))
         sites = climb(site_links, groups, rng)[sites]
-        sites = sites[climb(links, groups[sites], rng)]
     # With no link to another group, the chord is about half of a group's own.
     distinctness = significance(np.zeros(count), volumes / 4).clip(LEAST_SIGNIFICANCE + 1e-6)
     np.minimum.at(distinctness, pairs.ravel(), np.repeat([valleys[name] for name in names], 2))

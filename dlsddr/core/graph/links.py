@@ -4,17 +4,27 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dlsddr.core.jit import Array
+from dlsddr.core.sample.neighbours import Neighbours
 
 NEIGHBOURS = 30
-# A link's weight falls by a factor e over so many ranks, so that a group of few rows holds its own.
-_FADING = 12.0
+# The sum of a row's weights to those. So a group of a dozen rows, or even fewer, holds its own.
+_TOTAL_WEIGHT = 11.0
 
 
-def link_rows(neighbours: Array) -> csr_array:
-    """Return the symmetric weights (n, n) from each row's ``neighbours`` (n, k), nearest first."""
-    count, each = neighbours.shape
-    weights = np.tile(np.exp(-np.arange(each) / _FADING), count)
-    links = csr_array((weights, neighbours.ravel(), each * np.arange(count + 1)), (count, count))
+def link_rows(neighbours: Neighbours) -> csr_array:
+    """Return the symmetric weights (n, n) of a Gaussian kernel whose width suits each row.
+
+    As in UMAP, the nearest neighbour has the weight 1, and all have a fixed sum.
+    """
+    (count, each), lags = neighbours.rows.shape, neighbours.lags
+    lags = lags / (lags[:, -1:] + np.float32(1e-30))
+    rates = np.zeros((count, 1), np.float32)
+    for _ in range(8):  # Newton's method, from below
+        weights = np.exp(-rates * lags)
+        totals, slopes = (of.sum(axis=1, keepdims=True) for of in (weights, weights * lags))
+        rates = np.minimum(rates + np.log(totals / _TOTAL_WEIGHT) * totals / (slopes + 1e-9), 20)
+    parts = weights.ravel().astype(np.float64), neighbours.rows.ravel(), each * np.arange(count + 1)
+    links = csr_array(parts, (count, count))
     links = csr_array(links + links.T)
     # Sums of links are then Kish's effective numbers, which are Poisson counts near enough.
     return links * (links.data.sum() / (links.data @ links.data))

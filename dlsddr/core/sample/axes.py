@@ -74,7 +74,7 @@ def _rest_agrees(turned: Array, count: int) -> bool:
 
     Those of a Gaussian are not, as its principal axes are independent.
     """
-    others = nearest_others(_PARTNERS, turned[:, :count], slice(_PAIRED_ROWS))
+    others = nearest_others(_PARTNERS, turned[:, :count], slice(_PAIRED_ROWS)).rows
     one, other = turned[:_PAIRED_ROWS, count:], turned[others, count:].mean(axis=1)
     cosines = (one * other).sum(axis=1) / np.sqrt(half_squares(one) * half_squares(other) + 1e-30)
     return bool(cosines.mean() > _SURE * cosines.std() / np.sqrt(len(cosines)))

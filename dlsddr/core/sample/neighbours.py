@@ -1,6 +1,7 @@
 """Exact nearest neighbours in many columns, by matrix products."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,13 +30,22 @@ def closeness(queries: Array, points: Array) -> Iterator[tuple[slice, Array]]:
         yield slice(start, start + count), np.matmul(tile[:count], extended.T, out=scores[:count])
 
 
-def nearest_others(count: int, points: Array, which: slice) -> Array:
-    """Return the ``count`` nearest other ``points`` (n, R) of those in ``which``, nearest first."""
+class Neighbours(NamedTuple):
+    """Each has the shape (n, k), with the nearest first."""
+
+    rows: Array
+    lags: Array  # half the squared distance, less that of the nearest
+
+
+def nearest_others(count: int, points: Array, which: slice) -> Neighbours:
+    """Return the ``count`` nearest other ``points`` (n, R) of those in ``which``."""
     own = np.arange(len(points))[which]
-    found = np.empty((len(own), count), np.int32)
+    found = Neighbours(*(np.empty((len(own), count), kind) for kind in (np.int32, np.float32)))
     for some, scores in closeness(points[which], points):
         scores[np.arange(len(scores)), own[some]] = -np.inf
-        found[some] = _highest(scores, count)
+        found.rows[some] = _highest(scores, count)
+        best = np.take_along_axis(scores, found.rows[some], 1)
+        found.lags[some] = best[:, :1] - best
     return found
 
 

@@ -28,7 +28,10 @@ def graph_of(X):
 def test_neighbours_are_the_nearest(n_rows, rng):
     X = rng.normal(size=(n_rows, 9))
     expected = np.argsort(cdist(X, X), axis=1)[:, 1:8]
-    assert_array_equal(nearest_others(7, X, slice(5, None)), expected[5:])
+    found = nearest_others(7, X, slice(5, None))
+    assert_array_equal(found.rows, expected[5:])
+    halves = np.sort(cdist(X, X, "sqeuclidean"))[5:, 1:8] / 2
+    assert_allclose(found.lags, halves - halves[:, :1], atol=1e-5)
 
 
 def test_sums_over_groups(rng):
