@@ -1,13 +1,14 @@
 """Join the basins in a tree of saddles, and say how significant each is."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.basins import Landscape, basins_of, rows_or_sites
+from dlsddr.core.modes.basins import Landscape, basins_of, parts_of, rows_or_sites
 from dlsddr.core.modes.saddles import Saddles, highest_saddles
 from dlsddr.core.modes.significance import least_significance
-from dlsddr.core.modes.threads import PATCH, find_threads, patches_at
+from dlsddr.core.modes.threads import PATCH, PROBES, find_thick_threads, find_threads, patches_at
 from dlsddr.core.modes.tree import Tree, connect, join, separations
 from dlsddr.core.modes.valleys import measure_valleys
 from dlsddr.core.sample.observations import Observations
@@ -16,7 +17,6 @@ from dlsddr.core.sample.observations import Observations
 _NO_DEPTH = 1e-3
 # A site is a stray where rows lie this many of the columns' own spreads apart.
 _STRAY_SPACING = 100.0
-_PROBES = 2**14
 
 
 def merge_tree(
@@ -30,7 +30,7 @@ def merge_tree(
     names, tops, sizes = np.argsort(rank), land.peaks.heights[rank], land.sizes[rank]
     saddles = highest_saddles(saddles, len(tops), 0)
     heights, significance = measure_valleys(fit, land, saddles, observed)
-    threads, places = _threads(fit, land, saddles.places[significance > 0], observed)
+    threads, places = _threads(fit, land, saddles, significance, observed)
     pairs = names[np.r_[saddles.pairs, threads]]
     heights = np.r_[heights, fit.field.log_density(places)]
     significance = np.r_[significance, np.zeros(len(threads))]
@@ -59,19 +59,31 @@ def merge_tree(
 
 
 def _threads(
-    fit: Fit, land: Landscape, doubtful: Array, observed: Observations
+    fit: Fit, land: Landscape, saddles: Saddles, significance: Array, observed: Observations
 ) -> tuple[Array, Array]:
-    """Return the basins (E, 2) that thin figures join, and where, given ``doubtful`` saddles."""
-    points, none = observed.points, (np.empty((0, 2), int), doubtful[:0])
-    if not len(doubtful) or len(points) < PATCH:
-        return none
+    """Return the basins (E, 2) that thin figures join, and where."""
+    points, doubtful = observed.points, saddles.places[significance > 0]
+    if not len(doubtful) or len(points) < PATCH or points.shape[1] < 2:
+        return np.empty((0, 2), int), doubtful[:0]
     index = fit.space.kd_tree(points)
+    pairs, places = _thin_threads(fit, land, doubtful, observed, index)
+    is_closed = significance <= least_significance(np.sort(significance)[::-1])
+    clusters = connect(np.r_[pairs, saddles.pairs[is_closed]], len(land.sizes))
+    basins = basins_of(fit, land, parts_of(fit, points))
+    links = find_thick_threads(fit.space, index, points, np.r_[clusters, -1][basins])
+    return np.r_[pairs, basins[links]], np.r_[places, points[links[:, 0]]]
+
+
+def _thin_threads(
+    fit: Fit, land: Landscape, doubtful: Array, observed: Observations, index: KDTree
+) -> tuple[Array, Array]:
+    points, none = observed.points, (np.empty((0, 2), int), doubtful[:0])
     first = np.r_[index.query(doubtful[:1024], eps=1)[1], np.arange(min(len(points), 128))]
     if not patches_at(index, first)[2].any():
         return none
     parts, points, _ = rows_or_sites(fit, observed)
     index = index if points is observed.points else fit.space.kd_tree(points)
-    spread = np.arange(0, len(points), len(points) // _PROBES + 1)
+    spread = np.arange(0, len(points), len(points) // PROBES + 1)
     probes = np.union1d(spread, index.query(doubtful)[1])
     pairs, between = find_threads(index, basins_of(fit, land, parts), probes, len(land.sizes))
     return pairs, points[between]

@@ -1,15 +1,18 @@
 """Find the basins that an unbroken thin curve or sheet of rows passes through.
 
 A field cannot tell how thin such a figure is. Its heights there follow its own cells or components,
-and the columns' scales, so its valleys are no evidence. The rows' neighbours are.
+and the columns' scales, so its valleys are no evidence. The rows' neighbours are. A figure that is
+thick beside the spacing of all its rows is thin beside that of a few, so those are looked at too.
 """
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from dlsddr.core.jit import Array
+from dlsddr.core.modes.basins import best_of_each
 from dlsddr.core.modes.saddles import pair_names
 from dlsddr.core.modes.tree import connect
+from dlsddr.core.sample.geometry import Space
 
 #: The points of a patch. The nearest two thirds of them join their basins: a chance gap in a curve
 #: is that long once in ten million rows.
@@ -22,6 +25,10 @@ _BROKEN = 0.18
 _LEAST_SHARE = 0.2
 # A patch this much wider than is usual there lies in a real valley.
 _WIDEST = 5.0
+# The rows that each cluster keeps in the coarser looks. With fewer, a row of blobs is a thread.
+_FEWER_ROWS = 1000, 400, 150
+#: The most patches in one look.
+PROBES = 2**14
 
 
 def flat_patches(offsets: Array) -> Array:
@@ -60,3 +67,29 @@ def find_threads(index: KDTree, basins: Array, probes: Array, count: int) -> tup
     kept = np.flatnonzero((is_thin & (reaches < _WIDEST * usual))[which])
     kept = kept[np.unique(pair_names(pairs[kept]), return_index=True)[1]]
     return pairs[kept], probes[which[kept]]
+
+
+def find_thick_threads(space: Space, index: KDTree, points: Array, clusters: Array) -> Array:
+    """Return pairs (E, 2) of touching ``points`` (n, D) whose ``clusters`` (n,) are one figure.
+
+    The points are in random order, and in the ``index``. Those of no cluster have -1.
+    """
+    count, found = clusters.max() + 1, np.empty((0, 2), int)
+    for most in _FEWER_ROWS:
+        groups = np.r_[connect(clusters[found], count), -1][clusters]
+        sizes = np.r_[np.bincount(groups + 1, minlength=count + 1)[1:], 0]
+        if np.count_nonzero(sizes >= PATCH) < 2 or sizes.max() <= most:
+            continue
+        kept = np.sort(best_of_each(groups + 1, -np.arange(len(groups)), most))
+        kept = kept[sizes[groups[kept]] >= PATCH]
+        probes = np.arange(min(len(kept), PROBES))
+        pairs = find_threads(space.kd_tree(points[kept]), groups[kept], probes, count)[0]
+        if len(pairs):
+            # Two figures side by side look like one from afar, but an empty gap parts them.
+            rows = np.flatnonzero(np.isin(groups, pairs))
+            others = index.query(index.data[rows], _INNER // 2, eps=0.3)[1]
+            links = np.c_[rows.repeat(others.shape[1]), others.ravel()]
+            names = pair_names(groups[links])
+            wanted = np.flatnonzero(np.isin(names, pair_names(pairs)))
+            found = np.r_[found, links[wanted[np.unique(names[wanted], return_index=True)[1]]]]
+    return found

@@ -9,7 +9,13 @@ from scipy.stats import norm
 from dlsddr.core.modes.ground import find_grounds
 from dlsddr.core.modes.profiles import count_profiles, scan_profiles
 from dlsddr.core.modes.saddles import Saddles
-from dlsddr.core.modes.threads import PATCH, find_threads, flat_patches, patches_at
+from dlsddr.core.modes.threads import (
+    PATCH,
+    find_thick_threads,
+    find_threads,
+    flat_patches,
+    patches_at,
+)
 from dlsddr.core.sample.geometry import flat_space
 from dlsddr.core.sample.observations import Observations
 from tests import clouds
@@ -114,3 +120,12 @@ def test_a_row_of_tight_clumps_is_no_thread(clumps, rng):
     places = np.c_[np.arange(24) % clumps, np.zeros(24)]
     assert not flat_patches(places + 0.03 * rng.normal(size=(200, 24, 2))).any()
     assert flat_patches(rng.random((200, 24, 2)) * [1, 0.02]).mean() > 0.97
+
+
+@pytest.mark.parametrize("gap", [0, 0.03])
+def test_a_thick_curve_is_joined_unless_an_empty_gap_runs_along_it(gap, rng):
+    along, sides = rng.random(8000), np.arange(8000) % 2
+    X = np.c_[along, gap * sides + 0.003 * rng.normal(size=8000)]
+    clusters = sides if gap else (along > 0.5).astype(int)
+    links = find_thick_threads(flat_space(2), KDTree(X), X, clusters)
+    assert np.sort(clusters[links]).tolist() == ([] if gap else [[0, 1]])
