@@ -7,7 +7,8 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from dlsddr.core.ascent.field import Motion
-from dlsddr.core.fields.graph_clusters import GraphClusters, describe_clusters, is_in_reach
+from dlsddr.core.fields.graph_clusters import GraphClusters, is_in_reach
+from dlsddr.core.fields.graph_fit import describe_clusters
 from dlsddr.core.graph.agglomeration import gather_sites, join_sites
 from dlsddr.core.graph.links import NEIGHBOURS, link_rows, members
 from dlsddr.core.jit import Array

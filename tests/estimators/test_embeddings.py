@@ -38,7 +38,7 @@ def test_a_long_tail_of_topics_and_new_rows(topics):
     assert adjusted_rand_score(new_truth, model.predict(new)) > 0.99
     assert (np.diff(np.bincount(model.labels_)) <= 0).all()
     means = np.array([X[model.labels_ == k].mean(axis=0) for k in range(model.n_clusters_)])
-    assert_allclose(model.cluster_centers_, means, atol=0.04)
+    assert np.linalg.norm(model.cluster_centers_ - means, axis=1).max() < 0.25  # topics: 0.8 apart
     assert model.tree_.size.sum() == pytest.approx(3000)
     assert_allclose(model.score_samples(model.tree_.peak), model.tree_.log_density, atol=0.01)
 
@@ -58,6 +58,16 @@ def test_units_order_and_chunks_change_nothing(topics, rng):
     moved = X * 10 ** rng.uniform(-6, 6, 128)
     assert adjusted_rand_score(fit(moved).labels_, model.labels_) > 0.995
     assert adjusted_rand_score(fit(X.astype(float) + 1e7).labels_, model.labels_) > 0.995
+
+
+def test_a_constant_column_is_that_constant_in_the_modes(topics):
+    model = fit(np.insert(topics[0], [0, 9, 40], 7, axis=1))
+    assert_array_equal(model.cluster_centers_[:, [0, 10, 42]], 7)
+
+
+def test_tight_topics_stay_whole_above_their_background(rng):
+    X, truth = clouds.draw_topics(clouds.topic_centres(40, 128, rng), 4000, rng, noise=0.01)
+    assert adjusted_rand_score(truth, fit(X, cluster_all=False).labels_) > 0.99
 
 
 def test_missing_and_wild_rows_get_no_label(topics):

@@ -51,7 +51,7 @@ def test_results(job, released):
 
 @pytest.fixture(scope="module", params=range(2, FORMAT_VERSION + 1))
 def every_kind(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("kinds")
+    folder = tmp_path_factory.mktemp(f"format-{request.param}-kinds")
     shutil.unpack_archive(ROOT / f"tests/fixtures/format-{request.param}-kinds.zip", folder)
     return folder
 
@@ -59,6 +59,8 @@ def every_kind(request, tmp_path_factory):
 @pytest.mark.filterwarnings("ignore::dlsddr.errors.DlsddrWarning")
 @pytest.mark.parametrize("name", kinds.inputs(np.random.default_rng(0)))
 def test_every_kind_of_model_answers_as_it_did(name, every_kind, tmp_path):
+    if name in kinds.SINCE_FORMAT_3 and every_kind.name.startswith("format-2"):
+        pytest.skip("There is no such model in this format.")
     then = dict(np.load(every_kind / f"{name}.npz"))
     points = then.pop("points")
     dlsddr.load(every_kind / name).save(tmp_path / "again")

@@ -36,6 +36,14 @@ def members(groups: Array, count: int) -> csr_array:
     return csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)), shape)
 
 
+def group_means(points: Array, weights: Array, groups: Array) -> Array:
+    """Return the weighted mean of the ``points`` (n, R) in each of their ``groups`` (n,)."""
+    shares = weights / np.bincount(groups, weights)[groups]
+    return (
+        members(groups, groups.max() + 1).multiply(shares[:, None]).T.astype(points.dtype) @ points
+    )
+
+
 def links_between(links: csr_array, groups: Array, count: int) -> csr_array:
     """Return the weights (count, count) between and within the rows' ``groups`` (n,)."""
     to_groups = csr_array((links.data, groups[links.indices], links.indptr), (len(groups), count))

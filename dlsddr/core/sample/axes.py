@@ -31,6 +31,7 @@ def neighbour_scaler(
     variances, axes = principal_axes(rows, min(_MOST_AXES, len(mean) - 1))
     if axes.shape[1] <= MOST_DIRECTIONS:
         return None, False
+    axes[limits[0] == limits[1]] = 0  # a column that hardly ever varies has no say
     turned = rows @ axes
     enough = np.searchsorted(np.cumsum(variances), _ENOUGH_VARIANCE * variances.sum()) + 1
     count = min(_FEWEST_AXES, axes.shape[1])
@@ -54,8 +55,7 @@ def _ranges(points: Array, scaling: Scaling) -> tuple[Array, Array, Array]:
     scales = high - low
     if scaling == "common":
         scales[:] = scales.max()
-    # A column that hardly ever varies has no say.
-    return middle, np.where(scales > 0, scales, np.finfo(np.float32).max), np.array([low, high])
+    return middle, np.where(scales > 0, scales, 1), np.array([low, high])
 
 
 def principal_axes(rows: Array, most: int) -> tuple[Array, Array]:

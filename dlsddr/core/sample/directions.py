@@ -82,7 +82,9 @@ def with_directions(
     size = np.sqrt(np.mean((rows @ basis) ** 2))
     expansion = np.vstack([size * basis.T, mean - basis @ (mean @ basis)])
     kept = np.arange(basis.shape[1])
-    return scaler._replace(kept=kept, expansion=expansion, directions=basis / size), bool(is_crowded)
+    return scaler._replace(kept=kept, expansion=expansion, directions=basis / size), bool(
+        is_crowded
+    )
 
 
 def _above_noise(variances: Array, longer_side: int) -> int:

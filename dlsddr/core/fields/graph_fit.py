@@ -1,0 +1,143 @@
+"""From the joined sites of a graph to a field, its tree of peaks, and its background."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.mean_shift import EVERYWHERE, Reach
+from dlsddr.core.fields.graph_clusters import SITE_SPREAD, site_fits
+from dlsddr.core.fields.sites import SiteField
+from dlsddr.core.graph.agglomeration import Joined, gather_sites
+from dlsddr.core.graph.bottlenecks import LEAST_SIGNIFICANCE
+from dlsddr.core.graph.hierarchy import join_clusters
+from dlsddr.core.graph.links import group_means, links_between, links_within
+from dlsddr.core.jit import Array
+from dlsddr.core.modes.background import Background
+from dlsddr.core.modes.basins import best_of_each
+from dlsddr.core.modes.tree import Tree, connect, join
+from dlsddr.core.sample.neighbours import half_squares
+from dlsddr.core.sample.observations import Observations
+
+_SHUFFLED_ROWS = 2000
+
+
+class Found(NamedTuple):
+    field: SiteField
+    reach: Reach
+    site_peaks: Array  # (S,)
+    tree: Tree
+    background: Background
+    steps: int  # of the longest climb
+
+
+def describe_clusters(
+    rows: Observations,
+    links: csr_array,
+    joined: Joined,
+    min_size: float,
+    motion: Motion,
+    rng: np.random.Generator,
+) -> Found:
+    """Turn the ``joined`` sites of the ``rows`` into a field, its tree, and its background."""
+    count = len(joined.distinctness)
+    sizes = np.bincount(joined.sites, rows.weights, count)
+    pairs, significance, gaps, sags = _valleys(rows, links, joined)
+    stays = (sags > 1) & (join(pairs, sizes).smaller_sizes >= max(min_size, 1e-300))
+    peaks: Array = np.unique(connect(pairs[~stays], count), return_inverse=True)[1]
+    pairs, significance, gaps, sags = (of[stays][::-1] for of in (pairs, significance, gaps, sags))
+    clusters = connect(peaks[pairs[significance <= LEAST_SIGNIFICANCE]], peaks.max() + 1)
+
+    # Rows have moved, and the first sites have grown too large to follow the borders.
+    field, sites, squares = _fit_field(rows, links_within(links, peaks[joined.sites]))
+    site_peaks: Array = np.empty(field.n_parts, np.int32)
+    site_peaks[sites] = peaks[joined.sites]
+    places, steps = _climb(field, site_peaks, clusters, motion)
+    down = np.argsort(-(tops := field.log_density(places)), kind="stable")
+    ranks, tops = np.argsort(down).astype(np.int32), tops[down]
+    peaks, site_peaks = ranks[peaks], ranks[site_peaks]
+    places, lower = places[down], tops[peaks[pairs]].min(axis=1)
+    # Within a cluster the straight way may leave its rows, so the links give the depth there.
+    halfway = np.minimum(field.log_density(places[peaks[pairs]].mean(axis=1)), lower)
+    saddles = np.where(sags < np.inf, lower - np.log(sags), halfway)
+    listed = peaks[pairs], saddles, significance.clip(0), LEAST_SIGNIFICANCE
+    tree = Tree(places, tops, np.bincount(peaks, sizes), *listed, np.arange(len(tops)), gaps)
+
+    fits = site_fits(squares, rows.points)
+    floor = _floor(field, rows.points, fits, rng)
+    masses = np.bincount(site_peaks[sites], rows.weights * (fits > floor), len(tops))
+    # Rows were gathered for being close, so only a cluster with most of its rows above it counts.
+    background = Background(floor, masses, np.where(2 * masses > tree.sizes, 1e-2, 1) * masses)
+    return Found(field, EVERYWHERE, site_peaks, tree, background, steps)
+
+
+def _fit_field(rows: Observations, links: csr_array) -> tuple[SiteField, Array, Array]:
+    """Also return each row's site, and its squared distance from that site's other rows."""
+    sites = gather_sites(links)
+    means, sizes = group_means(rows.points, rows.weights, sites), np.bincount(sites, rows.weights)
+    others = 1 - rows.weights / sizes[sites]
+    squares = 2 * half_squares(rows.points - means[sites]) / others.clip(1e-3) ** 2
+    squares[others < 1e-3] = 2 * rows.points.shape[1]  # as far as any two rows
+    return SiteField(means, sizes, float(np.median(squares)) / SITE_SPREAD + 1e-12), sites, squares
+
+
+def _floor(field: SiteField, points: Array, fits: Array, rng: np.random.Generator) -> float:
+    """Return the fit below which a row is more likely background than not.
+
+    The background is what the rows would be with no structure: each axis shuffled by itself. Its
+    share is Storey's estimate, from the rows that fit worse than half of those.
+    """
+    shuffled = rng.permuted(points[:_SHUFFLED_ROWS], axis=0)
+    heights = [scores.max(axis=1) + term for _, scores, term in field.log_kernels(shuffled)]
+    ground = np.sort(site_fits(-2 * field.variance * np.concatenate(heights), shuffled))
+    below = np.searchsorted(np.sort(fits), ground) / len(fits)
+    share = min(2 * below[len(ground) // 2], 1)
+    gains = 2 * share * np.arange(1, len(ground) + 1) / len(ground) - below
+    return float(ground[gains.argmax()])
+
+
+def _valleys(rows: Observations, links: csr_array, joined: Joined) -> tuple[Array, ...]:
+    """Return the pairs of sites that join all, the least distinct first.
+
+    Also return each one's significance and gap, and its sag, which is infinite between clusters.
+    """
+    leaders = connect(joined.pairs, len(joined.distinctness))
+    names, clusters = np.unique(leaders[joined.sites], return_inverse=True)
+    between = links_between(links, clusters, len(names)).toarray()
+    upper, gaps = join_clusters(between, group_means(rows.points, rows.weights, clusters))
+    # A group whose rows have all left is no cluster.
+    emptied = np.setdiff1d(leaders, names)
+    order = np.argsort(joined.significance, kind="stable")
+    pairs = np.r_[np.c_[emptied, 0 * emptied + names[0]], joined.pairs[order], names[upper]]
+    outer = joined.distinctness[names[upper]].max(axis=1)
+    significance = np.r_[0 * emptied, joined.significance[order], outer]
+    sags = np.r_[0 * emptied, joined.sags[order], np.inf * outer]
+    return pairs, significance, np.r_[np.zeros(len(pairs) - len(gaps)), gaps], sags
+
+
+def _climb(field: SiteField, peaks: Array, clusters: Array, motion: Motion) -> tuple[Array, int]:
+    """Return the place (T, R) of each of the sites' ``peaks`` (S,), and the longest climb.
+
+    A peak climbs on its own sites' kernels; the highest of each of the ``clusters`` (T,) on all
+    of that cluster's. No cluster can thus draw another's mode to itself.
+    """
+    places, steps = _tops(field, peaks, motion)
+    heights = field.log_density(places)
+    leaders = best_of_each(clusters, heights, 1)
+    tops, more = _tops(field, np.unique(clusters, return_inverse=True)[1][peaks], motion)
+    is_higher = field.log_density(tops) > heights[leaders]
+    places[leaders[is_higher]] = tops[is_higher]
+    return places, max(steps, more)
+
+
+def _tops(field: SiteField, groups: Array, motion: Motion) -> tuple[Array, int]:
+    """Climb from the mean of each of the sites' ``groups`` (S,), on its own kernels."""
+    places, steps = group_means(field.means, field.weights, groups).astype(np.float64), 1
+    for group in np.flatnonzero(np.bincount(groups) > 1):
+        own = groups == group
+        ascent = SiteField(field.means[own], field.weights[own], field.variance).move(
+            places[group, None], motion
+        )
+        places[group], steps = ascent.ends[0], max(steps, int(ascent.steps[0]))
+    return places, steps
