@@ -131,7 +131,7 @@ def main() -> None:
     options = parser.parse_args()
     tables = {
         "quality": partial(quality, options.data),
-        "noise": partial(noise, {2000: 40, 100_000: 7}),
+        "noise": partial(noise, {300: 40, 2000: 40, 100_000: 7}),
         "million": partial(million, options.limit),
         "job": partial(job, 5 * 10**6),
     }

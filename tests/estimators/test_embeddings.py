@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import KNeighborsClassifier
 
@@ -88,6 +89,12 @@ def test_one_gaussian_is_one_cluster(power, rng):
 def test_sparse_counts(count, rng):
     X, truth = clouds.sparse_counts(count, 2000, 800, rng)
     assert adjusted_rand_score(truth, fit(X).labels_) > 0.85
+
+
+def test_few_rows_of_overlapping_classes_are_not_one_cluster():
+    X, truth = load_digits(return_X_y=True)
+    X = X[:400] + np.random.default_rng(0).normal(0, 4, (400, 64))
+    assert adjusted_rand_score(truth[:400], fit(X).labels_) > 0.5
 
 
 def test_winding_sheets(rng):

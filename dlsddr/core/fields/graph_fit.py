@@ -10,7 +10,7 @@ from dlsddr.core.ascent.mean_shift import EVERYWHERE, Reach
 from dlsddr.core.fields.graph_clusters import SITE_SPREAD, site_fits
 from dlsddr.core.fields.sites import SiteField
 from dlsddr.core.graph.agglomeration import Joined, gather_sites
-from dlsddr.core.graph.bottlenecks import LEAST_SIGNIFICANCE
+from dlsddr.core.graph.bottlenecks import least_significance
 from dlsddr.core.graph.hierarchy import join_clusters
 from dlsddr.core.graph.links import group_means, links_between, links_within
 from dlsddr.core.jit import Array
@@ -41,13 +41,13 @@ def describe_clusters(
     rng: np.random.Generator,
 ) -> Found:
     """Turn the ``joined`` sites of the ``rows`` into a field, its tree, and its background."""
-    count = len(joined.distinctness)
+    count, least = len(joined.distinctness), least_significance(len(rows))
     sizes = np.bincount(joined.sites, rows.weights, count)
     pairs, significance, gaps, sags = _valleys(rows, links, joined)
     stays = (sags > 1) & (join(pairs, sizes).smaller_sizes >= max(min_size, 1e-300))
     peaks: Array = np.unique(connect(pairs[~stays], count), return_inverse=True)[1]
     pairs, significance, gaps, sags = (of[stays][::-1] for of in (pairs, significance, gaps, sags))
-    clusters = connect(peaks[pairs[significance <= LEAST_SIGNIFICANCE]], peaks.max() + 1)
+    clusters = connect(peaks[pairs[significance <= least]], peaks.max() + 1)
 
     # Rows have moved, and the first sites have grown too large to follow the borders.
     field, sites, squares = _fit_field(rows, links_within(links, peaks[joined.sites]))
@@ -61,7 +61,7 @@ def describe_clusters(
     # Within a cluster the straight way may leave its rows, so the links give the depth there.
     halfway = np.minimum(field.log_density(places[peaks[pairs]].mean(axis=1)), lower)
     saddles = np.where(sags < np.inf, lower - np.log(sags), halfway)
-    listed = peaks[pairs], saddles, significance.clip(0), LEAST_SIGNIFICANCE
+    listed = peaks[pairs], saddles, significance.clip(0), least
     tree = Tree(places, tops, np.bincount(peaks, sizes), *listed, np.arange(len(tops)), gaps)
 
     fits = site_fits(squares, rows.points)

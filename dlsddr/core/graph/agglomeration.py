@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, triu
 
-from dlsddr.core.graph.bottlenecks import LEAST_SIGNIFICANCE, sags, significance
+from dlsddr.core.graph.bottlenecks import least_significance, sags, significance
 from dlsddr.core.graph.links import disjoint_pairs, links_between, members
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.basins import best_of_each
@@ -74,7 +74,7 @@ def climb(links: csr_array, groups: Array, rng: np.random.Generator) -> Array:
 
 def join_sites(links: csr_array, sites: Array, rng: np.random.Generator) -> Joined:
     """Join groups of ``sites`` (n,) until each has a valley towards all its closest partners."""
-    count = sites.max() + 1
+    count, least = sites.max() + 1, least_significance(len(sites))
     groups, versions = np.arange(count), np.arange(count)
     valleys: dict[int, float] = {}  # by the versions of the two groups
     joins = [(np.empty((0, 2), int), np.empty(0), np.empty(0))]
@@ -88,7 +88,7 @@ def join_sites(links: csr_array, sites: Array, rng: np.random.Generator) -> Join
         new = np.flatnonzero(~np.isin(names, list(valleys)))
         tested, across, chords = _test(links, groups[sites], pairs[new])
         tested, found = new[tested], significance(across, chords)
-        is_valley = found > LEAST_SIGNIFICANCE
+        is_valley = found > least
         valleys |= zip(names[tested[is_valley]].tolist(), found[is_valley].tolist(), strict=True)
         if not len(closed := tested[~is_valley]):
             break
@@ -97,7 +97,7 @@ def join_sites(links: csr_array, sites: Array, rng: np.random.Generator) -> Join
         versions[pairs[closed, 0]] = versions.max() + 1 + np.arange(len(closed))
         sites = climb(site_links, groups, rng)[sites]
     # With no link to another group, the chord is about half of a group's own.
-    distinctness = significance(np.zeros(count), volumes / 4).clip(LEAST_SIGNIFICANCE + 1e-6)
+    distinctness = significance(np.zeros(count), volumes / 4).clip(least + 1e-6)
     np.minimum.at(distinctness, pairs.ravel(), np.repeat([valleys[name] for name in names], 2))
     joined = map(np.concatenate, zip(*joins, strict=True))
     return Joined._make([sites, *joined, distinctness[groups]])
@@ -112,7 +112,7 @@ def _test(links: csr_array, groups: Array, pairs: Array) -> tuple[Array, Array, 
     while len(left) > 8 * n_closed:
         chosen = left[disjoint_pairs(pairs[left])]
         parts.append((chosen, *sags(links, groups, pairs[chosen])))
-        closed = chosen[significance(*parts[-1][1:]) <= LEAST_SIGNIFICANCE]
+        closed = chosen[significance(*parts[-1][1:]) <= least_significance(len(groups))]
         left = np.setdiff1d(left[~np.isin(pairs[left], pairs[closed]).any(axis=1)], chosen)
         n_closed += len(closed)
     return tuple(map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[return-value]

@@ -12,10 +12,9 @@ from scipy.sparse import csr_array
 from dlsddr.core.graph.links import links_within
 from dlsddr.core.jit import Array
 
-#: The default cut keeps the valleys that are significant by so many standard errors.
-LEAST_SIGNIFICANCE = 3.0
-# The border was chosen to cut few links, which alone may lower their count by this factor.
-_LEAST_SAG = 1.3
+# A border is chosen to cut few links. The more they cluster on few rows, the more that alone gains:
+# by this power of their overdispersion.
+_SELECTION = 0.25
 _DIFFUSION_STEPS = 6
 # Where chords end, from the border and in sizes of the smaller group.
 _REACHES = np.array([0.12, 0.25, 0.4, 0.6, 1, 2])
@@ -54,7 +53,7 @@ def sags(links: csr_array, groups: Array, pairs: Array) -> tuple[Array, Array]:
     shares = (volumes[borders, None, None] - volumes[lefts]) / (volumes[rights] - volumes[lefts])
     chords = profile[lefts] + shares * (profile[rights] - profile[lefts])
     counts = np.minimum(across, profile[borders]), chords.max(axis=(1, 2))
-    return counts[0].clip(0) / dispersion, counts[1].clip(0) / dispersion
+    return counts[0].clip(0) / dispersion, counts[1].clip(0) / dispersion ** (1 + _SELECTION)
 
 
 def significance(across: Array, chords: Array) -> Array:
@@ -62,4 +61,12 @@ def significance(across: Array, chords: Array) -> Array:
 
     The root of a Poisson count has the variance 1/4.
     """
-    return 2 * (np.sqrt(chords) - np.sqrt(_LEAST_SAG * (across + 1))) / np.sqrt(1 + _LEAST_SAG)
+    return np.sqrt(2) * (np.sqrt(chords) - np.sqrt(across + 1))
+
+
+def least_significance(n_rows: int) -> float:
+    """Return the bar for a valley. It rises with the rows, which offer more chance borders.
+
+    It can be so low because a group must pass it against each of its partners.
+    """
+    return float(np.clip(2 * np.log10(n_rows / 300), 1, 3))

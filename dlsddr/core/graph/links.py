@@ -9,6 +9,9 @@ from dlsddr.core.sample.neighbours import Neighbours
 NEIGHBOURS = 30
 # The sum of a row's weights to those. So a group of a dozen rows, or even fewer, holds its own.
 _TOTAL_WEIGHT = 11.0
+# The worth of a link that is not returned, beside one that is.
+# Stray rows all point at the large clusters.
+_ONE_WAY = 0.5
 
 
 def link_rows(neighbours: Neighbours) -> csr_array:
@@ -25,7 +28,8 @@ def link_rows(neighbours: Neighbours) -> csr_array:
         rates = np.minimum(rates + np.log(totals / _TOTAL_WEIGHT) * totals / (slopes + 1e-9), 20)
     parts = weights.ravel().astype(np.float64), neighbours.rows.ravel(), each * np.arange(count + 1)
     links = csr_array(parts, (count, count))
-    links = csr_array(links + links.T)
+    mutual = (links * links.T).sqrt()
+    links = csr_array(_ONE_WAY * (links + links.T) / 2 + (1 - _ONE_WAY) * mutual)
     # Sums of links are then Kish's effective numbers, which are Poisson counts near enough.
     return links * (links.data.sum() / (links.data @ links.data))
 

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 from dlsddr.core.ascent.field import Motion
 from dlsddr.core.fields.sites import SiteField
 from dlsddr.core.graph.agglomeration import climb, gather_sites, join_sites
-from dlsddr.core.graph.bottlenecks import LEAST_SIGNIFICANCE, sags, significance
+from dlsddr.core.graph.bottlenecks import least_significance, sags, significance
 from dlsddr.core.graph.hierarchy import join_clusters
 from dlsddr.core.graph.links import disjoint_pairs, link_rows, links_between, links_within
 from dlsddr.core.modes.tree import connect
@@ -62,7 +62,7 @@ def test_a_cut_is_a_valley_only_between_two_lumps(size, gap, rng):
     X[:500, 0] += gap
     sides = (X[:, 0] > gap / 2).astype(int)
     (found,) = significance(*sags(graph_of(X), sides, np.array([[0, 1]])))
-    assert (found > LEAST_SIGNIFICANCE) == (gap > 0)
+    assert (found > least_significance(len(X))) == (gap > 0)
 
 
 def test_sites_are_small_and_pure_and_join_into_the_topics(rng):
@@ -73,7 +73,9 @@ def test_sites_are_small_and_pure_and_join_into_the_topics(rng):
     joined = join_sites(links, sites, rng)
     labels = connect(joined.pairs, len(joined.distinctness))[joined.sites]
     assert adjusted_rand_score(truth, labels) == 1
-    assert joined.significance.max() <= LEAST_SIGNIFICANCE < joined.distinctness[labels].min()
+    assert (
+        joined.significance.max() <= least_significance(len(X)) < joined.distinctness[labels].min()
+    )
 
 
 def test_a_misplaced_row_climbs_home(rng):
