@@ -97,9 +97,11 @@ def test_few_rows_of_overlapping_classes_are_not_one_cluster():
     assert adjusted_rand_score(truth[:400], fit(X).labels_) > 0.5
 
 
-def test_winding_sheets(rng):
+def test_winding_sheets_are_never_mixed(rng):
     X, truth = clouds.winding_figures(5, 2500, 150, rng)
-    assert adjusted_rand_score(truth, fit(X).labels_) > 0.85
+    model = fit(X)
+    assert len(set(zip(truth, model.labels_, strict=True))) == model.n_clusters_
+    assert 5 in model.levels_ and adjusted_rand_score(truth, model.cut(n_clusters=5).labels_) == 1
 
 
 def test_families_are_a_level(rng):

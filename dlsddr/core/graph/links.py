@@ -1,7 +1,7 @@
 """The graph of nearest neighbours, and its sums over groups of rows."""
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.neighbours import Neighbours
@@ -30,6 +30,8 @@ def link_rows(neighbours: Neighbours) -> csr_array:
     links = csr_array(parts, (count, count))
     mutual = (links * links.T).sqrt()
     links = csr_array(_ONE_WAY * (links + links.T) / 2 + (1 - _ONE_WAY) * mutual)
+    factors = diags_array(links.sum(axis=1) ** -0.5)  # or a few hubs would hold most links
+    links = csr_array(factors @ links @ factors)
     # Sums of links are then Kish's effective numbers, which are Poisson counts near enough.
     return links * (links.data.sum() / (links.data @ links.data))
 
