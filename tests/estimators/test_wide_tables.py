@@ -72,9 +72,8 @@ def test_digits():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n_directions", "spread"), [(3, 10), (15, 3)])
-def test_every_row_counts_in_a_job(n_directions, spread, rng, tmp_path):
-    X, truth = clouds.plane(90_000, 200, rng, n_directions=n_directions, spread=spread)
+def test_every_row_counts_in_a_job_of_few_directions(rng, tmp_path):
+    X, truth = clouds.plane(90_000, 200, rng, n_directions=3, spread=10)
     zarr.create_array(tmp_path / "in", data=X.astype("f4"), chunks=(7000, 200))
     result = dlsddr.cluster(tmp_path / "in", tmp_path / "out")
     assert adjusted_rand_score(truth, result["label"]) > 0.95

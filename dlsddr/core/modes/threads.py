@@ -82,8 +82,11 @@ def find_thick_threads(space: Space, index: KDTree, points: Array, clusters: Arr
             continue
         kept = np.sort(best_of_each(groups + 1, -np.arange(len(groups)), most))
         kept = kept[sizes[groups[kept]] >= PATCH]
-        probes = np.arange(min(len(kept), PROBES))
-        pairs = find_threads(space.kd_tree(points[kept]), groups[kept], probes, count)[0]
+        fewer, probes = space.kd_tree(points[kept]), np.arange(min(len(kept), PROBES))
+        first = best_of_each(groups[kept[probes]], -probes, _INNER)
+        if not patches_at(fewer, first)[2].any():  # a quick look at each
+            continue
+        pairs = find_threads(fewer, groups[kept], probes, count)[0]
         if len(pairs):
             # Two figures side by side look like one from afar, but an empty gap parts them.
             rows = np.flatnonzero(np.isin(groups, pairs))
