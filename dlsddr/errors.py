@@ -1,9 +1,11 @@
 """The faults that a user can cure. The command prints these without a traceback."""
 
+import importlib
 import inspect
 import os
 import traceback
 import warnings
+from typing import Any
 
 
 class InputError(ValueError):
@@ -24,3 +26,14 @@ def warn(message: str) -> None:
     frames = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
     level = next((k for k, (frame, _) in frames if package not in frame.f_code.co_filename), 1)
     warnings.warn(message, DlsddrWarning, stacklevel=level)
+
+
+def optional_import(module: str, needed_by: str, extra: str = "formats") -> Any:
+    """Import a package of one of our extras, or say which to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{needed_by} needs the package {module.partition('.')[0]}: "
+            f"install dlsddr's {extra!r} extra."
+        ) from None

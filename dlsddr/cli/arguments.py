@@ -177,7 +177,7 @@ def _build_parser() -> argparse.ArgumentParser:
 
     for job, purpose in (
         ("cluster", "label each row with the density mode that it climbs to"),
-        ("ridge", "move each row onto the density ridge, and trace the filaments"),
+        ("ridge", "move each row onto the density ridge, and trace the filaments or sheets"),
     ):
         command = add_command(job, purpose)
         command.add_argument(
@@ -193,12 +193,14 @@ def _build_parser() -> argparse.ArgumentParser:
         _add_running(command)
     info = add_command("info", "describe an input, a result or a model")
     plot = add_command("plot", "draw a result")
-    export = add_command("export", "write a result as CSV, Parquet or GeoJSON")
+    export = add_command("export", "write a result as a table, a map or a mesh")
     info.add_argument("output", metavar="PATH", help="an input, a result or a model")
     for command in (plot, export):
         command.add_argument("output", metavar="OUTPUT", help="the store that a job wrote")
     plot.add_argument("file", metavar="FIGURE.png", help="the suffix chooses the format")
-    export.add_argument("file", metavar="FILE", help="ends in .csv, .parquet or .geojson")
+    export.add_argument(
+        "file", metavar="FILE", help="ends in .csv, .parquet, .geojson, .graphml, .ply or .vtk"
+    )
     export.add_argument("--table", choices=("rows", "clusters", "filaments"), help="default: rows")
     export.add_argument(
         "--join", metavar="INPUT", help="put the input's own columns beside the rows"

@@ -129,7 +129,7 @@ def _findings(result: xr.Dataset) -> dict[str, str]:
         return found | places
     if "length" in result:
         return {"filaments": _listed(result["length"], "length")}
-    return {}
+    return {"sheets": _listed(result["area"], "area")} if "area" in result else {}
 
 
 def _listed(variable: xr.DataArray, noun: str) -> str:

@@ -1,10 +1,11 @@
-"""Graphs that find the modes and the curves of any density, which each holds once."""
+"""Graphs that find the modes, curves and sheets of any density, which each holds once."""
 
 from functools import partial
 
 import numpy as np
+from dask.task_spec import TaskRef
 
-from dlsddr.core.ascent.field import Fit
+from dlsddr.core.ascent.field import Fit, Motion
 from dlsddr.core.filaments import crest
 from dlsddr.core.filaments.curves import Curves
 from dlsddr.core.filaments.network import REACH, build_network
@@ -16,6 +17,11 @@ from dlsddr.core.modes.saddles import Saddles
 from dlsddr.core.modes.tree import Tree
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import Observations
+from dlsddr.core.sheets.meshes import Sheets
+from dlsddr.core.sheets.stars import Planes, Stars, find_planes, find_stars
+from dlsddr.core.sheets.topology import edges_of
+from dlsddr.core.sheets.triangulation import triangulate
+from dlsddr.core.sheets.trimming import Middles, build_sheets, measure_edges
 from dlsddr.engine.graph import Graph
 
 _TASKS, _FEWEST_POINTS, _MOST_POINTS = 32, 2**13, 2**17
@@ -66,22 +72,85 @@ def _join_basins(
     return peaks_of_parts(merge_tree(fit, land, concatenate(found), observed, min_size), fit, land)
 
 
-def find_network(fit: Fit, seeds: Array, max_iter: int, units: Array, least: float) -> Curves:
-    """Move the ``seeds`` (n, D) onto the ridge, thin them to nodes, and link and prune those."""
-    graph, space, most = Graph(), fit.space, _task_size(len(seeds)) // 4
-    model = graph.hold("model", fit._replace(sites=None))  # type: ignore[arg-type]
-    found = [
-        graph.call("find-nodes", crest.find_nodes, model, seeds[at : at + most], max_iter)
-        for at in range(0, len(seeds), most)
-    ]
-    nodes = graph.call("thin-nodes", partial(_thin_nodes, space), *found)
+def find_network(
+    fit: Fit, seeds: Array | None, max_iter: int, units: Array, least: float
+) -> Curves:
+    """Move the sites and any ``seeds`` (n, D) onto the ridge, and link and prune the nodes."""
+    graph, space = Graph(), fit.space
+    model, nodes, count = _find_nodes(graph, fit, seeds, Motion(max_iter, 1))
     pairs = graph.call("neighbours", partial(crest.nearby_pairs, space=space, reach=REACH), nodes)
     links = [
-        graph.call("links", crest.measure_links, model, nodes, pairs, part, len(found))
-        for part in range(len(found))
+        graph.call("links", crest.measure_links, model, nodes, pairs, part, count)
+        for part in range(count)
     ]
     network = graph.call("network", partial(_network, space, units, least), nodes, *links)
     return graph.run([network], "curves")[0]
+
+
+def find_meshes(fit: Fit, seeds: Array | None, max_iter: int, units: Array, least: float) -> Sheets:
+    """Do as `find_network` for a ridge of two dimensions."""
+    graph, motion = Graph(), Motion(max_iter, 2)
+    model, nodes, count = _find_nodes(graph, fit, seeds, motion)
+    planes = graph.call("neighbours", find_planes, model, nodes)
+    stars = [
+        graph.call("stars", find_stars, model, nodes, planes, at, count) for at in range(count)
+    ]
+    joined = graph.call("merge-stars", _joined, *stars)
+    faces = graph.call("triangulate", partial(_triangulate, fit.space), nodes, planes, joined)
+    edges = graph.call("edges", _edges, faces)
+    measure = partial(measure_edges, motion=motion, n_parts=count)
+    middles = [
+        graph.call("edges", partial(measure, part=at), model, nodes, planes, edges)
+        for at in range(count)
+    ]
+    build = partial(_sheets, units, least)
+    return graph.run(
+        [graph.call("mesh", build, model, nodes, planes, joined, faces, *middles)], "sheets"
+    )[0]
+
+
+def _edges(faces: Array) -> Array:
+    return edges_of(faces)[0]
+
+
+def _joined(*stars: Stars) -> Stars:
+    return concatenate(stars)
+
+
+def _triangulate(space: Space, nodes: crest.Nodes, planes: Planes, stars: Stars) -> Array:
+    return triangulate(nodes, planes.tangents, stars, space)
+
+
+def _sheets(
+    units: Array,
+    least: float,
+    fit: Fit,
+    nodes: crest.Nodes,
+    planes: Planes,
+    stars: Stars,
+    faces: Array,
+    *middles: Middles,
+) -> Sheets:
+    return build_sheets(
+        fit, nodes, planes, stars.plateaus, faces, concatenate(middles), units, least
+    )
+
+
+def _find_nodes(
+    graph: Graph, fit: Fit, seeds: Array | None, motion: Motion
+) -> tuple[TaskRef, TaskRef, int]:
+    """Return the model, the thinned nodes, and a fair number of tasks to work on those."""
+    model, found = graph.hold("model", fit._replace(sites=None)), []  # type: ignore[arg-type]
+    for places, task in ((fit.sites.places, _around_sites), (seeds, crest.find_nodes)):
+        if places is not None:
+            most = _task_size(len(places)) // (4 if task is _around_sites else 1)
+            runs = (places[at : at + most] for at in range(0, max(len(places), 1), most))
+            found += [graph.call("find-nodes", task, model, run, motion) for run in runs]
+    return model, graph.call("thin-nodes", partial(_thin_nodes, fit.space), *found), len(found)
+
+
+def _around_sites(fit: Fit, places: Array, motion: Motion) -> crest.Nodes:
+    return crest.find_nodes(fit, fit.field.seeds(places), motion)
 
 
 def _thin_nodes(space: Space, *parts: crest.Nodes) -> crest.Nodes:

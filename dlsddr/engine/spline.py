@@ -1,6 +1,6 @@
 """Graphs that fit a spline: folds that choose its penalty, and sweeps that add its levels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from operator import getitem
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from dlsddr.core.jit import Array, plain
 from dlsddr.core.sample.sampling import Block
-from dlsddr.core.sample.stream import Prepared, Stream
+from dlsddr.core.sample.stream import Prepared
 from dlsddr.core.spline.bins import Bins, merge_bins, packed
 from dlsddr.core.spline.cascade import Plan, Refined, fit_spline, refine_patch
 from dlsddr.core.spline.octree import Fitted
@@ -19,6 +19,7 @@ from dlsddr.engine.limits import model_bytes, warn_of_limit
 from dlsddr.engine.sweep import LazyRows
 
 _MOST_PARTS = 128
+Prepare = Callable[[Block], Prepared]
 
 
 def cross_validate_spline(plans: Sequence[Plan], rows: Prepared, n_folds: int) -> Array:
@@ -32,7 +33,7 @@ def cross_validate_spline(plans: Sequence[Plan], rows: Prepared, n_folds: int) -
     return np.transpose(graph.run(folds, "select"))
 
 
-def fit_to_all_rows(plan: Plan, rows: LazyRows, stream: Stream) -> Fitted:
+def fit_to_all_rows(plan: Plan, rows: LazyRows, stream: Prepare) -> Fitted:
     size = len(plan.lattice.roots)
     # A stored brick has its corrections, and for each half a flag, a peak and a label.
     plan = plan._replace(most_bricks=model_bytes() // (4 * 4**size + 9 * 2**size))
@@ -43,7 +44,7 @@ def fit_to_all_rows(plan: Plan, rows: LazyRows, stream: Stream) -> Fitted:
 
 
 def _sweep(
-    plan: Plan, rows: LazyRows, stream: Stream, binner: Binner, patches: Sequence[Patch]
+    plan: Plan, rows: LazyRows, stream: Prepare, binner: Binner, patches: Sequence[Patch]
 ) -> Sequence[Refined]:
     """Bin every block, add each patch's bins in a tree, and fit the patch."""
     graph, binned = rows.each_block("bin", partial(_bin_block, stream, binner))
@@ -66,5 +67,5 @@ def _solve(plan: Plan, patch: Patch, bins: Bins) -> Refined:
     return refine_patch(plan, patch, bins._replace(weights=plain(bins.weights)))
 
 
-def _bin_block(stream: Stream, binner: Binner, block: Block) -> list[Bins]:
+def _bin_block(stream: Prepare, binner: Binner, block: Block) -> list[Bins]:
     return [packed(bins) for bins in binner(stream(block))]

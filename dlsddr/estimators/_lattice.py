@@ -5,7 +5,9 @@ from functools import partial
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit
-from dlsddr.core.fields.spline import spline_fit
+from dlsddr.core.fields.spline import SplineField, spline_fit
+from dlsddr.core.flats.claims import Claims, Unclaimed, index_gaussians
+from dlsddr.core.flats.crests import spread_along
 from dlsddr.core.jit import Array, plain
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.sample.stream import Prepared, hash_rows
@@ -13,6 +15,7 @@ from dlsddr.core.spline.cascade import Aim, Plan, make_plan
 from dlsddr.core.spline.lattice import lay_out
 from dlsddr.core.spline.octree import Fitted
 from dlsddr.core.spline.validation import balancing_factors
+from dlsddr.engine.flats import Searched, search_rows
 from dlsddr.engine.spline import cross_validate_spline, fit_to_all_rows
 from dlsddr.errors import warn
 from dlsddr.estimators._routes import Fitting, suits_lattice
@@ -39,7 +42,10 @@ def _steps(training: Training) -> Array:
     return np.array([rounding.width if rounding else 0 for rounding in training.observed.roundings])
 
 
-def fit_spline(training: Training, aim: Aim = "modes") -> tuple[Fitted, Plan]:
+def fit_spline(
+    training: Training, aim: Aim = "modes", claims: Claims | None = None
+) -> tuple[Fitted, Plan]:
+    """Fit the spline to the rows, or to what some flats' ``claims`` leave of them."""
     if training.search.nonnegative:
         warn(
             "nonnegative has no effect on a spline, which has no kernels: "
@@ -54,19 +60,42 @@ def fit_spline(training: Training, aim: Aim = "modes") -> tuple[Fitted, Plan]:
     plans = [plan._replace(penalty=penalty, crowd=np.inf) for penalty in penalties]
     losses = cross_validate_spline(plans, rows, search.n_folds)
     plan = plan._replace(penalty=search.weigh(penalties, losses))
-    fitted = fit_to_all_rows(plan, training.rows, training.stream)
+    fitted = _fit_unclaimed(plan, training, claims)
     n_centers, width = int(np.count_nonzero(fitted.spline.corrections)), fitted.usual_cell()
     search.record(Trial("spline", n_centers, width, penalties, losses), plan.penalty)
     return fitted, plan
 
 
-def fit_on_lattice(training: Training, aim: Aim) -> Fitting:
-    fitted, plan = fit_spline(training, aim)
+def _fit_unclaimed(plan: Plan, training: Training, claims: Claims | None) -> Fitted:
+    stream = training.stream
+    if not claims:
+        return fit_to_all_rows(plan, training.rows, stream)
+    odds = index_gaussians(claims.odds, stream.space)
+    return fit_to_all_rows(plan, training.rows, Unclaimed(stream, odds))
+
+
+def fit_on_lattice(training: Training, aim: Aim, ridge_dim: int) -> Fitting:
+    searched = Searched([], None)
+    if ridge_dim:
+        searched = search_rows(training.rows, training.stream, ridge_dim)
+    fitted, plan = fit_spline(training, aim, searched.claims)
     # A replicate's heavy rows would pass for finer detail than the rows themselves have.
     deepest = len(list(fitted.spline.levels())) - 1
     plan = plan._replace(deepest=deepest, bars=plan.bars._replace(spike=2 * plan.bars.spike))
-    return Fitting(spline_fit(fitted, training.scaler.space), partial(_refit, plan))
+    fit = _with_flats(fitted, training, searched.claims)
+    seeds = spread_along(flats, ridge_dim) if (flats := fit.field.terms.pieces) else None
+    return Fitting(fit, partial(_refit, plan, ridge_dim, searched), seeds)
 
 
-def _refit(plan: Plan, training: Training) -> Fit:
-    return spline_fit(fit_to_all_rows(plan, training.rows, training.stream), training.scaler.space)
+def _with_flats(fitted: Fitted, training: Training, claims: Claims | None) -> Fit:
+    fit = spline_fit(fitted, space := training.scaler.space)
+    if not claims:
+        return fit
+    return fit._replace(
+        field=SplineField(fitted.spline, space.curvature, index_gaussians(claims.density, space))
+    )
+
+
+def _refit(plan: Plan, ridge_dim: int, searched: Searched, training: Training) -> Fit:
+    claims = search_rows(training.rows, training.stream, ridge_dim, searched).claims
+    return _with_flats(_fit_unclaimed(plan, training, claims), training, claims)

@@ -49,7 +49,7 @@ class Mover(Estimator):
 
     def _fit_density(self, training: Training, aim: Aim) -> Fitting:
         if suits_lattice(training, self.n_centers):
-            return fit_on_lattice(training, aim)
+            return fit_on_lattice(training, aim, self._motion().ridge_dim)
         return fit_with_kernels(training, self.n_centers, for_ridges=aim == "ridges")
 
     def _bootstrap(self, training: Training, measure: Callable[[Training], Array]) -> Array:

@@ -15,10 +15,10 @@ from dlsddr.core.fields.graph_clusters import GraphClusters
 from dlsddr.core.fields.mixture import MixtureField, PiecesField
 from dlsddr.core.fields.paper import PaperField
 from dlsddr.core.fields.paper_clusters import PaperClusters
+from dlsddr.core.fields.ridges import Ridges
 from dlsddr.core.fields.sites import SiteField
 from dlsddr.core.fields.spline import SplineField, SplineRatios
 from dlsddr.core.filaments.curves import Curves
-from dlsddr.core.filaments.ridges import Ridges
 from dlsddr.core.jit import Array, plain
 from dlsddr.core.mixture.student import Mixture
 from dlsddr.core.modes.background import Background
@@ -31,6 +31,7 @@ from dlsddr.core.ratios.log_density import KernelSum
 from dlsddr.core.sample.cosine import chart_columns
 from dlsddr.core.sample.geometry import Geometry, Space
 from dlsddr.core.sample.scaling import Scaler
+from dlsddr.core.sheets.meshes import Sheets
 from dlsddr.core.spline.lattice import MOST_ROOTS, Lattice
 from dlsddr.core.spline.octree import Spline
 from dlsddr.errors import StoreError
@@ -44,7 +45,7 @@ _CLASSES: dict[str, Any] = {
         *(Scaler, Geometry, Space, Reach, Tree, Background, Curves, Ridges, EndPoints),
         *(Lattice, Spline, SplineField, SplineRatios, Mixture, MixtureField, KernelSum, Ratios),
         *(Pieces, PiecesField, PaperField, Clusters, PaperClusters, PieceClusters, SmoothClusters),
-        *(SiteField, GraphClusters),
+        *(SiteField, GraphClusters, Sheets),
     )
 }
 _HIGHEST_ORDER = 100

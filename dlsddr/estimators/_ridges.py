@@ -1,20 +1,19 @@
-"""From the rows to the ridge and its curves."""
+"""From the rows to the ridge, and its curves or sheets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from dlsddr.core.ascent.field import Field, Fit, Motion
 from dlsddr.core.fields.paper import PAPER_REACH, PaperField, PaperRecipe
+from dlsddr.core.fields.ridges import Ridges
 from dlsddr.core.filaments.curves import Curves, no_curves
 from dlsddr.core.filaments.landings import trace_landings
-from dlsddr.core.filaments.ridges import Ridges
 from dlsddr.core.filaments.scale import choose_scale
 from dlsddr.core.jit import Array
-from dlsddr.engine.features import find_network
+from dlsddr.core.sheets.meshes import Sheets
+from dlsddr.engine.features import find_meshes, find_network
 from dlsddr.estimators._routes import Fitting
 from dlsddr.estimators._training import Training
 
@@ -25,6 +24,7 @@ class Traced(NamedTuple):
     model: Ridges
     curves: Curves
     replicate: Callable[[Training], Array]  # the way from each vertex to a replicate's ridge
+    sheets: Sheets | None = None
 
 
 @dataclass(frozen=True)
@@ -33,22 +33,25 @@ class Tracer:
     min_significance: float
 
     def in_density(self, training: Training, fitting: Fitting) -> Traced:
-        fit, cell, curves = fitting.fit, 0.0, no_curves(len(training.scaler.kept))
-        if self.motion.ridge_dim == 1:
-            cell, curves = choose_scale(fit, partial(self._trace, training, _USUAL_SIGNIFICANCE))
+        fit, cell, dim = fitting.fit, 0.0, self.motion.ridge_dim
+        curves, sheets = no_curves(len(training.scaler.kept)), None
+        if dim <= 2:
+            trace = partial(self._trace, training, fitting.seeds)
+            cell, found = choose_scale(fit, partial(trace, _USUAL_SIGNIFICANCE), training.observed)
             fit = fit._replace(field=fit.field.smoothed(cell))
-            # The scale is chosen at the default, so that this changes only which curves stay.
+            # The scale is chosen at the default, so that this changes only which of them stay.
             if self.min_significance != _USUAL_SIGNIFICANCE:
-                curves = self._trace(training, self.min_significance, fit)
+                found = trace(self.min_significance, fit)
+            curves, sheets = (found, None) if dim == 1 else (curves, found)
         refit = partial(_density_field, fitting.refit, cell)
         model = Ridges(training.scaler, fit.field, fit.reach)
-        return Traced(model, curves, partial(self._shifts, refit, curves.vertices))
+        return Traced(model, curves, partial(self._shifts, refit, curves.vertices), sheets)
 
-    def _trace(self, training: Training, least: float, fit: Fit) -> Curves:
-        seeds = fit.sites.places
+    def _trace(self, training: Training, seeds: Array | None, least: float, fit: Fit) -> Any:
         if not fit.field.follows_counts:  # a few components are no guide to the kernels' ridge
-            seeds = np.vstack([seeds, training.observed.points[:20_000]])
-        return find_network(fit, seeds, self.motion.max_iter, training.scaler.scales, least)
+            seeds = training.observed.points[:20_000]
+        find = find_network if self.motion.ridge_dim == 1 else find_meshes
+        return find(fit, seeds, self.motion.max_iter, training.scaler.scales, least)
 
     def by_paper(self, training: Training, field: PaperField, recipe: PaperRecipe) -> Traced:
         model, curves = (
@@ -56,7 +59,14 @@ class Tracer:
             no_curves(len(training.scaler.kept)),
         )
         if self.motion.ridge_dim == 1:
-            curves = trace_landings(model, self.motion, training.distinct, self.min_significance)
+            curves = trace_landings(
+                field,
+                PAPER_REACH,
+                training.scaler,
+                self.motion,
+                training.distinct,
+                self.min_significance,
+            )
         return Traced(
             model, curves, partial(self._shifts, partial(_paper_field, recipe), curves.vertices)
         )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit
+from dlsddr.core.jit import Array
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.spline.basis import MAX_FEATURES
 from dlsddr.errors import warn
@@ -20,6 +21,7 @@ class Fitting(NamedTuple):
 
     fit: Fit
     refit: Callable[[Training], Fit]
+    seeds: Array | None = None  # (n, D) from which to look for ridges, besides the fit's sites
 
 
 def suits_graph(scaler: Scaler) -> bool:

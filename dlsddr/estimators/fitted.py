@@ -45,7 +45,7 @@ class Fitted:
 
     @property
     def summary(self) -> xr.Dataset:
-        """The tables of modes or of curves."""
+        """The tables of modes, curves or sheets."""
         return self.estimator._summary()
 
     def read(self, X: Any, sample_weight: Any) -> LazyRows:

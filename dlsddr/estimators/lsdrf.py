@@ -9,17 +9,19 @@ import xarray as xr
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
 from dlsddr.core.ascent.field import Motion
-from dlsddr.core.filaments.curves import keep_curves
-from dlsddr.core.filaments.ridges import project_block
+from dlsddr.core.fields.ridges import project_block
+from dlsddr.core.filaments.curves import Curves, keep_curves
 from dlsddr.core.jit import Array
 from dlsddr.core.ratios.kernel_sums import derivative_indices
+from dlsddr.core.sheets.meshes import Sheets, keep_sheets
 from dlsddr.engine.passes import RowMapper, count_rows
 from dlsddr.engine.run import stage
+from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
 from dlsddr.estimators import _paper
-from dlsddr.estimators._filaments import filament_dataset
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
+from dlsddr.estimators._ridge_tables import filament_dataset, sheet_dataset
 from dlsddr.estimators._ridges import Traced, Tracer
 from dlsddr.estimators._routes import warn_of_seam
 from dlsddr.estimators._training import Training
@@ -35,9 +37,9 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     Parameters
     ----------
     ridge_dim : int, default=1
-        Dimension of the ridge (d): 1 for curves, 2 for surfaces. Less than the features.
+        Dimension of the ridge (d): 1 for curves, 2 for sheets. Less than the features.
     min_significance : float, default=3
-        Keep the curves that stand out from their flanks by this many standard errors.
+        Keep the curves or sheets that stand out from their flanks by this many standard errors.
     geometry, period
         As in `LSDDR`.
     preset : {"auto", "paper"}, default="auto"
@@ -96,10 +98,11 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
             training, table, _ = self._start_fit(X, sample_weight)
-            model, curves, replicate = self._find_ridges(training)
+            model, curves, replicate, sheets = self._find_ridges(training)
         probed, scaler = training.observed.points[:_PROBED_ROWS], model.scaler
         steps = model.field.move(probed, self._motion(), model.reach).steps.max()
         state: dict[str, Any] = {"model": model, "curves": curves, "n_iter": float(steps)}
+        state |= {} if sheets is None else {"sheets": sheets}
         if self.n_bootstrap:
             shifts = self._bootstrap(training, replicate)
             lengths = scaler.space.lengths(curves.vertices, shifts, scaler.scales)
@@ -161,17 +164,56 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         table = self._read_more(X)
         if self.ridge_dim != 1:
             raise InputError(f"Filaments are curves: they need ridge_dim=1, not {self.ridge_dim}.")
-        rows, curves = table.rows(sample_weight), self._state["curves"]
-        with stage("filaments"):
-            sizes = count_rows(self._row_mapper(), "filament", len(curves.ends), rows)
-        return self._describe(sizes > 0).assign(filament_size=("filament", sizes[sizes > 0]))
+        return self._count_on(table.rows(sample_weight), "filament")
 
-    def _describe(self, kept: Array) -> xr.Dataset:
-        curves, bands = self._state["curves"], self._state.get("bands")
-        bands = None if bands is None else bands[kept[curves.owners]]
-        scaler, features = self._state["model"].scaler, self._feature_labels()
-        tables = filament_dataset(keep_curves(curves, kept), scaler, features, bands)
-        return tables.assign_attrs(self._geometry_attrs())
+    def sheets(self, X: Any, *, sample_weight: Any = None) -> xr.Dataset:
+        """Return the two-dimensional ridges on which the points land, as triangle meshes.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, D)
+            All rows are counted on the fit's sheets. A sheet on which none lands is left out.
+        sample_weight : array-like of shape (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        xarray.Dataset
+            In memory. The largest sheet comes first.
+
+            - ``vertices(vertex, feature)``, ``faces(face, corner)`` and ``face_sheet(face)``: the
+              triangles, sheet after sheet. A sheet's faces turn the same way, if it has two sides;
+              those of a closed one are anticlockwise from outside.
+            - ``area``, ``sheet_size`` (its rows, or their weight) and ``significance`` (how far it
+              stands out, in standard errors), by sheet.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from dlsddr import LSDRF
+        >>> X = np.random.default_rng(0).normal(size=(2, 8000, 3))
+        >>> X = X[0] / np.linalg.norm(X[0], axis=1, keepdims=True) + 0.03 * X[1]
+        >>> sphere = LSDRF(ridge_dim=2, random_state=0).fit(X).sheets(X)
+        >>> (sphere["area"].values / np.pi).round(1)
+        array([4.])
+        """
+        table = self._read_more(X)
+        if self.ridge_dim != 2:
+            raise InputError(f"Sheets are surfaces: they need ridge_dim=2, not {self.ridge_dim}.")
+        if self._traced() is None:
+            raise InputError(
+                "This model has no meshes, as it has the paper's preset or was fitted by an "
+                "earlier version: fit it again with the default preset."
+            )
+        return self._count_on(table.rows(sample_weight), "sheet")
+
+    def _traced(self) -> Curves | Sheets | None:
+        return self._state.get({1: "curves", 2: "sheets"}.get(self.ridge_dim, ""))
+
+    def _count_on(self, rows: LazyRows, member: str) -> xr.Dataset:
+        with stage(f"{member}s"):
+            sizes = count_rows(self._row_mapper(), member, self._summary().sizes[member], rows)
+        return self._summary(sizes > 0).assign({f"{member}_size": (member, sizes[sizes > 0])})
 
     def _check_features(self, n_features: int) -> None:
         super()._check_features(n_features)
@@ -187,8 +229,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         return Motion(self.max_iter, self.ridge_dim)
 
     def _row_mapper(self, *, whole: bool = False) -> RowMapper:
-        curves = self._state["curves"] if self.ridge_dim == 1 else None
-        return partial(project_block, self._state["model"], self._motion(), curves)
+        return partial(project_block, self._state["model"], self._motion(), self._traced())
 
     def _restore(
         self, state: dict[str, Any], names: list[str] | None, cv_results: dict[str, Array]
@@ -201,15 +242,27 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         if len(scaler.kept) != len(state["extent"]) or not field.has_order(2):
             raise damaged("its derivatives are not whole")
 
-    def _summary(self) -> xr.Dataset:
-        """Return the tables that a job stores beside the rows."""
-        every = np.ones(len(self._state["curves"].ends), bool)
-        return self._describe(every) if self.ridge_dim == 1 else xr.Dataset()
+    def _summary(self, kept: Array | None = None) -> xr.Dataset:
+        """Return the tables that a job stores beside the rows, or of the curves or sheets kept."""
+        traced, bands = self._traced(), self._state.get("bands")
+        scaler, features = self._state["model"].scaler, self._feature_labels()
+        if traced is None:
+            return xr.Dataset()
+        if isinstance(traced, Sheets):
+            tables = sheet_dataset(
+                traced if kept is None else keep_sheets(traced, kept), scaler, features
+            )
+        else:
+            kept = np.ones(len(traced.ends), bool) if kept is None else kept
+            bands = None if bands is None else bands[kept[traced.owners]]
+            tables = filament_dataset(keep_curves(traced, kept), scaler, features, bands)
+        return tables.assign_attrs(self._geometry_attrs())
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | {"Centres": str(self._state["model"].field.n_centers)}
-        if self.ridge_dim == 1:
-            summary = self._summary()
+        if "sheet" in (summary := self._summary()).sizes:
+            facts["Sheets"] = f"{summary.sizes['sheet']}, of area {summary['area'].sum():.4g}"
+        if "filament" in summary.sizes:
             facts["Filaments"] = f"{summary.sizes['filament']}, {summary['length'].sum():.4g} long"
             facts["Junctions"] = str(int((summary["node_degree"] > 2).sum()))
         return facts

@@ -124,7 +124,8 @@ def ridge(
     -------
     xarray.Dataset
         The store, opened lazily: ``ridge(point, feature)`` and ``status(point)``. For curves also
-        ``filament_id(point)``, ``distance(point)`` and the variables of `LSDRF.filaments`.
+        ``filament_id(point)``, ``distance(point)`` and the variables of `LSDRF.filaments`; for
+        sheets ``sheet_id(point)``, ``distance(point)`` and those of `LSDRF.sheets`.
         Gridded input has its own dimensions in place of ``point``.
 
     Examples

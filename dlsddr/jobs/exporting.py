@@ -14,10 +14,10 @@ import xarray as xr
 from dlsddr.errors import InputError
 from dlsddr.io.storage.files import replacing
 from dlsddr.io.storage.stores import Options, Target, redact
-from dlsddr.io.stored import tables
+from dlsddr.io.stored import meshes, tables
 from dlsddr.io.stored.geojson import write_geojson
 from dlsddr.io.stored.result import open_result, store_behind
-from dlsddr.io.stored.sheets import SUFFIXES, write_csv, write_parquet
+from dlsddr.io.stored.spreadsheets import SUFFIXES, write_csv, write_parquet
 from dlsddr.io.table.lazy import LazyTable
 from dlsddr.jobs import guards
 from dlsddr.jobs.inputs import READER_OPTIONS, checksum_of, open_inputs
@@ -35,8 +35,9 @@ def export(
     storage_options: Options = None,
     **options: Any,
 ) -> None:
-    """Write a result as CSV, Parquet or GeoJSON, by the suffix of ``file``.
+    """Write a result as a table, a map or a mesh, by the suffix of ``file``.
 
+    CSV and Parquet hold a table. GeoJSON and GraphML hold curves, PLY holds sheets, and VTK either.
     The rows pass through this process a batch at a time. Any file that is there is replaced only
     once the new one is whole, and never if it is the job's input.
 
@@ -70,13 +71,16 @@ def export(
     ...     list(pd.read_csv(f"{folder}/labels.csv"))
     ['x', 'y', 'label', 'membership', 'status']
     """
-    is_map = suffix_of(file) in (".geojson", ".json")
-    if not is_map and suffix_of(file) not in SUFFIXES:
-        raise InputError(f"{redact(file)} must end in .csv, .parquet, .geojson or .json.")
+    suffix = suffix_of(file)
+    is_map = suffix in (".geojson", ".json", *meshes.FORMATS)
+    if not is_map and suffix not in SUFFIXES:
+        raise InputError(
+            f"{redact(file)} must end in .csv, .parquet, .geojson, .json, .ply, .vtk or .graphml."
+        )
     if table not in (None, "rows", *_SMALL_TABLES) or (is_map and table in ("rows", "clusters")):
         raise InputError(
             f"table cannot be {table!r}: it is 'rows', 'clusters' or 'filaments', "
-            "and for GeoJSON only the last."
+            "and for a file of curves only the last."
         )
     if join is not None and (is_map or table in _SMALL_TABLES):
         raise InputError("Only the table of rows can be joined to the input: leave out join.")
@@ -85,6 +89,12 @@ def export(
     store = store_behind(result) if isinstance(result, xr.Dataset) else result
     opened = open_result(store, storage_options=storage_options, on_grid=False)
     guards.require_not_its_input(file, storage_options, opened.attrs["dlsddr"])
+    if table == "filaments" and "sheet" in opened.sizes:
+        raise InputError("This result has sheets, and no curves: leave out table.")
+    if suffix in meshes.FORMATS:
+        with replacing(file, storage_options) as stream:
+            meshes.write_mesh(opened, suffix, stream)
+        return
     if is_map:
         write_geojson(opened, file, storage_options=storage_options)
         return

@@ -29,7 +29,7 @@ from dlsddr.io.stored.chunks import RowWriter, count_finished, forget_finished
 from dlsddr.io.stored.model import digest_record, read_model
 from dlsddr.io.stored.names import SIZE_NAMES
 from dlsddr.io.stored.result import open_result
-from dlsddr.io.stored.sheets import SUFFIXES
+from dlsddr.io.stored.spreadsheets import SUFFIXES
 from dlsddr.io.table.lazy import LazyTable
 from dlsddr.jobs import guards
 from dlsddr.jobs.exporting import digest_of_rows, require_writable_table, suffix_of, write_rows

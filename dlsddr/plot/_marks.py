@@ -61,10 +61,9 @@ def draw_ridges(
     """Draw the rows, the places ``landed`` on the ridge, and any curves in ``tables``."""
     draw_density(ax, overview, plane)
     mass = landed["density"].values
-    if "vertices" not in tables:
+    if "filament" not in tables.sizes:
         draw_density(ax, landed, plane, RED)
         ax.scatter([], [], s=6, c=RED, label="rows moved onto the ridge")
-        title = "Ridge surface"
     else:
         if mass.any():
             own = mass[mass > 0]
@@ -80,10 +79,7 @@ def draw_ridges(
             )
             ax.scatter([], [], s=6, c=_AMBER, label="ridge points")
         draw_filaments(ax, tables, plane)
-        count, junctions = tables.sizes["filament"], int((tables["node_degree"] > 2).sum())
-        title = counted(count, "filament") if count else "No filaments"
-        title += f", {counted(junctions, 'junction')}" if junctions else ""
-    frame(ax, plane, title)
+    frame(ax, plane, describe_ridges(tables))
     if ax.get_legend_handles_labels()[0]:
         # The best place is searched slowly among many dots, and would hide some anyway.
         ax.legend(
@@ -97,6 +93,14 @@ def draw_ridges(
             handletextpad=0.5,
             columnspacing=1.4,
         )
+
+
+def describe_ridges(tables: xr.Dataset) -> str:
+    for noun in {"filament", "sheet"} & set(tables.sizes):
+        count, junctions = tables.sizes[noun], int(np.sum(tables.get("node_degree", 0) > 2))
+        title = counted(count, noun) if count else f"No {noun}s"
+        return title + f", {counted(junctions, 'junction')}" * bool(junctions)
+    return "Ridge surface"
 
 
 def draw_filaments(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:

@@ -11,6 +11,7 @@ from dlsddr.estimators.lsdrf import LSDRF
 from dlsddr.estimators.lsldgc import LSLDGC
 from dlsddr.plot._bins import Layer, bin_rows
 from dlsddr.plot._marks import draw_clusters, draw_ridges
+from dlsddr.plot._perspective import draw_in_perspective, suits_perspective
 from dlsddr.plot._plane import Features, Plane, choose_plane, new_axes
 
 # A ridge is thin, so far fewer rows than for a density will trace it.
@@ -87,6 +88,9 @@ def ridges(
 ) -> Axes:
     """Draw the density of points, where they land on the ridge, and the filaments of the fit.
 
+    Sheets, and curves in three columns, are in perspective, unless ``features`` or a flat ``ax``
+    is given.
+
     Parameters
     ----------
     model : LSDRF
@@ -108,8 +112,11 @@ def ridges(
     """
     require_fitted(model, "ridges", LSDRF)
     rows, plane = read_rows(model, X, sample_weight, features)
+    tables = Fitted(model).summary
+    if suits_perspective(tables) and features is None and (ax is None or ax.name == "3d"):
+        return draw_in_perspective(tables, rows, ax)
     projected = Layer(Fitted(model).mapper, most_rows=_PROJECTED_ROWS)
     overview, landed = bin_rows(rows, plane, Layer(), projected)
     ax = ax or new_axes(plane.inches)
-    draw_ridges(ax, overview, landed, Fitted(model).summary, plane)
+    draw_ridges(ax, overview, landed, tables, plane)
     return ax

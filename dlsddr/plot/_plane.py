@@ -19,7 +19,7 @@ Features = Sequence[str | int] | None
 # Names come from the user's files, and must not be read as mathtext or TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 # Ranges further apart than this are taken to have different units.
-_MOST_STRETCH = 3.5
+MOST_STRETCH = 3.5
 
 
 class Plane(NamedTuple):
@@ -40,7 +40,7 @@ class Plane(NamedTuple):
 
     @property
     def is_to_scale(self) -> bool:
-        is_square = self.spans.max() <= _MOST_STRETCH * self.spans.min()
+        is_square = self.spans.max() <= MOST_STRETCH * self.spans.min()
         return self.is_view or (is_square and not self.is_line)
 
     @property
@@ -80,10 +80,13 @@ def set_title(ax: Axes, title: str) -> None:
     ax.set_title(title, loc="left", fontsize=11, **PLAIN)
 
 
+def axis_name(feature: str) -> str:
+    return f"feature {feature}" if feature.isdecimal() else feature
+
+
 def frame(ax: Axes, plane: Plane, title: str) -> None:
     """Set the limits and the labels, once everything is drawn."""
-    names = [plane.features[column] for column in plane.columns]
-    names = [f"feature {name}" if name.isdecimal() else name for name in names]
+    names = [axis_name(plane.features[column]) for column in plane.columns]
     ax.set_xlim(*plane.extent[0])
     ax.set_xlabel(names[0], **PLAIN)
     if not plane.is_line:

@@ -14,6 +14,7 @@ from dlsddr.io.stored.result import open_result, read_overview, store_behind
 from dlsddr.plot._bins import Layer, bin_rows
 from dlsddr.plot._density import cluster_colors
 from dlsddr.plot._marks import draw_clusters, draw_ridges
+from dlsddr.plot._perspective import draw_in_perspective, suits_perspective
 from dlsddr.plot._plane import PLAIN, Plane, new_axes, new_figure, set_title
 
 _MOST_PIXELS_ACROSS = 1500
@@ -22,8 +23,9 @@ _MOST_PIXELS_ACROSS = 1500
 def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = None) -> Figure:
     """Draw the result of `dlsddr.cluster` or `dlsddr.ridge`, without its input.
 
-    The picture shows the first two features, or a wide table's view. Clusters of gridded input
-    also get an image of their labels on the grid.
+    The picture shows the first two features, or a wide table's view. Sheets, and curves in three
+    columns, are in perspective. Clusters of gridded input also get an image of their labels
+    on the grid.
 
     Parameters
     ----------
@@ -53,7 +55,9 @@ def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = 
     plane = Plane([0, 1][: len(features)], features, overview["extent"].values, "view" in rows)
     tables = rows.drop_dims("point").compute()
 
-    if header["job"] == "ridge":
+    if suits_perspective(tables):
+        ax = draw_in_perspective(tables, LazyRows(rows["ridge"].data))
+    elif header["job"] == "ridge":
         (landed,) = bin_rows(LazyRows(rows["ridge"].data), plane, Layer())
         ax = new_axes(plane.inches)
         draw_ridges(ax, overview, landed, tables, plane)

@@ -1,4 +1,4 @@
-"""A log density as compiled code sees it: a spline, or else kernels on top of a base."""
+"""A log density as compiled code sees it: a spline and its flats, or kernels on a base."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from dlsddr.core.jit import LANES, Array, kernel, plain
 from dlsddr.core.lanes import Lanes, locality_order, make_lanes
 from dlsddr.core.mixture.evaluation import evaluate_mixture
 from dlsddr.core.mixture.student import Mixture
-from dlsddr.core.pieces.lookup import evaluate_pieces
+from dlsddr.core.pieces.lookup import add_pieces, evaluate_pieces
 from dlsddr.core.pieces.pieces import Pieces
 from dlsddr.core.ratios.log_density import KernelSum, add_kernels
 from dlsddr.core.sample.geometry import correct_areas
@@ -67,7 +67,10 @@ def evaluate(
     if mixture is not None:
         evaluate_mixture(mixture, lanes, n, order)
     if pieces is not None:
-        evaluate_pieces(pieces, lanes, n, order)
+        if tree is None:
+            evaluate_pieces(pieces, lanes, n, order)
+        else:
+            add_pieces(pieces, lanes, n, order)
     correct_areas(curvature, lanes, n)
     if kernels is not None:
         add_kernels(kernels, lanes, n, order)

@@ -1,14 +1,17 @@
-"""The field of the lattice route: one hierarchical spline."""
+"""The field of the lattice route: one hierarchical spline, and for ridges its flats."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from dlsddr.core.ascent.density import Terms
-from dlsddr.core.ascent.field import DensityField, Fit, Sites
-from dlsddr.core.ascent.mean_shift import Reach
-from dlsddr.core.jit import Array, plain
+from dlsddr.core.ascent.density import Terms, derivatives
+from dlsddr.core.ascent.field import DensityField, Fit, Motion, Sites
+from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach
+from dlsddr.core.ascent.status import Status
+from dlsddr.core.flats.crests import nearest_crests
+from dlsddr.core.jit import Array, plain, plain_parts
+from dlsddr.core.pieces.pieces import Pieces
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.spline.basis import grid
 from dlsddr.core.spline.evaluation import find_leaves, leaf_shares, spline_ratios
@@ -21,6 +24,7 @@ _WIDEST_CELL = 25.0
 class _Stored(NamedTuple):
     spline: Spline
     curvature: float  # of its `Space`
+    flats: Pieces | None = None  # their density adds to the spline's
 
 
 class SplineField(_Stored, DensityField):
@@ -29,7 +33,8 @@ class SplineField(_Stored, DensityField):
     follows_counts = True
 
     def _terms(self) -> Terms:
-        return Terms(float(self.curvature), tree=expand(self.spline))
+        flats = self.flats and plain_parts(self.flats)
+        return Terms(float(self.curvature), tree=expand(self.spline), pieces=flats)
 
     @property
     def tree(self) -> Octree:
@@ -38,7 +43,8 @@ class SplineField(_Stored, DensityField):
 
     @property
     def n_centers(self) -> int:
-        return int(np.count_nonzero(self.spline.corrections))
+        n_flats = len(self.flats.weights) if self.flats else 0
+        return int(np.count_nonzero(self.spline.corrections)) + n_flats
 
     @property
     def n_parts(self) -> int:
@@ -53,13 +59,28 @@ class SplineField(_Stored, DensityField):
         if not cell:
             return self
         level = round(np.log2(self.spline.lattice.cell(0).max() / cell))
-        return SplineField(self.spline.down_to(level), self.curvature)
+        return SplineField(self.spline.down_to(level), self.curvature, self.flats)
 
     def seeds(self, places: Array) -> Array:
         """Return one for each cell of the leaves at ``places``, as ridges may lie a cell apart."""
         size, sides = places.shape[1], find_leaves(self.tree, plain(places.T))[1]
         offsets = (grid(2, size) - 0.5) * self.tree.lattice.sides / 2
         return (places[:, None] + sides.clip(max=1)[:, None, None] * offsets).reshape(-1, size)
+
+    def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
+        """A flat has no tails, so a point that goes further than to the nearest starts on that."""
+        ascent = super().move(points, motion, reach)
+        if not (flats := self.terms.pieces) or not motion.max_iter:
+            return ascent
+        loose = np.flatnonzero(ascent.status != Status.OUT_OF_REACH)
+        loose = loose[np.isneginf(derivatives(Terms(0.0, pieces=flats), points[loose], 0).height)]
+        ways = nearest_crests(flats, points[loose], motion.ridge_dim)
+        gone = np.linalg.norm(ascent.ends[loose] - points[loose], axis=1)
+        is_nearer = np.linalg.norm(ways, axis=1) < gone
+        again = super().move((points[loose] + ways)[is_nearer], motion, reach)
+        for old, new in zip(ascent, again, strict=True):
+            old[loose[is_nearer]] = new
+        return ascent
 
     def strongest(self, points: Array, groups: Array, reach: Reach) -> tuple[Array, Array]:
         widest = 2 * np.sqrt(reach.farthest_start)

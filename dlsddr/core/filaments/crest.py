@@ -10,13 +10,16 @@ from dlsddr.core.jit import Array, kernel, plain, take
 from dlsddr.core.sample.geometry import Space
 
 # Across the ridge, in thicknesses. Near a junction only the far ones clear the other arms.
-_FLANKS = np.array([1.0, 2.0, 3.5])
+_FLANKS = np.array([1.0, 2.0, 3.5, 6.0])
 # The ridge that a hard edge, or the foot of a far higher one, leaves may be so far above a flank.
-_OVERSHOOT = 1.5
+_OVERSHOOT = 1.2
 _SPAN = 5.0  # in radii, the length on which a field's errors are correlated
 # Every ridge has seeds close by, so those that take longer than this add nothing.
 _MOST_STEPS = 12
 _NEIGHBOURS = 12
+# A sheet bends less than this along, for each unit across. A curve, a lump or a crossing does not.
+_FLATNESS = 0.5
+_WIDEST_RADIUS = 2.5  # in thicknesses
 
 
 class Nodes(NamedTuple):
@@ -24,6 +27,7 @@ class Nodes(NamedTuple):
     radii: Array  # (N,) the resolution: about the ridge's thickness
     heights: Array  # (N,) log density
     widths: Array  # (N,) the standard deviation across the ridge, in its widest direction
+    spans: Array  # (N,) the length on which the field's errors are correlated
 
 
 class Links(NamedTuple):
@@ -34,41 +38,56 @@ class Links(NamedTuple):
     slants: Array  # (E,) the squared sine of its angle to the ridge, at the end where that is less
 
 
-def find_nodes(fit: Fit, seeds: Array, max_iter: int) -> Nodes:
+def find_nodes(fit: Fit, seeds: Array, motion: Motion) -> Nodes:
     """Move the ``seeds`` (n, D) onto the ridge, and keep those that stand above their flanks."""
-    ascent = fit.field.move(
-        fit.field.seeds(seeds), Motion(min(max_iter, _MOST_STEPS), 1), fit.reach
-    )
+    dim = motion.ridge_dim
+    ascent = fit.field.move(seeds, Motion(min(motion.max_iter, _MOST_STEPS), dim), fit.reach)
     places = fit.space.wrap(ascent.ends[ascent.status == Status.CONVERGED])
+    nodes, axes, is_flat = nodes_at(fit, places, dim)
+    kept = np.flatnonzero(is_flat | (dim == 1))
+    kept = kept[_one_in_each_cell(places[kept], nodes.radii[kept], nodes.heights[kept])]
+    nodes, axes = take(nodes, kept), axes[kept]
+    return take(nodes, contrast(fit, nodes.places, nodes.heights, nodes.spans, axes[:, dim:]) > 0.3)
+
+
+def nodes_at(fit: Fit, places: Array, dim: int) -> tuple[Nodes, Array, Array]:
+    """Describe ``places`` on a ridge of ``dim`` dimensions.
+
+    Also return their axes (n, D, D): unit vectors along, and then steps of one thickness across.
+    And mark those at which the field bends far less along than across.
+    """
     found = fit.field.at(places, 2)
     values, vectors = np.linalg.eigh(-found.hessian)
-    widths = 1 / np.sqrt(np.maximum(values[:, 1:], 1e-300))
-    radii = np.maximum(widths[:, 0], 0.35 * _scale_along(found.stiffness, vectors[:, :, 0]))
-    kept = _one_in_each_cell(places, radii, found.height)
-    nodes = take(Nodes(places, radii, found.height, widths[:, 0]), kept)
-    sideways = (vectors[kept, :, 1:] * widths[kept, None]).mT
-    scores = _contrast(fit, nodes.places, nodes.heights, nodes.radii, sideways)
-    return take(nodes, scores > 0.3)
+    widths = 1 / np.sqrt(np.maximum(values[:, dim:], 1e-300))
+    scales = np.maximum(widths[:, 0], 0.35 * _scale_along(found.stiffness, vectors[:, :, dim - 1]))
+    # On a flat the field is far smoother along than across, and another may lie close by.
+    radii = dim * np.minimum(scales, _WIDEST_RADIUS * widths[:, 0])
+    axes = vectors.mT * np.c_[np.ones((len(places), dim)), widths][:, :, None]
+    is_flat = np.abs(values[:, :dim]).max(axis=1) < _FLATNESS * values[:, dim]
+    return Nodes(places, radii, found.height, widths[:, 0], _SPAN * scales), axes, is_flat
 
 
 def _scale_along(stiffness: Array, directions: Array) -> Array:
     return 1 / np.sqrt(np.einsum("na,nab,nb->n", directions, stiffness, directions))
 
 
-def _contrast(fit: Fit, places: Array, heights: Array, radii: Array, sideways: Array) -> Array:
+def contrast(fit: Fit, places: Array, heights: Array, spans: Array, sideways: Array) -> Array:
     """Return in standard errors how far ``places`` stand above the highest of their flanks.
 
-    ``sideways`` (n, D - 1, D) are steps of one thickness. Each side may fall near or far.
+    ``sideways`` (n, D - d, D) are steps of one thickness. Each side may fall near or far.
     """
     shifts = np.multiply.outer(_FLANKS, np.concatenate([sideways, -sideways], axis=1))
     sides = fit.field.at((places[:, None] + shifts).reshape(-1, places.shape[1])).height
     shoulders, *flanks = sides.reshape(shifts.shape[:3])
     # On a flat top the flanks may lie beyond its edges, but a true ridge falls from its crest on.
     falls = shoulders.max(axis=1) < heights - 0.1
-    highest = np.where(falls, np.min(flanks, axis=0).max(axis=1), heights)
+    near, far = (np.min(some, axis=0).max(axis=1) for some in (flanks[:-1], flanks))
+    # The farthest flanks count only once the nearer ones have fallen to half.
+    highest = np.where(falls, np.where(near < heights - np.log(2), far, near), heights)
     ratios = np.exp(np.minimum(highest - np.maximum(heights, -1e300), 0))
     sections = np.log(np.sqrt(2 * np.pi) * np.linalg.norm(sideways, axis=2) + 1e-300).sum(axis=1)
-    log_rows = heights - fit.space.log_stretch(places) + sections + np.log(_SPAN * radii)
+    log_rows = heights - fit.space.log_stretch(places) + sections
+    log_rows += (places.shape[1] - sideways.shape[1]) * np.log(spans)
     # Square roots give counts a constant variance. The factor makes up for what smoothing takes.
     return 2.4 * np.exp(np.minimum(log_rows, 50) / 2) * (1 - np.sqrt(_OVERSHOOT * ratios))
 
@@ -82,7 +101,7 @@ def _one_in_each_cell(places: Array, radii: Array, heights: Array) -> Array:
 
 def thin_nodes(nodes: Nodes, space: Space) -> Nodes:
     """From the highest down, keep each node that has none within its radius."""
-    for _ in range(2):  # crowds may exceed the neighbours that one round sees
+    for _ in range(3):  # crowds may exceed the neighbours that one round sees
         nodes = take(nodes, np.argsort(-nodes.heights, kind="stable"))
         gaps, others = _nearest(nodes.places, space)
         nodes = take(nodes, _spaced(plain(others, np.int64), gaps < nodes.radii[:, None]))
@@ -132,18 +151,15 @@ def measure_links(fit: Fit, nodes: Nodes, pairs: Array, part: int, n_parts: int)
     before, heights, after = (fit.field.at(starts + at * ways).height for at in (0.25, 0.5, 0.75))
     dips = nodes.heights[pairs].min(axis=1) - np.minimum(heights, np.minimum(before, after))
     # Across the link, the ridge is as thick as the Hessian in that plane makes it.
-    across, radii = (
-        np.linalg.qr(ways[:, :, None], mode="complete")[0].mT[:, 1:],
-        nodes.radii[pairs].min(axis=1),
-    )
+    across = np.linalg.qr(ways[:, :, None], mode="complete")[0].mT[:, 1:]
     bends, turns = np.linalg.eigh(-across @ fit.field.at(starts + ways / 2, 2).hessian @ across.mT)
     widths = np.minimum(
         1 / np.sqrt(np.maximum(bends, 1e-300)), nodes.widths[pairs].min(axis=1)[:, None]
     )
     sideways = turns.mT @ across * widths[:, :, None]
-    spans = np.linalg.norm(ways, axis=1) / (_SPAN * radii)
+    spans = nodes.spans[pairs].min(axis=1)
     tangents = np.linalg.eigh(fit.field.at(np.r_[starts, ends], 2).hessian)[1][:, :, -1]
     along = (tangents.reshape(2, *ways.shape) * ways).sum(axis=2) ** 2
     slants = 1 - along.max(axis=0) / ((ways**2).sum(axis=1) + 1e-300)
-    scores = _contrast(fit, starts + ways / 2, heights, radii, sideways)
-    return Links(pairs, dips, spans, scores, slants)
+    scores = contrast(fit, starts + ways / 2, heights, spans, sideways)
+    return Links(pairs, dips, np.linalg.norm(ways, axis=1) / spans, scores, slants)

@@ -61,7 +61,7 @@ def index_segments(curves: Curves, space: Space) -> KDTree:
     return space.kd_tree(curves.vertices[starts] + ways / 2)
 
 
-def attach(
+def attach_to_curves(
     curves: Curves, segments: KDTree, points: Array, landings: Array, space: Space, units: Array
 ) -> tuple[Array, Array]:
     """Return the curve on which each of ``points`` has landed, or -1, and its distance to it."""

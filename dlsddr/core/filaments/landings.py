@@ -6,14 +6,15 @@ This serves the paper's preset, whose field has no heights to go by.
 import numpy as np
 from scipy.spatial import KDTree
 
-from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.field import Field, Motion
+from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.filaments.crest import Links, Nodes, nearby_pairs, out_of_shadow
 from dlsddr.core.filaments.curves import Curves, no_curves
 from dlsddr.core.filaments.network import REACH, build_network
-from dlsddr.core.filaments.ridges import Ridges
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.observations import Observations
+from dlsddr.core.sample.scaling import Scaler
 
 _TRACED_ROWS, _MOST_NODES = 50_000, 8000
 # In radii: half the length of a count's window, and where its flanks begin. It is two wide.
@@ -23,18 +24,20 @@ _SHARES = np.array([[1.0], [0.5]])
 _SMOOTHNESS, _LEAST_RATIO = 1.5, 1.05
 
 
-def trace_landings(model: Ridges, motion: Motion, rows: Observations, least: float) -> Curves:
+def trace_landings(
+    field: Field, reach: Reach, scaler: Scaler, motion: Motion, rows: Observations, least: float
+) -> Curves:
     """Trace the curves on which the ``rows`` land, of ``least`` significance."""
     some = slice(None, None, -(-len(rows) // _TRACED_ROWS))
-    points, weights, space = rows.points[some], rows.weights[some], model.scaler.space
-    ascent = model.field.move(points, motion, model.reach)
+    points, weights, space = rows.points[some], rows.weights[some], scaler.space
+    ascent = field.move(points, motion, reach)
     landed = np.flatnonzero(ascent.status == Status.CONVERGED)
     if len(landed) < 2:
         return no_curves(points.shape[1])
     nodes = string_nodes(ascent.ends[landed], ascent.thickness[landed], points, weights)
     nodes = out_of_shadow(nodes, space)
     links = count_links(nodes, nearby_pairs(nodes, space, REACH), points, weights)
-    return build_network(nodes, links, space, model.scaler.scales, least)
+    return build_network(nodes, links, space, scaler.scales, least)
 
 
 def string_nodes(landings: Array, thickness: Array, points: Array, weights: Array) -> Nodes:
@@ -51,7 +54,9 @@ def string_nodes(landings: Array, thickness: Array, points: Array, weights: Arra
             kept.append(row)
     reach = np.median(radii) * np.sqrt(points.shape[1] / 2)
     loads = [weights[near].sum() for near in KDTree(points).query_ball_point(landings[kept], reach)]
-    return Nodes(landings[kept], radii[kept], np.log1p(loads), radii[kept])
+    return Nodes(
+        landings[kept], radii[kept], np.log1p(loads), radii[kept], 2 * _WINDOW * radii[kept]
+    )
 
 
 def count_links(nodes: Nodes, pairs: Array, points: Array, weights: Array) -> Links:

@@ -9,7 +9,6 @@ import heapq
 import numpy as np
 
 from dlsddr.core.filaments.branches import (
-    CHANCE,
     branch_reaches,
     cut_links,
     evidence_of,
@@ -23,21 +22,18 @@ from dlsddr.core.filaments.curves import Curves, no_curves
 from dlsddr.core.filaments.pruning import DEEPEST_DIP, prune
 from dlsddr.core.jit import Array, kernel, plain, take
 from dlsddr.core.sample.geometry import Space
-from dlsddr.core.sample.scaling import weighted_quantiles
 
 #: The longest link. Lengths are in node radii.
 REACH = 6.0
 _SHORTEST_LOOP = 14.0
 _SAME_JUNCTION = 2.5
 # Ends are joined if they face each other this well, and fewer standard errors of rows are missing.
-_FACING, _CHANCE_GAP = 0.9, 5.0
+_FACING, _CHANCE_GAP = 0.9, 7.0
 _MOST_LINKS = 8
-_USUAL_WIDTHS, _MOST_FACTOR = 1.65, 4.0
 
 
 def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least: float) -> Curves:
     """Keep the curves that stand out by ``least`` standard errors; ``units`` (D,) order them."""
-    links = links._replace(scores=links.scores / _width_factors(nodes, links))
     pairs, dips, _, _, slants = take(links, links.dips < DEEPEST_DIP)
     lengths = link_lengths(nodes, space, pairs)
     # A link that dips, or leaves the ridge sideways, counts as longer.
@@ -49,19 +45,6 @@ def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least:
     _trim_ends(nodes, table)
     _fuse_junctions(nodes, space, table)
     return _as_curves(nodes, links, space, table, units)
-
-
-def _width_factors(nodes: Nodes, links: Links) -> Array | float:
-    """Return how much more is asked of links that are wider than the map's sure curves.
-
-    Where the structure is fine, the rows of a wide faint ridge come in clumps, and not one by one.
-    """
-    widths = np.sqrt(nodes.radii[links.pairs].prod(axis=1))
-    sureness = links.spans * np.maximum(links.scores - 2 * CHANCE, 0)
-    if not sureness.any():
-        return 1.0
-    (usual,) = weighted_quantiles(widths, sureness, [0.5])
-    return np.clip(widths / (_USUAL_WIDTHS * usual), 1, _MOST_FACTOR)
 
 
 @kernel
@@ -102,10 +85,15 @@ def _bridge_gaps(nodes: Nodes, links: Links, space: Space, table: Array) -> None
     ]
     places = nodes.places[tips]
     ahead = space.between(nodes.places[inner], places)
-    gaps, others = (found[:, 0] for found in space.kd_tree(places).query(places, [2]))
-    along = (ahead * space.between(places, places[others])).sum(axis=1)
-    agrees = along > _FACING * gaps * np.linalg.norm(ahead, axis=1)
-    agrees &= (gaps * rates < _CHANCE_GAP**2) & (2 * gaps < lengths)
+    # Of the nearest ends, each takes that which lies most nearly ahead, and not one beside it.
+    gaps, others = space.kd_tree(places).query(places, list(range(2, min(len(tips), 8) + 1)))
+    along = np.einsum("na,nka->nk", ahead, space.between(places[:, None], places[others]))
+    facing = along / (gaps * np.linalg.norm(ahead, axis=1, keepdims=True) + 1e-300)
+    facing *= (gaps * rates[:, None] < _CHANCE_GAP**2) & (2 * gaps < lengths[:, None])
+    agrees, others = (
+        facing.max(axis=1) > _FACING,
+        others[np.arange(len(tips)), facing.argmax(axis=1)],
+    )
     joined = agrees & agrees[others] & (others[others] == np.arange(len(tips)))
     table[tips[joined], (table[tips[joined]] < 0).argmax(axis=1)] = tips[others[joined]]
 

@@ -218,6 +218,29 @@ def evaluate_pieces(pieces: Pieces, lanes: Lanes, n: int, order: int) -> None:
     _evaluate(pieces, lanes, n, order, near, np.zeros((4, max(len(pieces.precisions), 6))))
 
 
+@kernel
+def add_pieces(pieces: Pieces, lanes: Lanes, n: int, order: int) -> None:
+    """Add the pieces to the density whose log the first ``n`` lanes hold."""
+    height, gradient = lanes.height.copy(), lanes.gradient.copy()
+    stiffness, hessian = lanes.stiffness.copy(), lanes.hessian.copy()
+    evaluate_pieces(pieces, lanes, n, order)
+    for i in range(n):
+        gap = lanes.height[i] - height[i]
+        lesser = exp(-abs(gap)) if abs(gap) < 40 else 0.0
+        share = (1.0 if gap > 0 else lesser) / (1 + lesser)
+        lanes.height[i] = lanes.base_height[i] = max(lanes.height[i], height[i]) + log(1 + lesser)
+        lanes.remoteness[i] = 0.0 if gap > 0 else lanes.remoteness[i]
+        for a in range(len(gradient) - 1 if order else -1, -1, -1):
+            apart = lanes.gradient[a, i] - gradient[a, i]
+            for b in range(a + 1):
+                outer = (1 - share) * apart * (lanes.gradient[b, i] - gradient[b, i])
+                bend = lanes.hessian[a, b, i] - hessian[a, b, i] + outer
+                lanes.hessian[a, b, i] = hessian[a, b, i] + share * bend
+                harder = lanes.stiffness[a, b, i] - stiffness[a, b, i]
+                lanes.stiffness[a, b, i] = stiffness[a, b, i] + share * harder
+            lanes.gradient[a, i] = gradient[a, i] + share * apart
+
+
 @lean
 def _evaluate(pieces: Pieces, lanes: Lanes, n: int, order: int, near: Near, sums: Array) -> None:
     size = len(near.point)

@@ -55,7 +55,7 @@ class Stream:
             weights = np.minimum(block.weights / self.unit, _HEAVIEST)
         if self.replicate:
             weights *= -np.log(self.uniforms(block, 0, self.replicate))
-        weights = np.rint(weights / _WEIGHT_STEP) * _WEIGHT_STEP
+        weights = whole_steps(weights)
         # Equal rows share a fold, so that a repeat never confirms itself.
         hashes = hash_rows(plain(points), self.seed)
         if self.is_histogram:
@@ -73,6 +73,10 @@ class Stream:
             seams = lows[axis] + _SEAM_BLUR * periods[axis] * blur
             points[:, axis] = seams + (points[:, axis] - seams) % periods[axis]
         return Prepared(points, weights[kept], hashes[kept], kept)
+
+
+def whole_steps(weights: Array) -> Array:
+    return np.rint(weights / _WEIGHT_STEP) * _WEIGHT_STEP
 
 
 def weight_of_one(sample: Sample, counts: Array, observed: Observations) -> float:

@@ -1,6 +1,5 @@
 """The bytes of a binary file, unpacked if need be, and the faults of a format's library."""
 
-import importlib
 import io
 import uuid
 from collections.abc import Callable, Iterator
@@ -8,7 +7,7 @@ from contextlib import closing, contextmanager
 from functools import partial
 from typing import IO, Any, cast
 
-from dlsddr.errors import InputError, StoreError
+from dlsddr.errors import InputError, StoreError, optional_import
 from dlsddr.io.readers.text.spool import read_range
 from dlsddr.io.readers.text.stream import Stream, compression_of
 from dlsddr.io.storage.faults import describe_fault
@@ -97,13 +96,7 @@ def cut_short(name: str) -> InputError:
 
 
 def library(module: str, file: File, kind: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise InputError(
-            f"{file.name} is {kind}, which needs the package {module.partition('.')[0]}: "
-            "install dlsddr's 'formats' extra."
-        ) from None
+    return optional_import(module, f"{file.name} is {kind}, which")
 
 
 @contextmanager

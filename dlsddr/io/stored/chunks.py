@@ -36,7 +36,8 @@ ROW_VARIABLES = {
         math.nan, {"long_name": "place in a picture of the clusters"}, ("point", "view_axis")
     ),
     "filament_id": RowVariable(-2, {"long_name": "filament: -1 none, -2 unwritten"}),
-    "distance": RowVariable(math.nan, {"long_name": "distance to the point's filament"}),
+    "sheet_id": RowVariable(-2, {"long_name": "sheet: -1 none, -2 unwritten"}),
+    "distance": RowVariable(math.nan, {"long_name": "distance to the point's filament or sheet"}),
     "status": RowVariable(
         -1,
         {

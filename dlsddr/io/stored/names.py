@@ -20,9 +20,9 @@ MIGRATIONS: dict[int, Callable[[Record], Record]] = {
 # A result: its groups, its per-row arrays, and the variable and dimension of their counts.
 MODEL_PATH, PROGRESS_PATH, OVERVIEW_PATH, GRID_PATH = "model", "progress", "overview", "grid"
 ROW_NAMES = {name: name for name in ("label", "status", "membership", "ridge", "distance")}
-ROW_NAMES["view"] = "view"
-ROW_NAMES["filament"] = "filament_id"
+ROW_NAMES |= {"view": "view", "filament": "filament_id", "sheet": "sheet_id"}
 SIZE_NAMES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_size", "filament")}
+SIZE_NAMES["sheet_id"] = "sheet_size", "sheet"
 
 # A model: for each part, "attribute: stored name [content [rule]]". The content is another part,
 # or an array's axes. An axis is a number, or a letter that means one length throughout a model:
@@ -30,7 +30,7 @@ SIZE_NAMES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_si
 # P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes, Q pieces with U entries
 # in a triangle and B boxes, A peaks in a tree with J saddles and I owners, L bricks with H halves
 # and G nodes of their own, Y parts of a field, at most Z - 1 roots on an axis, X columns of the
-# input where a chart may have fewer; "-" is no axis.
+# input where a chart may have fewer, s sheets with v vertices and f faces; "-" is no axis.
 # A rule "<X" means whole numbers below X from 0, and "-<X" from -1. By default values are finite,
 # "single" ones stay in single precision, and "either" ones in their own.
 # A stored name that ends in "?" may be absent, and "-" adds nothing to the names below it.
@@ -46,7 +46,7 @@ PARTS = {
         gaps: gaps? J""",
     "Background": "floor: floor - any, masses: masses A, expected: expected A, floors: floors? A",
     "LSDRF": """extent: extent D2, model: model Ridges, n_iter: n_iter -, curves: curves Curves,
-        bands: bands? V any""",
+        bands: bands? V any, sheets: sheets? Sheets""",
     "Clusters": """scaler: frame Scaler, field: field Density, reach: reach Reach,
         part_peaks: part_peaks Y -<I, peak_labels: peak_labels I <C,
         modes: modes CR, depths: depths C any""",
@@ -71,7 +71,7 @@ PARTS = {
     "Geometry": """periods: periods D, starts: starts D, seams: seams D, crossed: crossed D,
         turn: turn? 33""",
     "Space": "lows: lows R, periods: periods R, curvature: curvature -",
-    "SplineField": "spline: - Spline, curvature: curvature -",
+    "SplineField": "spline: - Spline, curvature: curvature -, flats: flats? Pieces",
     "Spline": """lattice: lattice Lattice, halves: halves LH <2,
         corrections: corrections LG single""",
     "Lattice": "origin: origin R, sides: sides R positive, roots: roots R <Z, wraps: wraps R <2",
@@ -95,6 +95,8 @@ PARTS = {
     "EndPoints": "places: places ER, metrics: metrics ERR",
     "Curves": """vertices: vertices VR, owners: owners V <F, radii: radii V, ends: ends F2 -<N,
         nodes: nodes NR, significance: significance? F""",
+    "Sheets": """vertices: vertices vR, faces: faces f3 <v, owners: owners f <s,
+        significance: significance s""",
 }
 _DENSITIES = {"halves": "SplineField", "coefficients": "MixtureField", "boxes": "PiecesField"}
 #: Parts that come in several kinds, and an array that marks each; the first that is there counts.

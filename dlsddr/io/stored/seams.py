@@ -1,4 +1,4 @@
-"""Cut curves where they leave one side of a period and come back on the other."""
+"""Cut curves and sheets where they leave one side of a period and come back on the other."""
 
 import numpy as np
 import xarray as xr
@@ -32,3 +32,21 @@ def cut_at_seams(curve: np.ndarray, periods: np.ndarray, starts: np.ndarray) -> 
                 rest = np.vstack([returns, rest[jumps[0] + 1 :]])
             parts.append(rest)
     return parts
+
+
+def curve_parts(tables: xr.Dataset) -> tuple[list[int], list[np.ndarray]]:
+    """Return the filament of each part of all the curves, and those parts."""
+    starts = np.flatnonzero(np.diff(tables["vertex_filament"].values)) + 1
+    cut = [cut_at_seams(c, *ranges_of(tables)) for c in np.split(tables["vertices"].values, starts)]
+    return [k for k, parts in enumerate(cut) for _ in parts], [p for parts in cut for p in parts]
+
+
+def whole_faces(tables: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Return the vertices and the faces; one that spans a seam gets new corners on one side."""
+    vertices, faces = tables["vertices"].values, tables["faces"].values.copy()
+    periods = ranges_of(tables)[0]
+    turns = np.rint((vertices[faces] - vertices[faces[:, :1]]) / np.where(periods, periods, np.inf))
+    is_moved = turns.any(axis=2)
+    copies = vertices[faces[is_moved]] - periods * turns[is_moved]
+    faces[is_moved] = len(vertices) + np.arange(len(copies))
+    return np.vstack([vertices, copies]), faces

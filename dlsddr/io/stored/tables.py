@@ -10,7 +10,7 @@ import xarray as xr
 from dlsddr.errors import InputError
 from dlsddr.io.table.lazy import to_batch
 
-_ROW_COLUMNS = ("label", "membership", "ridge", "filament_id", "distance", "status")
+_ROW_COLUMNS = ("label", "membership", "ridge", "filament_id", "sheet_id", "distance", "status")
 
 
 def row_batches(result: xr.Dataset) -> Iterator[pa.RecordBatch]:
@@ -35,7 +35,7 @@ def cluster_table(result: xr.Dataset) -> pa.RecordBatch:
 
 def filament_table(result: xr.Dataset) -> pa.RecordBatch:
     """Return one row for each vertex, with its curve's own values beside it."""
-    if "vertices" not in result:
+    if "vertex_filament" not in result:
         raise InputError("This result has no curves: they come from a ridge job with --dim 1.")
     tables = result.drop_dims("point").compute(scheduler="synchronous")
     tables = tables.isel(filament=tables["vertex_filament"].variable)

@@ -1,4 +1,6 @@
-"""Curves as the Dataset that users see."""
+"""Curves and sheets as the Datasets that users see."""
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -6,6 +8,7 @@ import xarray as xr
 from dlsddr.core.filaments.curves import Curves, curve_lengths
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.scaling import Scaler
+from dlsddr.core.sheets.meshes import Sheets, sheet_areas
 
 
 def filament_dataset(
@@ -38,6 +41,22 @@ def filament_dataset(
         tables["significance"] = "filament", curves.significance, "in standard errors"
     if bands is not None:
         tables["band"] = "vertex", bands, "radius that holds 90% of the bootstrap's ridges"
+    return _dataset(tables, features)
+
+
+def sheet_dataset(sheets: Sheets, scaler: Scaler, features: Array) -> xr.Dataset:
+    """Describe ``sheets`` in the input's units."""
+    tables = {
+        "vertices": (("vertex", "feature"), scaler.leave(sheets.vertices), "on the ridge"),
+        "faces": (("face", "corner"), sheets.faces.astype(np.int32), "the vertices of a triangle"),
+        "face_sheet": ("face", sheets.owners.astype(np.int32), "the sheet of each face"),
+        "area": ("sheet", sheet_areas(sheets, scaler.space, scaler.scales), "in the input's units"),
+        "significance": ("sheet", sheets.significance, "in standard errors"),
+    }
+    return _dataset(tables, features)
+
+
+def _dataset(tables: dict[str, Any], features: Array) -> xr.Dataset:
     variables = {
         name: (dims, data, {"long_name": text}) for name, (dims, data, text) in tables.items()
     }

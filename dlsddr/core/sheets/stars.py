@@ -1,0 +1,85 @@
+"""Each node's triangles in its own tangent plane (the tangential Delaunay complex).
+
+A node sees only neighbours whose planes agree with its own, so sheets that cross pass through each
+other, and sheets that meet at an angle stay apart.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dlsddr.core.ascent.field import Fit
+from dlsddr.core.filaments.crest import Nodes, nodes_at
+from dlsddr.core.jit import Array, kernel, plain
+
+#: In node radii, the widest circle through a triangle. It spans the gap where two sheets cross.
+WIDEST_CIRCLE = 3.0
+_NEIGHBOURS = 48
+# The cosine of the greatest angle between two nodes' planes, and the sine of a link's to either.
+_ALIKE, _LEVEL = 0.7, 0.45
+
+
+class Planes(NamedTuple):
+    tangents: Array  # (N, 2, D) orthonormal
+    sideways: Array  # (N, D - 2, D) steps of one thickness across
+    index: KDTree
+
+
+class Stars(NamedTuple):
+    triangles: Array  # (T, 3) each as often as it has corners that propose it
+    circles: Array  # (T,) the radius of its circle, in node radii
+    plateaus: Array  # (N,) the log density well within the sheet around each node
+
+
+def find_planes(fit: Fit, nodes: Nodes) -> Planes:
+    _, axes, _ = nodes_at(fit, nodes.places, 2)
+    return Planes(axes[:, :2], axes[:, 2:], fit.space.kd_tree(nodes.places))
+
+
+def find_stars(fit: Fit, nodes: Nodes, planes: Planes, part: int, n_parts: int) -> Stars:
+    own = np.array_split(np.arange(len(nodes.radii)), n_parts)[part]
+    gaps, others = planes.index.query(nodes.places[own], list(range(2, _NEIGHBOURS + 2)))
+    others, radii = others.clip(max=len(nodes.radii) - 1), nodes.radii[own, None]
+    ways = fit.space.between(nodes.places[own, None], nodes.places[others])
+    mine, theirs = planes.tangents[own], planes.tangents[others]
+    flat, seen = ways @ mine.mT, np.einsum("nkda,nka->nkd", theirs, ways)
+    within = np.minimum((flat**2).sum(axis=2), (seen**2).sum(axis=2))
+    turns = theirs @ mine.mT[:, None]
+    cosines = np.abs(turns[..., 0, 0] * turns[..., 1, 1] - turns[..., 0, 1] * turns[..., 1, 0])
+    is_near = (within > (1 - _LEVEL**2) * gaps**2) & (cosines > _ALIKE)
+    is_near &= gaps < 2 * WIDEST_CIRCLE * radii
+    lefts, circles = _delaunay(plain(flat / radii[:, :, None]), is_near)
+    node, rank = np.nonzero(circles < WIDEST_CIRCLE)
+    triangles = np.c_[own[node], others[node, rank], others[node, lefts[node, rank]]]
+    # The upper third lies within the sheet even at its rim, and is not set by one high neighbour.
+    heights = np.c_[nodes.heights[own], np.where(is_near, nodes.heights[others], -np.inf)]
+    plateaus = -np.sort(-heights, axis=1)[np.arange(len(own)), is_near.sum(axis=1) // 3]
+    return Stars(triangles, circles[node, rank], plateaus)
+
+
+@kernel
+def _delaunay(flat: Array, is_near: Array) -> tuple[Array, Array]:
+    """Return the third corner left of each edge from the origin to ``flat`` (n, k, 2).
+
+    Also return the radius of their circle, which is infinite unless that is empty.
+    """
+    lefts, circles = np.zeros(is_near.shape, np.int64), np.full(is_near.shape, np.inf)
+    for n in range(len(flat)):
+        for a in range(flat.shape[1]):
+            # An empty circle's centre lies between these on the edge's bisector.
+            x, y, low, high = flat[n, a, 0], flat[n, a, 1], -np.inf, np.inf
+            for b in range(flat.shape[1] if is_near[n, a] else 0):
+                u, v = flat[n, b, 0], flat[n, b, 1]
+                cross = x * v - y * u
+                if is_near[n, b] and b != a and cross != 0:
+                    offset = (u * (u - x) + v * (v - y)) / (2 * cross)
+                    if cross < 0:
+                        low = max(low, offset)
+                    elif offset < high:
+                        high, lefts[n, a] = offset, b
+                    if low > high:
+                        break
+            if low <= high < np.inf:
+                circles[n, a] = np.sqrt((x * x + y * y) * (0.25 + high * high))
+    return lefts, circles
