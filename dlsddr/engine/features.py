@@ -7,6 +7,7 @@ from dask.task_spec import TaskRef
 
 from dlsddr.core.ascent.field import Fit, Motion
 from dlsddr.core.filaments import crest
+from dlsddr.core.filaments.bends import follow_bends
 from dlsddr.core.filaments.curves import Curves
 from dlsddr.core.filaments.network import REACH, build_network
 from dlsddr.core.jit import Array, concatenate
@@ -84,7 +85,8 @@ def find_network(
         for part in range(count)
     ]
     network = graph.call("network", partial(_network, space, units, least), nodes, *links)
-    return graph.run([network], "curves")[0]
+    bent = graph.call("bends", follow_bends, model, network, Motion(max_iter, 1))
+    return graph.run([bent], "curves")[0]
 
 
 def find_meshes(fit: Fit, seeds: Array | None, max_iter: int, units: Array, least: float) -> Sheets:

@@ -108,6 +108,10 @@ class DensityField(ABC):
         """Return the points from which to look for ridges around ``places`` (n, D)."""
         return places
 
+    def flats_share(self, points: Array) -> Array:
+        """Return the share of the density at each point that flats give."""
+        return np.zeros(len(points))
+
     def has_order(self, order: int) -> bool:
         return True
 

@@ -67,13 +67,19 @@ class SplineField(_Stored, DensityField):
         offsets = (grid(2, size) - 0.5) * self.tree.lattice.sides / 2
         return (places[:, None] + sides.clip(max=1)[:, None, None] * offsets).reshape(-1, size)
 
+    def flats_share(self, points: Array) -> Array:
+        if not self.flats:
+            return super().flats_share(points)
+        own = derivatives(Terms(self.terms.curvature, pieces=self.terms.pieces), points, 0).height
+        return np.exp(own - self.at(points).height)
+
     def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
         """A flat has no tails, so a point that goes further than to the nearest starts on that."""
         ascent = super().move(points, motion, reach)
         if not (flats := self.terms.pieces) or not motion.max_iter:
             return ascent
         loose = np.flatnonzero(ascent.status != Status.OUT_OF_REACH)
-        loose = loose[np.isneginf(derivatives(Terms(0.0, pieces=flats), points[loose], 0).height)]
+        loose = loose[self.flats_share(points[loose]) < 0.01]
         ways = nearest_crests(flats, points[loose], motion.ridge_dim)
         gone = np.linalg.norm(ascent.ends[loose] - points[loose], axis=1)
         is_nearer = np.linalg.norm(ways, axis=1) < gone

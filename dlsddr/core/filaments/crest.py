@@ -10,13 +10,14 @@ from dlsddr.core.jit import Array, kernel, plain, take
 from dlsddr.core.sample.geometry import Space
 
 # Across the ridge, in thicknesses. Near a junction only the far ones clear the other arms.
-_FLANKS = np.array([1.0, 2.0, 3.5, 6.0])
+_FLANKS = np.array([1.0, 2.0, 3.5])
 # The ridge that a hard edge, or the foot of a far higher one, leaves may be so far above a flank.
-_OVERSHOOT = 1.2
+_OVERSHOOT = 1.5
 _SPAN = 5.0  # in radii, the length on which a field's errors are correlated
 # Every ridge has seeds close by, so those that take longer than this add nothing.
 _MOST_STEPS = 12
 _NEIGHBOURS = 12
+_MEASURED = 2.5  # in radii, the length of a link for which its middle speaks
 # A sheet bends less than this along, for each unit across. A curve, a lump or a crossing does not.
 _FLATNESS = 0.5
 _WIDEST_RADIUS = 2.5  # in thicknesses
@@ -81,15 +82,16 @@ def contrast(fit: Fit, places: Array, heights: Array, spans: Array, sideways: Ar
     shoulders, *flanks = sides.reshape(shifts.shape[:3])
     # On a flat top the flanks may lie beyond its edges, but a true ridge falls from its crest on.
     falls = shoulders.max(axis=1) < heights - 0.1
-    near, far = (np.min(some, axis=0).max(axis=1) for some in (flanks[:-1], flanks))
-    # The farthest flanks count only once the nearer ones have fallen to half.
-    highest = np.where(falls, np.where(near < heights - np.log(2), far, near), heights)
+    highest = np.where(falls, np.min(flanks, axis=0).max(axis=1), heights)
     ratios = np.exp(np.minimum(highest - np.maximum(heights, -1e300), 0))
+    # What the flats add is no overshoot: their rows were counted against the flanks.
+    shares, doubted = fit.field.flats_share(places), _OVERSHOOT * ratios
+    ratios = np.where(shares > 0.1, np.clip(1 - shares, ratios, doubted), doubted)
     sections = np.log(np.sqrt(2 * np.pi) * np.linalg.norm(sideways, axis=2) + 1e-300).sum(axis=1)
     log_rows = heights - fit.space.log_stretch(places) + sections
     log_rows += (places.shape[1] - sideways.shape[1]) * np.log(spans)
     # Square roots give counts a constant variance. The factor makes up for what smoothing takes.
-    return 2.4 * np.exp(np.minimum(log_rows, 50) / 2) * (1 - np.sqrt(_OVERSHOOT * ratios))
+    return 2.4 * np.exp(np.minimum(log_rows, 50) / 2) * (1 - np.sqrt(ratios))
 
 
 def _one_in_each_cell(places: Array, radii: Array, heights: Array) -> Array:
@@ -162,4 +164,7 @@ def measure_links(fit: Fit, nodes: Nodes, pairs: Array, part: int, n_parts: int)
     along = (tangents.reshape(2, *ways.shape) * ways).sum(axis=2) ** 2
     slants = 1 - along.max(axis=0) / ((ways**2).sum(axis=1) + 1e-300)
     scores = contrast(fit, starts + ways / 2, heights, spans, sideways)
-    return Links(pairs, dips, np.linalg.norm(ways, axis=1) / spans, scores, slants)
+    # A link that passes no node on its way is on no ridge, but for the part around its middle.
+    lengths = np.linalg.norm(ways, axis=1)
+    scores *= np.minimum(_MEASURED * nodes.radii[pairs].min(axis=1) / (lengths + 1e-300), 1) ** 2
+    return Links(pairs, dips, lengths / spans, scores, slants)

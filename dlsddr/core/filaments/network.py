@@ -18,7 +18,7 @@ from dlsddr.core.filaments.branches import (
     significance_of,
 )
 from dlsddr.core.filaments.crest import Links, Nodes
-from dlsddr.core.filaments.curves import Curves, no_curves
+from dlsddr.core.filaments.curves import Curves, keep_curves, no_curves
 from dlsddr.core.filaments.pruning import DEEPEST_DIP, prune
 from dlsddr.core.jit import Array, kernel, plain, take
 from dlsddr.core.sample.geometry import Space
@@ -30,6 +30,8 @@ _SAME_JUNCTION = 2.5
 # Ends are joined if they face each other this well, and fewer standard errors of rows are missing.
 _FACING, _CHANCE_GAP = 0.9, 7.0
 _MOST_LINKS = 8
+# Of a curve by itself. Fewer are the corners of a patch, or lumps with chords between them.
+_FEWEST_NODES = 10
 
 
 def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least: float) -> Curves:
@@ -44,7 +46,11 @@ def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least:
     _bridge_gaps(nodes, links, space, table)
     _trim_ends(nodes, table)
     _fuse_junctions(nodes, space, table)
-    return _as_curves(nodes, links, space, table, units)
+    curves = _as_curves(nodes, links, space, table, units)
+    # One that meets no other may have owed its significance to the ends that it has lost.
+    is_met = (np.bincount(curves.ends.ravel() + 1)[curves.ends + 1] > 2).any(axis=1)
+    stands = (curves.significance >= least) & (np.bincount(curves.owners) >= _FEWEST_NODES)
+    return keep_curves(curves, (is_met & (curves.ends[:, 0] >= 0)) | stands)
 
 
 @kernel

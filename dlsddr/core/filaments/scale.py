@@ -1,8 +1,8 @@
 """Choose the scale at which to look for curves or sheets.
 
-Galaxies and earthquakes lie in clumps along their filaments. A field that follows the rows closely
-resolves the clumps, and its ridges fall apart. So its finest levels are left out, if that brings
-out clearly more.
+A field that follows the rows closely has no ridge along a solid bar, whose top is flat. It also
+resolves the clumps in which galaxies and earthquakes lie, and its ridges fall apart. So its finest
+levels are left out, if that brings out clearly more.
 """
 
 from collections.abc import Callable
@@ -11,12 +11,19 @@ from typing import Any
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit
+from dlsddr.core.filaments.curves import Curves, segments_of
+from dlsddr.core.sample.geometry import Space
+from dlsddr.core.jit import take
 from dlsddr.core.sample.observations import Observations
 
 # Smoothing raises the evidence for clean curves too, but by less than this.
 _LEAST_GAIN = 1.5
-# Each try costs as much as the first, which is much for a large field.
+# A search for clumps costs some times as much as the first try, which is much for a large field.
 _MOST_ROWS = 100_000
+# In log density, the range of the middle half of the rows on a flat top. A Gaussian's is 0.6.
+_FLAT = 0.45
+# In radii. A shorter flat top is a patch, and no bar.
+_SHORTEST_BAR = 18.0
 
 
 def _evidence(found: Any) -> float:
@@ -28,12 +35,31 @@ def choose_scale(fit: Fit, trace: Callable[[Fit], Any], rows: Observations) -> t
     """Return the least side of a cell, most often 0, and what ``trace`` then finds."""
     best, chosen, total = 0.0, trace(fit), max(rows.weights.sum(), fit.sites.weights.sum())
     needed = _LEAST_GAIN * _evidence(chosen)
-    if not 0 < needed < total < _MOST_ROWS:
+    if is_flat := _is_flat_top(fit, rows, chosen):
+        widest = np.inf
+    elif 0 < needed < total < _MOST_ROWS:
+        # Wider cells would make a ridge of a survey's strip.
+        variances = np.linalg.eigvalsh(np.cov(rows.points.T, aweights=rows.weights, ddof=0))
+        widest = 0.14 * variances[0].clip(0) ** 0.5
+    else:
         return best, chosen
-    variances = np.linalg.eigvalsh(np.cov(rows.points.T, aweights=rows.weights, ddof=0))
-    # Wider cells would make a ridge of a survey's strip.
-    for cell in (cell for cell in fit.field.scales if cell < 0.14 * variances[0].clip(0) ** 0.5):
-        found = trace(fit._replace(field=fit.field.smoothed(cell)))
-        if (evidence := _evidence(found)) > needed:
-            best, chosen, needed = cell, found, evidence
+    for cell in (cell for cell in fit.field.scales if cell < widest):
+        some = np.unique(fit.sites.places // cell, axis=0, return_index=True)[1]
+        found = trace(fit._replace(field=fit.field.smoothed(cell), sites=take(fit.sites, some)))
+        if _evidence(found) > needed and (not is_flat or _is_long(found, fit.space)):
+            best, chosen, needed = cell, found, _LEAST_GAIN * _evidence(found)
     return best, chosen
+
+
+def _is_long(found: Any, space: Space) -> bool:
+    if not isinstance(found, Curves):  # a sheet is wide, or it would not have been kept
+        return True
+    starts, ways = segments_of(found, space)
+    return (np.linalg.norm(ways, axis=1) / found.radii[starts]).sum() > _SHORTEST_BAR
+
+
+def _is_flat_top(fit: Fit, rows: Observations, found: Any) -> bool:
+    """Tell whether most rows have one density, above which nothing that was ``found`` rises."""
+    low, high = np.quantile(fit.field.log_density(rows.points[:4096]), [0.3, 0.8])
+    crests = fit.field.log_density(found.vertices[:: len(found.vertices) // 4096 + 1])
+    return high - low < _FLAT and not (len(crests) and np.median(crests) > high + _FLAT / 2)

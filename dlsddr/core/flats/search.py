@@ -14,7 +14,7 @@ from dlsddr.core.jit import Array, concatenate, kernel, plain, take
 #: The rows in a window.
 WINDOWS = 24, 48, 96, 192, 384, 768
 # A curve whose single cubes stand out by more than the root of this is left to the spline. A sheet
-# has more cubes around each, and needs half as much.
+# has more cubes around each, and needs a quarter as much.
 _MOST_CROWDING = 5.0
 _WINDOWS_ON_A_ROW = 3
 _TESTS_FOR_A_ROW = 100
@@ -27,7 +27,10 @@ _BATCH_ROWS = 2**17
 def find_flats(tile: Tile, n_rows: float, share: float, seed: int) -> Flats:
     """Search one of the tiles that together have ``n_rows``, a ``share`` of the input's."""
     rng, is_covered = np.random.default_rng(seed), np.zeros(len(tile.points), bool)
-    alone, most = np.sqrt(2 * np.log(_TESTS_FOR_A_ROW * n_rows)), share * _MOST_CROWDING / tile.dim
+    alone, most = (
+        np.sqrt(2 * np.log(_TESTS_FOR_A_ROW * n_rows)),
+        share * _MOST_CROWDING / tile.dim**2,
+    )
 
     def accept(fits: tuple[Flats, Array], bar: float) -> Flats:
         flats, members = fits

@@ -129,7 +129,7 @@ def _fit(tile: Tile, windows: Windows, frames: Array, halves: Array) -> tuple[Fl
         radii * halves * np.minimum(widening, 1.5),
         excess / volumes,
         flank / room / volumes,
-        widening ** (2 * dim) * excess**2 / (inside + 1e-9) / cubes,
+        (widening**2 * 2 * spreads[:, dim] / halves) ** dim * excess**2 / (inside + 1e-9) / cubes,
         significance,
         np.full(len(rows), rows.shape[1]),
     )

@@ -13,9 +13,12 @@ from dlsddr.core.ascent.field import Fit
 from dlsddr.core.filaments.crest import Nodes, nodes_at
 from dlsddr.core.jit import Array, kernel, plain
 
-#: In node radii, the widest circle through a triangle. It spans the gap where two sheets cross.
-WIDEST_CIRCLE = 3.0
+# In node radii, the widest circle through a triangle. It spans the gap where two sheets cross.
+_WIDEST_CIRCLE = 3.0
 _NEIGHBOURS = 48
+_RIPPLE = 0.4  # in log density, of an even sheet
+# In log density. A node so far below another lies in the ground around it.
+_MOST_STEP = 2.5
 # The cosine of the greatest angle between two nodes' planes, and the sine of a link's to either.
 _ALIKE, _LEVEL = 0.7, 0.45
 
@@ -48,14 +51,23 @@ def find_stars(fit: Fit, nodes: Nodes, planes: Planes, part: int, n_parts: int) 
     turns = theirs @ mine.mT[:, None]
     cosines = np.abs(turns[..., 0, 0] * turns[..., 1, 1] - turns[..., 0, 1] * turns[..., 1, 0])
     is_near = (within > (1 - _LEVEL**2) * gaps**2) & (cosines > _ALIKE)
-    is_near &= gaps < 2 * WIDEST_CIRCLE * radii
+    is_near &= gaps < 2 * _WIDEST_CIRCLE * np.minimum(radii, nodes.radii[others])
+    is_near &= np.abs(nodes.heights[others] - nodes.heights[own, None]) < _MOST_STEP
     lefts, circles = _delaunay(plain(flat / radii[:, :, None]), is_near)
-    node, rank = np.nonzero(circles < WIDEST_CIRCLE)
+    node, rank = np.nonzero(circles < _WIDEST_CIRCLE)
     triangles = np.c_[own[node], others[node, rank], others[node, lefts[node, rank]]]
-    # The upper third lies within the sheet even at its rim, and is not set by one high neighbour.
     heights = np.c_[nodes.heights[own], np.where(is_near, nodes.heights[others], -np.inf)]
-    plateaus = -np.sort(-heights, axis=1)[np.arange(len(own)), is_near.sum(axis=1) // 3]
-    return Stars(triangles, circles[node, rank], plateaus)
+    return Stars(triangles, circles[node, rank], _plateaus(heights, is_near.sum(axis=1)))
+
+
+def _plateaus(heights: Array, counts: Array) -> Array:
+    """Return the upper third of each row, which lies within the sheet even at its rim.
+
+    It is lower where the sheet is lumpy, so that the ground between its lumps is no rim.
+    """
+    ranks = (counts[:, None] * np.array([0.1, 1 / 3, 0.45])).astype(int)
+    top, third, middle = np.take_along_axis(-np.sort(-heights, axis=1), ranks, axis=1).T
+    return third - 3 * (top - middle - _RIPPLE).clip(0)
 
 
 @kernel

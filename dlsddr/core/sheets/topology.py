@@ -19,6 +19,12 @@ def is_on_rim(sides: Array) -> Array:
     return np.bincount(sides.ravel())[sides] == 1
 
 
+def rim_sides(faces: Array) -> Array:
+    """Return the two ends of each edge on a rim, and the third corner of its face, as (R, 3)."""
+    face, corner = np.nonzero(is_on_rim(edges_of(faces)[1]))
+    return faces[face[:, None], (corner[:, None] + np.arange(3)) % 3]
+
+
 def orient(faces: Array) -> tuple[Array, Array]:
     """Return the connected surface of each face, and the faces turned as their neighbours are.
 

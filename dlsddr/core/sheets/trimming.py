@@ -5,28 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit, Motion
-from dlsddr.core.ascent.status import Status
+from dlsddr.core.filaments.bends import sags_of
 from dlsddr.core.filaments.branches import CHANCE, significance_of
 from dlsddr.core.filaments.crest import Nodes, contrast, nodes_at
 from dlsddr.core.filaments.pruning import DEEPEST_DIP
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sheets.meshes import Sheets, areas_of, keep_sheets, legs_of, no_sheets
+from dlsddr.core.sheets.rims import HALF, true_rims
 from dlsddr.core.sheets.stars import Planes
 from dlsddr.core.sheets.topology import edges_of, is_on_rim, orient, subdivide
 
-# A blurred edge lies where the density has fallen to half. A plateau is read a fifth too high.
-_HALF = np.log(2.4)
 # Rings of faces that a rim may lose, so that a step in density does not part a sheet.
-_RIM_RINGS = 3
-# In node radii, where a rim is looked for beyond its nodes.
-_OUTWARDS = np.linspace(0, 3, 13)
+_RIM_RINGS = 6
 # Nodes that are not on its rim. A sheet is wider than its flanks are apart.
 _FEWEST_INNER = 8
 # A valley within a sheet is a hole if it lacks so many rows.
 _FEWEST_MISSING = 12.0
-# Of an edge's length. A ridge that is further from its middle is another sheet's.
-_MOST_SAG = 0.3
 
 
 class Middles(NamedTuple):
@@ -43,11 +38,9 @@ def measure_edges(
     edges = np.array_split(edges, n_parts)[part]
     starts, ends = nodes.places[edges.T]
     ways = fit.space.between(starts, ends)
-    ascent = fit.field.move(middles := starts + ways / 2, motion, fit.reach)
-    sags = ascent.ends - middles
-    sags *= (np.linalg.norm(sags, axis=1) < _MOST_SAG * np.linalg.norm(ways, axis=1))[:, None]
+    sags, has_arrived = sags_of(fit, middles := starts + ways / 2, ways, motion)
     landed, _, is_flat = nodes_at(fit, middles + sags, 2)
-    sags *= (is_flat & (ascent.status == Status.CONVERGED))[:, None]
+    sags *= (is_flat & has_arrived)[:, None]
     # Nodes lie on chance lumps too, so it is the ways between them that must stand out.
     spans, places = nodes.spans[edges].min(axis=1), middles + sags
     scores = contrast(fit, places, fit.field.at(places).height, spans, planes.sideways[edges[:, 0]])
@@ -84,7 +77,7 @@ def build_sheets(
     if not (kept := is_wide & (significance >= least)).any():
         return no_sheets(len(units))
     faces, sides, owners = (part[kept[owners]] for part in (faces, sides, owners))
-    places = _with_true_rims(fit, nodes, planes.tangents, plateaus, faces)
+    places = true_rims(fit, nodes, planes.tangents, plateaus, faces)
     halfway = places[edges[:, 0]] + fit.space.between(*places[edges.T]) / 2 + middles.sags
     faces = subdivide(faces, len(places) + sides)
     found = Sheets(np.vstack([places, halfway]), faces, np.repeat(owners, 4), significance)
@@ -96,7 +89,9 @@ def _without_voids(
 ) -> Array:
     """Drop the faces that span a valley, and then those at a rim that lie on the noise's tail."""
     edges, sides = edges_of(faces)
-    is_kept = (middles > nodes.heights[edges].min(axis=1) - DEEPEST_DIP)[sides].all(axis=1)
+    is_faint = middles < plateaus[edges].mean(axis=1) - HALF
+    dips = nodes.heights[edges].min(axis=1) - middles
+    is_kept = ~(is_faint & (dips > DEEPEST_DIP))[sides].any(axis=1)
     low = np.flatnonzero(~is_kept)
     valleys, falls = orient(faces[low])[0], middles[sides[low]] - plateaus[faces[low]]
     sections = (np.sqrt(2 * np.pi) * nodes.widths) ** (len(space.periods) - 2) * np.exp(plateaus)
@@ -105,35 +100,11 @@ def _without_voids(
     ).mean(axis=1)
     missing[is_on_rim(sides)[low].any(axis=1)] = np.inf
     is_kept[low] = np.bincount(valleys, missing)[valleys] < _FEWEST_MISSING
-    is_low = (nodes.heights < plateaus - _HALF)[faces].any(axis=1)
-    is_low |= (middles < plateaus[edges].mean(axis=1) - _HALF)[sides].any(axis=1)
+    is_low = (nodes.heights < plateaus - HALF)[faces].any(axis=1)
+    is_low |= is_faint[sides].any(axis=1)
     for _ in range(_RIM_RINGS):
-        on_rim = np.isin(faces, edges[sides[is_kept][is_on_rim(sides[is_kept])]])
-        is_kept &= ~(is_low & on_rim.any(axis=1))
+        is_kept[is_kept] = ~(is_low[is_kept] & is_on_rim(sides[is_kept]).any(axis=1))
     return faces[is_kept]
-
-
-def _with_true_rims(
-    fit: Fit, nodes: Nodes, tangents: Array, plateaus: Array, faces: Array
-) -> Array:
-    """Return the nodes' places, with those on a rim moved out to where the rows end."""
-    face, corner = np.nonzero(is_on_rim(edges_of(faces)[1]))
-    start, end, inner = (faces[face, (corner + step) % 3] for step in range(3))
-    along, inwards = (fit.space.between(*nodes.places[[start, to]]) for to in (end, inner))
-    along /= np.linalg.norm(along, axis=1, keepdims=True)
-    inwards -= along * (along * inwards).sum(axis=1, keepdims=True)
-    inwards /= np.linalg.norm(inwards, axis=1, keepdims=True) + 1e-300
-    sums, rim, places = np.zeros(nodes.places.shape), np.union1d(start, end), nodes.places.copy()
-    np.subtract.at(sums, np.c_[start, end], inwards[:, None])
-    ways = np.einsum("nda,ndb,nb->na", tangents[rim], tangents[rim], sums[rim])
-    ways *= nodes.radii[rim, None] / (np.linalg.norm(ways, axis=1, keepdims=True) + 1e-300)
-    probes = places[rim, None] + _OUTWARDS[:, None] * ways[:, None]
-    heights = fit.field.at(probes.reshape(-1, ways.shape[1])).height.reshape(probes.shape[:2])
-    above = np.minimum.accumulate(heights.clip(-1e9), axis=1) - plateaus[rim, None] + _HALF
-    # Of each step, the share that lies above half.
-    shares = (above[:, :-1] / (above[:, :-1] - above[:, 1:] + 1e-12)).clip(0, 1)
-    places[rim] += (shares @ np.diff(_OUTWARDS))[:, None] * ways
-    return places
 
 
 def _in_order(sheets: Sheets, fit: Fit, units: Array) -> Sheets:
