@@ -16,13 +16,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import zarr
-from distributed import Client, LocalCluster
 from scipy.spatial import KDTree
 
 import dlsddr
 from benchmarks.common import OUTPUT, quiet, report
 from benchmarks.maps import polylines, read
 from dlsddr import LSDRF
+from dlsddr.cli import main
 from dlsddr.estimators.fitted import Fitted
 from tests import clouds, solids
 
@@ -143,19 +143,18 @@ def score_roofs(data: Path) -> pd.DataFrame:
 def score_foam(count: int) -> pd.DataFrame:
     """Jobs from Zarr to Zarr on the walls of 200 cells, on two workers of 2 GiB."""
     X, truth = solids.foam_walls(200, count, np.random.default_rng(0))
-    settings = {"threads_per_worker": 1, "memory_limit": "2GiB", "dashboard_address": "127.0.0.1:0"}
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        LocalCluster(n_workers=2, host="127.0.0.1", **settings) as cluster,
-        Client(cluster),
-    ):
+    row = {}
+    with tempfile.TemporaryDirectory() as folder:
         zarr.create_array(source := f"{folder}/rows", data=X, chunks=(2**19, 3))
-        row = {}
         for dim, name in ((1, "curves"), (2, "sheets")):
-            dlsddr.ridge(X[:20_000], f"{folder}/warm-{name}", ridge_dim=dim)
-            start = time.perf_counter()
-            result = dlsddr.ridge(source, f"{folder}/{name}", ridge_dim=dim)
+            fit(solids.surface("sphere", 2000, np.random.default_rng(0), 0.005)[0], dim)  # compiles
+            start, flags = (
+                time.perf_counter(),
+                f"--dim {dim} --workers 2 --memory-limit 2GiB --quiet",
+            )
+            main(["ridge", source, f"{folder}/{name}", *flags.split()])
             row[f"{name} s"] = time.perf_counter() - start
+        result = dlsddr.open_result(f"{folder}/sheets")
         scores = solids.match_surfaces(solids.mesh_triangles(result), truth, 0.03, 5_000_000)
         row |= dict(zip(("precision", "recall", "F1"), scores, strict=True)) | {
             "faces": result.sizes["face"]

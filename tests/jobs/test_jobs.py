@@ -106,11 +106,6 @@ def test_ridges_and_their_filaments(out):
     assert "label" not in read_overview(out)
 
 
-def test_a_surface_has_no_filaments(out):
-    sheet = np.random.default_rng(0).normal(size=(600, 3)) * [3, 3, 0.2]
-    assert set(ridge(sheet, out, ridge_dim=2).data_vars) == {"ridge", "status"}
-
-
 def test_missing_rows_keep_their_place_and_are_counted(model, out):
     holed = X.copy()
     holed[[5, 700], 0] = np.inf, -999

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import solids
 import xarray as xr
 from matplotlib.quiver import Quiver
 from results import blobs, ring
@@ -17,6 +18,7 @@ from dlsddr import LSDDR, LSDRF, LSLDGC, plot
 from dlsddr.cli import main
 from dlsddr.errors import InputError
 from dlsddr.plot._density import cluster_colors
+from dlsddr.plot._perspective import decimated
 
 pytestmark = pytest.mark.filterwarnings("ignore::dlsddr.errors.DlsddrWarning")
 
@@ -178,13 +180,32 @@ def test_no_filaments_is_said(finder, monkeypatch):
     assert plot.ridges(finder, ring()).get_title("left") == "No filaments"
 
 
-def test_a_surface_is_drawn_by_its_points(tmp_path):
-    X = np.random.default_rng(0).normal(size=(800, 3)) * [0.3, 1, 1]
-    figure = plot.result(dlsddr.ridge(X, tmp_path / "out.zarr", ridge_dim=2))
-    for ax in (figure.axes[0], plot.ridges(dlsddr.load(tmp_path / "out.zarr"), X)):
-        assert ax.get_title("left") == "Ridge surface (2 of 3 features)"
-        rows, landed = (item.get_offsets()[:, 0].std() for item in ax.collections[:2])
-        assert landed < rows / 3
+def test_a_sheet_is_drawn_in_perspective_or_on_request_flat(tmp_path, rng):
+    X = pd.DataFrame(solids.surface("sphere", 6000, rng)[0], columns=[*NAMES, "z"])
+    found = dlsddr.ridge(X, tmp_path / "out.zarr", ridge_dim=2)
+    model = dlsddr.load(tmp_path / "out.zarr")
+    for ax in (plot.result(found).axes[0], plot.ridges(model, X)):
+        ax.figure.savefig(io.BytesIO(), dpi=40)
+        assert (ax.name, ax.get_title("left"), ax.get_xlabel()) == ("3d", "1 sheet", NAMES[0])
+        assert len(ax.collections[-1].get_paths()) == found.sizes["face"]
+    flat = plot.ridges(model, X, features=[0, 2])
+    assert (flat.name, flat.get_title("left")) == ("rectilinear", "1 sheet (2 of 3 features)")
+
+
+def test_curves_in_three_columns_are_drawn_in_perspective_unless_the_axes_are_flat(rng):
+    X = solids.bundle("twisted", 600, rng)[0]
+    model = LSDRF(random_state=0).fit(X)
+    ax = plot.ridges(model, X)
+    assert (ax.name, ax.get_title("left")) == ("3d", "3 filaments")
+    assert plot.ridges(model, X, ax=plt.subplots()[1]).name == "rectilinear"
+
+
+def test_a_large_mesh_is_drawn_with_fewer_faces_of_the_same_area():
+    triangles = solids.triangles_of("torus")
+    faces = np.arange(triangles.size // 3).reshape(-1, 3)
+    vertices, faces, kept = decimated(triangles.reshape(-1, 3), faces, 5000)
+    assert 1000 < len(faces) == len(kept) <= 5000
+    assert solids.areas(vertices[faces]).sum() == pytest.approx(solids.areas(triangles).sum(), 0.05)
 
 
 @pytest.mark.parametrize("features", [(0, 1), (1, 0)])

@@ -108,6 +108,10 @@ class DensityField(ABC):
         """Return the points from which to look for ridges around ``places`` (n, D)."""
         return places
 
+    def node_radii(self, scales: Array, widths: Array, ridge_dim: int) -> Array:
+        """Return how far apart a ridge's nodes lie, given its ``scales`` along and ``widths``."""
+        return scales
+
     def flats_share(self, points: Array) -> Array:
         """Return the share of the density at each point that flats give."""
         return np.zeros(len(points))

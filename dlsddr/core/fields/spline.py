@@ -67,6 +67,10 @@ class SplineField(_Stored, DensityField):
         offsets = (grid(2, size) - 0.5) * self.tree.lattice.sides / 2
         return (places[:, None] + sides.clip(max=1)[:, None, None] * offsets).reshape(-1, size)
 
+    def node_radii(self, scales: Array, widths: Array, ridge_dim: int) -> Array:
+        # A flat is far smoother along than across, and another may lie close by.
+        return ridge_dim * np.minimum(scales, 2.5 * widths)
+
     def flats_share(self, points: Array) -> Array:
         if not self.flats:
             return super().flats_share(points)
@@ -78,11 +82,12 @@ class SplineField(_Stored, DensityField):
         ascent = super().move(points, motion, reach)
         if not (flats := self.terms.pieces) or not motion.max_iter:
             return ascent
-        loose = np.flatnonzero(ascent.status != Status.OUT_OF_REACH)
+        gone = np.linalg.norm(ascent.ends - points, axis=1)
+        thickness = np.minimum(ascent.thickness, np.median(flats.precisions.max(axis=0)) ** -0.5)
+        loose = np.flatnonzero((ascent.status != Status.OUT_OF_REACH) & (gone > 3 * thickness))
         loose = loose[self.flats_share(points[loose]) < 0.01]
         ways = nearest_crests(flats, points[loose], motion.ridge_dim)
-        gone = np.linalg.norm(ascent.ends[loose] - points[loose], axis=1)
-        is_nearer = np.linalg.norm(ways, axis=1) < gone
+        is_nearer = np.linalg.norm(ways, axis=1) < gone[loose]
         again = super().move((points[loose] + ways)[is_nearer], motion, reach)
         for old, new in zip(ascent, again, strict=True):
             old[loose[is_nearer]] = new

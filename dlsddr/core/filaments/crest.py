@@ -20,7 +20,6 @@ _NEIGHBOURS = 12
 _MEASURED = 2.5  # in radii, the length of a link for which its middle speaks
 # A sheet bends less than this along, for each unit across. A curve, a lump or a crossing does not.
 _FLATNESS = 0.5
-_WIDEST_RADIUS = 2.5  # in thicknesses
 
 
 class Nodes(NamedTuple):
@@ -61,8 +60,7 @@ def nodes_at(fit: Fit, places: Array, dim: int) -> tuple[Nodes, Array, Array]:
     values, vectors = np.linalg.eigh(-found.hessian)
     widths = 1 / np.sqrt(np.maximum(values[:, dim:], 1e-300))
     scales = np.maximum(widths[:, 0], 0.35 * _scale_along(found.stiffness, vectors[:, :, dim - 1]))
-    # On a flat the field is far smoother along than across, and another may lie close by.
-    radii = dim * np.minimum(scales, _WIDEST_RADIUS * widths[:, 0])
+    radii = fit.field.node_radii(scales, widths[:, 0], dim)
     axes = vectors.mT * np.c_[np.ones((len(places), dim)), widths][:, :, None]
     is_flat = np.abs(values[:, :dim]).max(axis=1) < _FLATNESS * values[:, dim]
     return Nodes(places, radii, found.height, widths[:, 0], _SPAN * scales), axes, is_flat

@@ -49,6 +49,7 @@ def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least:
     curves = _as_curves(nodes, links, space, table, units)
     # One that meets no other may have owed its significance to the ends that it has lost.
     is_met = (np.bincount(curves.ends.ravel() + 1)[curves.ends + 1] > 2).any(axis=1)
+    assert curves.significance is not None
     stands = (curves.significance >= least) & (np.bincount(curves.owners) >= _FEWEST_NODES)
     return keep_curves(curves, (is_met & (curves.ends[:, 0] >= 0)) | stands)
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.filaments.curves import Curves, segments_of
-from dlsddr.core.sample.geometry import Space
 from dlsddr.core.jit import take
+from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import Observations
 
 # Smoothing raises the evidence for clean curves too, but by less than this.

@@ -16,7 +16,7 @@ WINDOWS = 24, 48, 96, 192, 384, 768
 # A curve whose single cubes stand out by more than the root of this is left to the spline. A sheet
 # has more cubes around each, and needs a quarter as much.
 _MOST_CROWDING = 5.0
-_WINDOWS_ON_A_ROW = 3
+_WINDOWS_ON_A_ROW = 2
 _TESTS_FOR_A_ROW = 100
 _ONWARD_BAR = 3.0
 _LEAST_NEW = 0.15

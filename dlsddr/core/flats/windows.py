@@ -21,6 +21,8 @@ from dlsddr.core.sample.geometry import Space
 _WORTH_REFINING = 3.0
 # The least ratio of a flat's spread along to its half-width.
 _LEAST_ASPECT = 1.6
+# Chance takes about this much from the evenness of a few dozen rows.
+_NEARLY_EVEN = 0.85
 
 
 class Flats(NamedTuple):
@@ -113,8 +115,7 @@ def _fit(tile: Tile, windows: Windows, frames: Array, halves: Array) -> tuple[Fl
         usual = (kept * np.sqrt(beside)).sum(axis=1) / (kept.sum(axis=1) + 1e-300)
         kept = weights * is_on * (1 - beside / (4 * usual[:, None] + 1e-9) ** 2).clip(0) ** 2
         middles, axes, _ = _principal_axes(rows, kept)
-    scaled = (rows - middles[:, None]) @ axes[:, :dim].mT / spreads[:, None, :dim]
-    even = inside * _evenness(scaled, weights * is_on)
+    even = inside * _evenness(rows @ axes[:, :dim].mT, is_on)
     significance = rises_of(even, flank, even * room / flank)
     # At the widest edge, the structure may well be wider than the window can tell.
     significance *= (edges > WIDEST) & (spreads[:, dim - 1] > _LEAST_ASPECT * halves)
@@ -151,13 +152,15 @@ def _principal_axes(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
     return plain(means[:, 0]), plain(axes.mT[:, ::-1]), np.sqrt(variances[:, ::-1].clip(1e-18))
 
 
-def _evenness(scaled: Array, weights: Array) -> Array:
-    """Return the share of the rows that counts, if no third of a flat may hold twice another's.
+def _evenness(along: Array, is_on: Array) -> Array:
+    """Return about 1 for rows (S, k, dim) that lie at random, and about 0 for rows in clumps.
 
-    So neither a clump nor a pair of clumps is a flat. ``scaled`` (S, k, dim) is in spreads.
+    Among random rows, the gaps come to 1 - 1/e of the whole if none counts for more than the mean.
     """
-    third = 3**-0.5
-    parts = np.stack([scaled < -third, np.abs(scaled) <= third, scaled > third])
-    counts = np.einsum("pskd,sk->psd", parts, weights)
-    capped = np.minimum(counts, 2 * counts.min(axis=0) + 1).sum(axis=0)
-    return capped.min(axis=1) / (weights.sum(axis=1) + 1e-300)
+    gaps = np.nan_to_num(
+        np.diff(np.sort(np.where(is_on[..., None], along, np.nan), axis=1), axis=1)
+    )
+    whole = gaps.sum(axis=1, keepdims=True) + 1e-300
+    usual = whole / (is_on.sum(axis=1)[:, None, None] - 1).clip(1)
+    shares = (np.minimum(gaps, usual) / whole).sum(axis=1).min(axis=1) / (1 - 1 / np.e)
+    return np.minimum(shares / _NEARLY_EVEN, 1) ** 4

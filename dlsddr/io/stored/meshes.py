@@ -21,7 +21,10 @@ def _write_ply(tables: xr.Dataset, stream: IO[bytes]) -> None:
     vertices, corners = whole_faces(tables)
     faces = np.empty(len(corners), [("vertex_indices", "<i4", 3), ("sheet", "<i4")])
     faces["vertex_indices"], faces["sheet"] = corners, tables["face_sheet"].values
-    elements = {"vertex": np.rec.fromarrays(vertices.T, names="x,y,z"), "face": faces}
+    elements = {
+        "vertex": np.rec.fromarrays(vertices.T, [(axis, "<f8") for axis in "xyz"]),
+        "face": faces,
+    }
     plyfile.PlyData([plyfile.PlyElement.describe(v, k) for k, v in elements.items()]).write(stream)
 
 

@@ -34,11 +34,11 @@ def cut_at_seams(curve: np.ndarray, periods: np.ndarray, starts: np.ndarray) -> 
     return parts
 
 
-def curve_parts(tables: xr.Dataset) -> tuple[list[int], list[np.ndarray]]:
+def curve_parts(tables: xr.Dataset) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return the filament of each part of all the curves, and those parts."""
     starts = np.flatnonzero(np.diff(tables["vertex_filament"].values)) + 1
     cut = [cut_at_seams(c, *ranges_of(tables)) for c in np.split(tables["vertices"].values, starts)]
-    return [k for k, parts in enumerate(cut) for _ in parts], [p for parts in cut for p in parts]
+    return np.repeat(np.arange(len(cut)), list(map(len, cut))), [p for parts in cut for p in parts]
 
 
 def whole_faces(tables: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
