@@ -28,3 +28,4 @@ print(
     f"{result.sizes['filament']} filaments, {111.2 * result['length'].values.sum():,.0f} km in all."
 )
 dlsddr.plot.result(result).savefig(output / "catalogue.png")
+dlsddr.plot.explore(result).save(output / "catalogue.html")

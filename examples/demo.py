@@ -28,6 +28,7 @@ def colours_of_a_photo():
         overwrite=True,
     )
     dlsddr.plot.result(result).savefig(OUTPUT / "colours.png")
+    dlsddr.plot.explore(result).save(OUTPUT / "colours.html")
 
     count = result["label"].size
     print(f"The {count:,} pixels of a photo form {result.sizes['cluster']} clusters:")
@@ -57,3 +58,4 @@ if __name__ == "__main__":
         colours_of_a_photo()
         ridge_of_a_spiral()
     print(f"Pictures: {OUTPUT / 'colours.png'} and {OUTPUT / 'ridge.png'}")
+    print(f"To zoom and turn the colours, open {OUTPUT / 'colours.html'} in a browser.")

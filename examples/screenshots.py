@@ -27,7 +27,8 @@ from playwright.sync_api import sync_playwright
 LOOPBACK = "127.0.0.1"
 NOTEBOOK = Path(__file__).with_name("dashboard.ipynb")
 CHROMIUM_FLAGS = [
-    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
+    *("--use-angle=swiftshader", "--enable-unsafe-swiftshader"),  # WebGL with no graphics card
+    *("--disable-quic", "--no-first-run", "--disable-background-networking"),
     *("--disable-component-update", "--disable-sync", "--no-proxy-server"),
     f"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {LOOPBACK}",
 ]
@@ -110,6 +111,10 @@ def photograph(browser, url, output):
     dashboard.screenshot(path=output / "dashboard.png")
     shoot(lab.locator(".jp-OutputArea-output table", has_text="Modes").last, "clusters.png")
     shoot(lab.locator(".jp-RenderedImage img").nth(1), "filaments.png")
+    page = lab.locator('iframe[title="dlsddr map"]')
+    page.scroll_into_view_if_needed()
+    page.content_frame.locator("body[data-drawn]").wait_for()
+    shoot(page, "map.png")
 
     if lab.locator(".jp-OutputArea-output", has_text="Traceback").count():
         sys.exit("A cell of the notebook failed.")

@@ -197,7 +197,7 @@ def _build_parser() -> argparse.ArgumentParser:
     info.add_argument("output", metavar="PATH", help="an input, a result or a model")
     for command in (plot, export):
         command.add_argument("output", metavar="OUTPUT", help="the store that a job wrote")
-    plot.add_argument("file", metavar="FIGURE.png", help="the suffix chooses the format")
+    plot.add_argument("file", metavar="FILE", help="an image, or ending in .html a map to zoom")
     export.add_argument(
         "file", metavar="FILE", help="ends in .csv, .parquet, .geojson, .graphml, .ply or .vtk"
     )

@@ -108,11 +108,16 @@ def _plot(arguments: argparse.Namespace) -> int:
     from dlsddr.io.storage.stores import explained
     from dlsddr.io.stored.result import open_result
     from dlsddr.jobs.guards import require_not_its_input
-    from dlsddr.plot import result
+    from dlsddr.plot import explore, result
 
+    if arguments.file.lower().endswith((".html", ".htm")):
+        with explained(arguments.output):
+            page = explore(arguments.output, storage_options=arguments.storage_options)
+        page.save(arguments.file, storage_options=arguments.storage_options)
+        return 0
     formats = FigureCanvasBase.get_supported_filetypes()
     if Path(arguments.file).suffix[1:].lower() not in formats:
-        raise InputError(f"{arguments.file} must end in an image format: .png, .pdf or .svg, say.")
+        raise InputError(f"{arguments.file} must end in .html, or an image format such as .png.")
     with explained(arguments.output):
         figure = result(arguments.output, storage_options=arguments.storage_options)
     header = open_result(arguments.output, storage_options=arguments.storage_options).attrs[

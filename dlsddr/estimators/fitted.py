@@ -48,6 +48,14 @@ class Fitted:
         """The tables of modes, curves or sheets."""
         return self.estimator._summary()
 
+    @property
+    def shares(self) -> Array:
+        """About how much of the rows each cluster has, if the model has a tree."""
+        if (tree := getattr(self.estimator, "tree_", None)) is None:
+            return np.empty(0)
+        sizes = np.bincount(tree.label + 1, tree.size, self.estimator.n_clusters_ + 1)
+        return sizes[1:] / sizes.sum()
+
     def read(self, X: Any, sample_weight: Any) -> LazyRows:
         rows = self.estimator._read_more(X).rows(sample_weight)
         return rows._replace(points=rows.points.map_blocks(unit_rows)) if self.is_cosine else rows

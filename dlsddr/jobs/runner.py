@@ -34,6 +34,7 @@ from dlsddr.io.table.lazy import LazyTable
 from dlsddr.jobs import guards
 from dlsddr.jobs.exporting import digest_of_rows, require_writable_table, suffix_of, write_rows
 from dlsddr.jobs.inputs import READER_OPTIONS, Inputs, checksum_of, match_features, open_inputs
+from dlsddr.jobs.kept_rows import Keeper
 from dlsddr.jobs.mapping import MapStep, stored_rows
 from dlsddr.jobs.tally import Counter, format_checksum, merge_tallies
 
@@ -226,7 +227,8 @@ def map_step(store: Store, header: dict[str, Any]) -> tuple[MapStep, xr.Dataset]
     member = next((name for name in names if name in SIZE_NAMES), None)
     n_groups = 0 if member is None else summary.sizes.get(SIZE_NAMES[member][1], 0)
     plane = view.extent if (view := fitted.view) else Counter.plane(fitted.extent)
-    counter = Counter(header["rows"], member, n_groups, plane, fitted.is_cosine)
+    keeper = Keeper(header["rows"], fitted.shares, fitted.is_cosine)
+    counter = Counter(header["rows"], member, n_groups, plane, fitted.is_cosine, keeper)
     with explained(store):
         return MapStep(mapper, RowWriter(store, names, header["plan_id"]), counter), summary
 
@@ -255,5 +257,7 @@ def _map_and_finish(store: Store, header: dict[str, Any], inputs: Inputs) -> dic
     header = header | {"complete": True, "status_counts": tally.statuses.tolist()}
     with explained(store):
         overview = counter.overview(tally, inputs.features)
-        output.finish(store, header, summary=summary, overview=overview)
+        output.finish(
+            store, header, summary=summary, overview=overview, kept=tally.kept.as_dataset()
+        )
     return header

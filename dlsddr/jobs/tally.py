@@ -12,6 +12,7 @@ from dlsddr.core.ascent.status import Status
 from dlsddr.core.sample.cosine import unit_rows
 from dlsddr.core.sample.sampling import Block
 from dlsddr.errors import InputError
+from dlsddr.jobs.kept_rows import Keeper, KeptRows, merge_kept
 
 OVERVIEW_BINS = 512
 # The picture is drawn from about this many rows, whatever the size of the input.
@@ -45,6 +46,7 @@ class Tally:
     sizes: np.ndarray
     cells: np.ndarray
     mass: np.ndarray
+    kept: KeptRows | None = None
 
 
 def merge_tallies(*tallies: Tally) -> Tally:
@@ -56,6 +58,7 @@ def merge_tallies(*tallies: Tally) -> Tally:
             np.concatenate([tally.cells for tally in tallies]),
             np.concatenate([tally.mass for tally in tallies]),
         ),
+        tallies[0].kept and merge_kept(*(tally.kept for tally in tallies if tally.kept)),
     )
 
 
@@ -73,6 +76,7 @@ class Counter:
     n_groups: int
     extent: np.ndarray
     draws_unit_rows: bool = False
+    keeper: Keeper | None = None
 
     @staticmethod
     def plane(extent: np.ndarray) -> np.ndarray:
@@ -96,8 +100,9 @@ class Counter:
         if self.member is not None:
             sizes = np.bincount(values[self.member] + 1, weights, self.n_groups + 1)[1:]
         statuses = np.bincount(values["status"], minlength=len(Status))
-        picture = self._draw(block._replace(weights=weights), values)
-        return Tally(checksum_block(block), statuses, sizes, *picture)
+        drawn, members = block._replace(weights=weights), values.get(self.member or "")
+        kept = self.keeper.keep(drawn, members, values.get("view")) if self.keeper else None
+        return Tally(checksum_block(block), statuses, sizes, *self._draw(drawn, values), kept)
 
     def _draw(self, given: Block, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         index, _, block, weights = given

@@ -14,8 +14,22 @@ INK = "#1c2430"
 RED = "#d7263d"
 _AMBER, _PINK = "#f29e1f", "#fbc9cf"
 _MOST_NUMBERED = 60
-# Ridge points in more bins than this fade, or they would hide the rows and the curves.
+# More markers than this would hide what they mark.
+_MOST_MARKED = 400
+# Of the picture's side, the least distance between markers and between labels.
+_MARKER_ROOM, _LABEL_ROOM = 0.012, 0.04
+# Ridge points in more bins than this are left out, or they would hide the rows.
 _CLEAR_BINS = 4000
+
+
+def with_room(places: np.ndarray, plane: Plane, room: float) -> list[int]:
+    """Return which of ``places`` (n, 2), in turn, lie clear of those taken before."""
+    sides = plane.spans.max() if plane.is_to_scale else plane.spans
+    scaled, kept = places / (sides * room), []  # type: ignore[var-annotated]
+    for k, place in enumerate(scaled):
+        if not (np.linalg.norm(scaled[kept] - place, axis=1) < 1).any():
+            kept.append(k)
+    return kept
 
 
 def draw_clusters(ax: Axes, overview: xr.Dataset, tables: xr.Dataset, plane: Plane) -> None:
@@ -30,21 +44,22 @@ def draw_modes(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
     if plane.is_line:
         ax.vlines(modes[:, 0], 0, 0.93, INK, ":", lw=1, transform=ax.get_xaxis_transform())
         modes = np.c_[modes, np.full(len(modes), np.dot([0.07, 0.93], ax.get_ylim()))]
-    x, y = modes.T
+    shown = with_room(modes, plane, _MARKER_ROOM) if len(modes) <= _MOST_MARKED else []
+    x, y = modes[shown].T
     if "mode_error" in tables and not plane.is_view:
-        errors = tables["mode_error"].values[:, plane.columns].T
+        errors = tables["mode_error"].values[shown][:, plane.columns].T
         if tables.attrs.get("geometry") == "sphere":  # from degrees of arc to those of longitude
-            errors[plane.columns.index(0)] /= np.cos(np.radians(tables["mode"].values[:, 1])).clip(
-                0.01
-            )
+            errors[plane.columns.index(0)] /= np.cos(
+                np.radians(tables["mode"].values[shown, 1])
+            ).clip(0.01)
         bars = dict(zip(("xerr", "yerr"), errors, strict=False))
         ax.errorbar(x, y, fmt="none", ecolor=INK, elinewidth=1, zorder=4, **bars)
     size = 30 if len(modes) <= _MOST_NUMBERED else 12
     ax.scatter(x, y, s=size, c="white", edgecolors=INK, linewidths=1.2, zorder=5, label="modes")
-    for label, mode in enumerate(modes[:_MOST_NUMBERED]):
+    for label in with_room(modes[: _MOST_NUMBERED * bool(len(shown))], plane, _LABEL_ROOM):
         ax.annotate(
             str(label),
-            mode,
+            modes[label],
             (4, 4),
             textcoords="offset points",
             color=INK,
@@ -65,7 +80,7 @@ def draw_ridges(
         draw_density(ax, landed, plane, RED)
         ax.scatter([], [], s=6, c=RED, label="rows moved onto the ridge")
     else:
-        if mass.any():
+        if 0 < np.count_nonzero(mass) <= _CLEAR_BINS:
             own = mass[mass > 0]
             x, y = filled_bins(mass, plane).T
             ax.scatter(
@@ -73,7 +88,7 @@ def draw_ridges(
                 y,
                 s=2.5,
                 c=_AMBER,
-                alpha=np.clip(own / np.median(own), 0.02, 0.9) * min(_CLEAR_BINS / len(own), 1),
+                alpha=np.clip(own / np.median(own), 0.02, 0.9),
                 linewidths=0,
                 rasterized=True,
             )
@@ -110,7 +125,7 @@ def draw_filaments(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
     curves = np.split(tables["vertices"].values[:, plane.columns], starts)
     periods, lows = (part[plane.columns] for part in ranges_of(tables))
     lines = [part for curve in curves for part in cut_at_seams(curve, periods, lows)]
-    width = 1.7 if len(curves) <= 30 else 1.1
+    width = 1.7 if len(curves) <= 30 else 0.8
     if "band" in tables:
         radii = np.split(np.nan_to_num(tables["band"].values), starts)
         outlines = [
@@ -122,13 +137,14 @@ def draw_filaments(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
             PolyCollection(outlines, facecolors=_PINK, alpha=0.9, lw=0, zorder=3, label="90% band")
         )
         width = 1.0
-    else:
+    elif len(curves) <= 30:
         ax.add_collection(LineCollection(lines, colors="white", lw=width + 1.2, zorder=3))
     ax.add_collection(
         LineCollection(lines, colors=RED, lw=width, capstyle="round", zorder=4, label="filaments")
     )
-    x, y = tables["nodes"].values[tables["node_degree"].values > 2][:, plane.columns].T
-    if len(x):
+    junctions = tables["nodes"].values[tables["node_degree"].values > 2][:, plane.columns]
+    if 0 < len(junctions) <= _MOST_MARKED:
+        x, y = junctions[with_room(junctions, plane, _MARKER_ROOM)].T
         size, edge = (20, 1.5) if len(curves) <= 30 else (4, 0.5)
         ax.scatter(x, y, s=size, c="white", edgecolors=INK, lw=edge, zorder=5, label="junctions")
 

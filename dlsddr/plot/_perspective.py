@@ -11,7 +11,7 @@ from dlsddr.engine.sweep import LazyRows, choose_block_rows
 from dlsddr.io.stored.seams import curve_parts, whole_faces
 from dlsddr.plot._density import SLATE, cluster_colors
 from dlsddr.plot._marks import INK, RED, describe_ridges
-from dlsddr.plot._plane import MOST_STRETCH, PLAIN, axis_name, new_figure, set_title
+from dlsddr.plot._plane import MOST_STRETCH, PLAIN, axis_name, is_depth, new_figure, set_title
 
 _ROWS, _MOST_FACES = 10_000, 100_000
 _ELEVATION = 25
@@ -47,6 +47,8 @@ def draw_in_perspective(tables: xr.Dataset, rows: LazyRows, ax: Any = None) -> A
     for axis, name, start, span in zip("xyz", tables["feature"].values, low, spans, strict=False):
         getattr(ax, f"set_{axis}lim")(start, start + span)
         getattr(ax, f"set_{axis}label")(axis_name(str(name)), **PLAIN)
+    if is_depth(str(tables["feature"].values[2])):
+        ax.invert_zaxis()
     ax.set_box_aspect(sides, zoom=0.9)
     ax.view_init(_ELEVATION, _azimuth(shown * sides / spans))
     ax.locator_params(nbins=4)
@@ -89,7 +91,11 @@ def decimated(
     kept, cell = np.arange(len(faces)), np.ptp(vertices, axis=0).max() / 1024
     while len(faces) > most:
         cell *= 1.4
-        codes = ((vertices - vertices.min(axis=0)) // cell).astype(np.int64) @ [1 << 20, 1 << 10, 1]
+        codes = ((vertices - vertices.min(axis=0))[:, :3] // cell).astype(np.int64) @ [
+            1 << 20,
+            1 << 10,
+            1,
+        ]
         _, merged, counts = np.unique(codes, return_inverse=True, return_counts=True)
         vertices = np.column_stack([np.bincount(merged, column) / counts for column in vertices.T])
         faces = merged[faces]

@@ -12,13 +12,16 @@ import solids
 import xarray as xr
 from matplotlib.quiver import Quiver
 from results import blobs, ring
+from scipy.spatial.distance import pdist
 
 import dlsddr
 from dlsddr import LSDDR, LSDRF, LSLDGC, plot
 from dlsddr.cli import main
 from dlsddr.errors import InputError
 from dlsddr.plot._density import cluster_colors
+from dlsddr.plot._marks import draw_modes
 from dlsddr.plot._perspective import decimated
+from dlsddr.plot._plane import Plane
 
 pytestmark = pytest.mark.filterwarnings("ignore::dlsddr.errors.DlsddrWarning")
 
@@ -178,6 +181,19 @@ def test_no_filaments_is_said(finder, monkeypatch):
     empty = finder._summary().isel(filament=[], vertex=[], node=[])
     monkeypatch.setattr(finder, "_summary", lambda: empty)
     assert plot.ridges(finder, ring()).get_title("left") == "No filaments"
+
+
+def test_markers_and_labels_thin_out_as_they_crowd():
+    def marks(count):
+        modes, ax = np.random.default_rng(0).random((count, 2)), plt.subplots()[1]
+        tables = xr.Dataset({"mode": (("cluster", "feature"), modes)})
+        draw_modes(ax, tables, Plane([0, 1], ["x", "y"], np.array([[0, 1.0], [0, 1]])))
+        return ax.collections[-1].get_offsets(), [text.xy for text in ax.texts]
+
+    markers, labels = marks(400)
+    assert 300 < len(markers) < 400 and pdist(markers).min() > 0.01
+    assert 30 < len(labels) < 60 and pdist(labels).min() > 0.035
+    assert list(map(len, marks(100_000))) == [0, 0]
 
 
 def test_a_sheet_is_drawn_in_perspective_or_on_request_flat(tmp_path, rng):

@@ -42,6 +42,8 @@ def test_the_demo(output):
         demo.succeeds()
         assert "Dashboard: http://127.0.0.1:" in demo.output
         assert "273,280 pixels" in demo.output
+        assert demo.output.rstrip().endswith("open output/colours.html in a browser.")
+    assert (output / "colours.html").stat().st_size > 10**6
     assert xr.open_zarr(output / "colours.zarr").sizes["cluster"] > 1
     assert xr.open_zarr(output / "ridge.zarr")["length"].values[0] == pytest.approx(15, rel=0.1)
     assert is_picture(output / "colours.png") and is_picture(output / "ridge.png")
@@ -55,6 +57,7 @@ def test_the_notebook(output, monkeypatch):
     shown = [item.get("data", {}) for cell in notebook.cells for item in cell.get("outputs", ())]
     assert sum("image/png" in data for data in shown) == 2
     assert any("Modes" in data.get("text/html", "") for data in shown)
+    assert any(data.get("text/html", "").startswith("<iframe") for data in shown)
     assert xr.open_zarr(output / "notebook.zarr").sizes["cluster"] == 3
 
 

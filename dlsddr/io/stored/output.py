@@ -19,7 +19,14 @@ from zarr.core.sync import sync
 from dlsddr.io.storage.stores import local_folder
 from dlsddr.io.stored import chunks, groups
 from dlsddr.io.stored.model import write_record
-from dlsddr.io.stored.names import GRID_PATH, MODEL_PATH, OVERVIEW_PATH, PROGRESS_PATH, Record
+from dlsddr.io.stored.names import (
+    GRID_PATH,
+    KEPT_PATH,
+    MODEL_PATH,
+    OVERVIEW_PATH,
+    PROGRESS_PATH,
+    Record,
+)
 
 _GRID_CHUNK_VALUES = 2**20
 
@@ -77,7 +84,12 @@ def prepare(
 
 
 def finish(
-    store: Store, header: dict[str, Any], *, summary: xr.Dataset, overview: xr.Dataset
+    store: Store,
+    header: dict[str, Any],
+    *,
+    summary: xr.Dataset,
+    overview: xr.Dataset,
+    kept: xr.Dataset,
 ) -> None:
     """Store the small tables, and then the ``header`` that marks the result as whole."""
     if (folder := local_folder(store)) is not None:
@@ -85,8 +97,9 @@ def finish(
             for leftover in (folder / name).rglob("*.partial"):  # Of writes that were killed.
                 leftover.unlink(missing_ok=True)
     _write_table(store, "", summary)
-    zarr.create_group(store, path=OVERVIEW_PATH, attributes=overview.attrs, overwrite=True)
-    _write_table(store, OVERVIEW_PATH, overview)
+    for path, table in ((OVERVIEW_PATH, overview), (KEPT_PATH, kept)):
+        zarr.create_group(store, path=path, attributes=table.attrs, overwrite=True)
+        _write_table(store, path, table)
     with warnings.catch_warnings():
         # Consolidation is outside the format 3 specification, but xarray warns without it.
         warnings.filterwarnings("ignore", message="Consolidated metadata")

@@ -9,7 +9,7 @@ from zarr.abc.store import Store
 from dlsddr.errors import InputError, StoreError
 from dlsddr.io.storage.stores import Options, Target, explained, open_store
 from dlsddr.io.stored import groups
-from dlsddr.io.stored.names import GRID_PATH, OVERVIEW_PATH
+from dlsddr.io.stored.names import GRID_PATH, KEPT_PATH, MODEL_PATH, OVERVIEW_PATH
 from dlsddr.io.table.grid import Grid
 
 # Under this key a result's encoding keeps its store, whose subgroups a Dataset does not carry.
@@ -105,6 +105,20 @@ def read_overview(store: Target, storage_options: Options = None) -> xr.Dataset:
     opened, _ = _open_whole(store, storage_options)
     with explained(opened):
         return _open_group(opened, OVERVIEW_PATH, chunks=None).load()
+
+
+def read_kept_rows(store: Any) -> xr.Dataset | None:
+    """Load the rows that a result keeps for its map. One of format 1 or 2 has none."""
+    with explained(store):
+        if groups.read_bytes(store, f"{KEPT_PATH}/zarr.json", limit=groups.MAX_METADATA_BYTES):
+            return _open_group(store, KEPT_PATH, chunks=None).load()
+    return None
+
+
+def read_parameters(store: Any) -> dict[str, Any]:
+    """Return those of a result's model, and read none of its arrays."""
+    with explained(store):
+        return (groups.read_header(store, MODEL_PATH) or {})["attributes"]["params"]
 
 
 def _open_whole(target: Target, storage_options: Options) -> tuple[Store, dict[str, Any]]:

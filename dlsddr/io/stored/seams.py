@@ -38,6 +38,15 @@ def curve_parts(tables: xr.Dataset) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return the filament of each part of all the curves, and those parts."""
     starts = np.flatnonzero(np.diff(tables["vertex_filament"].values)) + 1
     cut = [cut_at_seams(c, *ranges_of(tables)) for c in np.split(tables["vertices"].values, starts)]
+    if tables.attrs.get("geometry") == "sphere":  # a step over a pole would run along the map
+        cut = [
+            [
+                p
+                for part in parts
+                for p in np.split(part, np.flatnonzero(abs(np.diff(part[:, 0])) > 90) + 1)
+            ]
+            for parts in cut
+        ]
     return np.repeat(np.arange(len(cut)), list(map(len, cut))), [p for parts in cut for p in parts]
 
 
