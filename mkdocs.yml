@@ -7,7 +7,7 @@ nav:
   - Use:
       - Input: input.md
       - The command: command.md
-      - Pictures and export: pictures.md
+      - Pictures, maps and export: pictures.md
       - Clusters and cloud storage: clusters.md
   - Method: method.md
   - Measurements:

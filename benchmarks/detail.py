@@ -21,10 +21,12 @@ from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.common import OUTPUT, best_time, measure, quiet, report
 from benchmarks.scale import keep_to_core, run_command
-from dlsddr import LSDRF, LSLDGC, open_result
+from dlsddr import LSDRF, LSLDGC, open_result, plot
 from dlsddr.cli.arguments import parse
 from dlsddr.cli.scheduler import connected
+from dlsddr.core.sample.sampling import Block
 from dlsddr.estimators.fitted import Fitted
+from dlsddr.jobs.kept_rows import Keeper, merge_kept
 from tests import clouds
 
 CHUNK_ROWS, SCORED_ROWS = 10**6, 5 * 10**6
@@ -124,6 +126,22 @@ def write_blobs(n_rows: int, path: Path) -> np.ndarray:
     return np.concatenate(truth)
 
 
+def page_costs(folder: Path, result: Any) -> dict[str, float]:
+    """Time, on one thread, all that the job has done for its page; and write that."""
+    points, sizes = zarr.open_array(folder / "points.zarr"), result["cluster_size"].values
+    keeper, parts, seconds = Keeper(points.shape[0], sizes / sizes.sum()), [], 0.0
+    for start in range(0, points.shape[0], CHUNK_ROWS):
+        run = slice(start, start + CHUNK_ROWS)
+        block, labels = Block(0, start, points[run], None), result["label"][run].values
+        seconds += best_time(lambda: parts.append(keeper.keep(block, labels, None)), 1)
+    store = {"store": folder / "kept.zarr", "mode": "w", "consolidated": False}
+    seconds += best_time(lambda: merge_kept(*parts).as_dataset().to_zarr(**store), 1)
+    OUTPUT.mkdir(exist_ok=True)
+    writing = best_time(lambda: plot.explore(result).save(OUTPUT / "blobs.html"), 1)
+    size = (OUTPUT / "blobs.html").stat().st_size / 1e6
+    return {"keeping rows s": seconds, "page s": writing, "page MB": size}
+
+
 def growth(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
     """The whole command, from Zarr to Zarr."""
     rows = {}
@@ -141,7 +159,7 @@ def growth(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
         row["model MiB"] = (
             sum(f.stat().st_size for f in (folder / "out.zarr/model").rglob("*")) / 2**20
         )
-        rows[f"{n_rows:,} rows, {n_rows // 1000:,} blobs"] = row
+        rows[f"{n_rows:,} rows, {n_rows // 1000:,} blobs"] = row | page_costs(folder, result)
     return pd.DataFrame(rows).T
 
 
