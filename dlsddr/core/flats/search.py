@@ -16,7 +16,8 @@ WINDOWS = 24, 48, 96, 192, 384, 768
 # A curve whose single cubes stand out by more than the root of this is left to the spline. A sheet
 # has more cubes around each, and needs a quarter as much.
 _MOST_CROWDING = 5.0
-_WINDOWS_ON_A_ROW = 2
+# The windows of each size that hold a row: more where the rows are few, and time is to spare.
+_WINDOWS_ON_A_ROW, _SPARE_WINDOWS = (2, 5), 2**18
 _TESTS_FOR_A_ROW = 100
 _ONWARD_BAR = 3.0
 _LEAST_NEW = 0.15
@@ -27,29 +28,35 @@ _BATCH_ROWS = 2**17
 def find_flats(tile: Tile, n_rows: float, share: float, seed: int) -> Flats:
     """Search one of the tiles that together have ``n_rows``, a ``share`` of the input's."""
     rng, is_covered = np.random.default_rng(seed), np.zeros(len(tile.points), bool)
-    alone, most = (
-        np.sqrt(2 * np.log(_TESTS_FOR_A_ROW * n_rows)),
-        share * _MOST_CROWDING / tile.dim**2,
-    )
+    most = share * _MOST_CROWDING / tile.dim**2
+    tries = np.clip(_SPARE_WINDOWS / n_rows, *_WINDOWS_ON_A_ROW)
 
-    def accept(fits: tuple[Flats, Array], bar: float) -> Flats:
+    def accept(fits: tuple[Flats, Array], n_known: int | None) -> Flats:
         flats, members = fits
         # One flat's crowding is noisy, so its neighbours will have the last word.
-        kept = np.flatnonzero((flats.significance > bar) & (flats.crowding < 3 * most))
+        kept = np.flatnonzero(flats.crowding < 3 * most)
         kept = kept[np.argsort(-flats.significance[kept], kind="stable")]
+        bars = _ONWARD_BAR if n_known is None else _bars(n_rows, n_known + np.arange(len(kept)))
+        kept = kept[np.logical_and.accumulate(flats.significance[kept] > bars)]
         return take(flats, kept[_cover(plain(members[kept], np.int64), is_covered)])
 
-    found = []
+    found: list[Flats] = []
     for k in (k for k in WINDOWS if k <= len(tile.points)):
-        is_seed = ~is_covered & (rng.random(len(is_covered)) < _WINDOWS_ON_A_ROW / k)
-        found.append(accept(_in_batches(discover, tile, tile.points[is_seed], k), alone))
+        is_seed = ~is_covered & (rng.random(len(is_covered)) < tries / k)
+        n_known = sum(len(flats.centres) for flats in found)
+        found.append(accept(_in_batches(discover, tile, tile.points[is_seed], k), n_known))
         front = concatenate(found)
         for _ in range(_MOST_ROUNDS):
             if not len((starts := _onwards(tile, front, is_covered)).centres):
                 break
-            found.append(front := accept(_in_batches(follow, tile, starts, k), _ONWARD_BAR))
+            found.append(front := accept(_in_batches(follow, tile, starts, k), None))
     flats = _evened(concatenate(found), tile)
     return take(flats, flats.crowding < most)
+
+
+def _bars(n_rows: float, n_surer: Array) -> Array:
+    """Return what chance gives among all rows' tests, which surer flats lower (a step-down test)."""
+    return np.sqrt(2 * np.log(_TESTS_FOR_A_ROW * n_rows / (n_surer + 1)))
 
 
 def _evened(flats: Flats, tile: Tile) -> Flats:

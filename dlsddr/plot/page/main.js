@@ -42,6 +42,7 @@ function start(data) {
 
   function redrawSoon() {
     delete document.body.dataset.drawn;
+    scene.setProps({ onAfterRender: () => {} });
     clearTimeout(timer);
     timer = setTimeout(redraw, REST);
   }
