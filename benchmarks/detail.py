@@ -45,7 +45,7 @@ BLOBS: dict[str, Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray]]]
 # Cells, rows, columns and bend.
 WEBS = [
     *((100, 40_000, 2, 0), (100, 200_000, 2, 0), (100, 200_000, 2, 0.1)),
-    *((1000, 2 * 10**6, 2, 0), (200, 2 * 10**6, 3, 0)),
+    *((1000, 2 * 10**6, 2, 0), (20, 200_000, 3, 0)),
 ]
 
 

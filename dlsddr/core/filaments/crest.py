@@ -17,6 +17,7 @@ _SPAN = 5.0  # in radii, the length on which a field's errors are correlated
 # Every ridge has seeds close by, so those that take longer than this add nothing.
 _MOST_STEPS = 12
 _NEIGHBOURS = 12
+_ON_FLAT = 0.1  # the share of the density that flats give there
 _MEASURED = 2.5  # in radii, the length of a link for which its middle speaks
 # A sheet bends less than this along, for each unit across. A curve, a lump or a crossing does not.
 _FLATNESS = 0.5
@@ -36,6 +37,7 @@ class Links(NamedTuple):
     spans: Array  # (E,) its length, over that on which the model's errors are correlated
     scores: Array  # (E,) how far its middle stands above its flanks, in standard errors
     slants: Array  # (E,) the squared sine of its angle to the ridge, at the end where that is less
+    is_on_flat: Array  # (E,)
 
 
 def find_nodes(fit: Fit, seeds: Array, motion: Motion) -> Nodes:
@@ -84,7 +86,7 @@ def contrast(fit: Fit, places: Array, heights: Array, spans: Array, sideways: Ar
     ratios = np.exp(np.minimum(highest - np.maximum(heights, -1e300), 0))
     # What the flats add is no overshoot: their rows were counted against the flanks.
     shares, doubted = fit.field.flats_share(places), _OVERSHOOT * ratios
-    ratios = np.where(shares > 0.1, np.clip(1 - shares, ratios, doubted), doubted)
+    ratios = np.where(shares > _ON_FLAT, np.clip(1 - shares, ratios, doubted), doubted)
     sections = np.log(np.sqrt(2 * np.pi) * np.linalg.norm(sideways, axis=2) + 1e-300).sum(axis=1)
     log_rows = heights - fit.space.log_stretch(places) + sections
     log_rows += (places.shape[1] - sideways.shape[1]) * np.log(spans)
@@ -165,4 +167,5 @@ def measure_links(fit: Fit, nodes: Nodes, pairs: Array, part: int, n_parts: int)
     # A link that passes no node on its way is on no ridge, but for the part around its middle.
     lengths = np.linalg.norm(ways, axis=1)
     scores *= np.minimum(_MEASURED * nodes.radii[pairs].min(axis=1) / (lengths + 1e-300), 1) ** 2
-    return Links(pairs, dips, lengths / spans, scores, slants)
+    is_on_flat = fit.field.flats_share(starts + ways / 2) > _ON_FLAT
+    return Links(pairs, dips, lengths / spans, scores, slants, is_on_flat)

@@ -71,7 +71,7 @@ def count_links(nodes: Nodes, pairs: Array, points: Array, weights: Array) -> Li
         dip, score = _count(offsets, weights[near], (end - start) / radius / length, length, half)
         found[link] = dip, length / (2 * half), score
     dips, spans, scores = found.T
-    return Links(pairs, dips, spans, scores, np.zeros(len(pairs)))
+    return Links(pairs, dips, spans, scores, np.zeros(len(pairs)), np.zeros(len(pairs), bool))
 
 
 def _count(

@@ -9,6 +9,7 @@ import heapq
 import numpy as np
 
 from dlsddr.core.filaments.branches import (
+    CHANCE,
     branch_reaches,
     cut_links,
     evidence_of,
@@ -22,6 +23,7 @@ from dlsddr.core.filaments.curves import Curves, keep_curves, no_curves
 from dlsddr.core.filaments.pruning import DEEPEST_DIP, prune
 from dlsddr.core.jit import Array, kernel, plain, take
 from dlsddr.core.sample.geometry import Space
+from dlsddr.core.sample.scaling import weighted_quantiles
 
 #: The longest link. Lengths are in node radii.
 REACH = 6.0
@@ -30,13 +32,15 @@ _SAME_JUNCTION = 2.5
 # Ends are joined if they face each other this well, and fewer standard errors of rows are missing.
 _FACING, _CHANCE_GAP = 0.9, 7.0
 _MOST_LINKS = 8
+_USUAL_WIDTHS, _MOST_FACTOR = 1.3, 4.0
 # Of a curve by itself. Fewer are the corners of a patch, or lumps with chords between them.
-_FEWEST_NODES = 10
+_FEWEST_NODES, _FEWEST_IN_LOOP = 10, 15
 
 
 def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least: float) -> Curves:
     """Keep the curves that stand out by ``least`` standard errors; ``units`` (D,) order them."""
-    pairs, dips, _, _, slants = take(links, links.dips < DEEPEST_DIP)
+    links = links._replace(scores=links.scores / _width_factors(nodes, links))
+    pairs, dips, _, _, slants, _ = take(links, links.dips < DEEPEST_DIP)
     lengths = link_lengths(nodes, space, pairs)
     # A link that dips, or leaves the ridge sideways, counts as longer.
     order = np.lexsort((*pairs.T, lengths * np.exp(2 * np.maximum(dips, 0) + 1.5 * slants)))
@@ -50,8 +54,23 @@ def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least:
     # One that meets no other may have owed its significance to the ends that it has lost.
     is_met = (np.bincount(curves.ends.ravel() + 1)[curves.ends + 1] > 2).any(axis=1)
     assert curves.significance is not None
-    stands = (curves.significance >= least) & (np.bincount(curves.owners) >= _FEWEST_NODES)
+    fewest = np.where(curves.ends[:, 0] < 0, _FEWEST_IN_LOOP, _FEWEST_NODES)
+    stands = (curves.significance >= least) & (np.bincount(curves.owners) >= fewest)
     return keep_curves(curves, (is_met & (curves.ends[:, 0] >= 0)) | stands)
+
+
+def _width_factors(nodes: Nodes, links: Links) -> Array | float:
+    """Return how much more is asked of links that are wider than the map's sure curves.
+
+    Where the structure is fine, the rows of a wide faint ridge come in clumps, and not one by one.
+    Those of a flat are known to lie evenly.
+    """
+    widths = np.sqrt(nodes.radii[links.pairs].prod(axis=1))
+    sureness = links.spans * np.maximum(links.scores - 2 * CHANCE, 0)
+    if not sureness.any():
+        return 1.0
+    (usual,) = weighted_quantiles(widths, sureness, [0.5])
+    return np.clip(widths / (_USUAL_WIDTHS * usual) * ~links.is_on_flat, 1, _MOST_FACTOR)
 
 
 @kernel

@@ -55,7 +55,7 @@ def find_flats(tile: Tile, n_rows: float, share: float, seed: int) -> Flats:
 
 
 def _bars(n_rows: float, n_surer: Array) -> Array:
-    """Return what chance gives among all rows' tests, which surer flats lower (a step-down test)."""
+    """Return what chance gives among all tests, which surer flats lower (a step-down test)."""
     return np.sqrt(2 * np.log(_TESTS_FOR_A_ROW * n_rows / (n_surer + 1)))
 
 
