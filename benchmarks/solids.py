@@ -103,8 +103,11 @@ def score_nulls(seeds: range) -> pd.DataFrame:
 
 def score_bunny(data: Path) -> pd.DataFrame:
     scan, rng = np.load(data / "solids/bunny.npz"), np.random.default_rng(0)
-    truth = scan["vertices"][scan["faces"]].astype(float)
-    found = solids.mesh_triangles(fit(clouds.noisy(scan["points"], 1.0, rng), 2, "bunny")[1])
+    upright = np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0]])  # its second column is the height
+    truth = scan["vertices"][scan["faces"]] @ upright
+    found = solids.mesh_triangles(
+        fit(clouds.noisy(scan["points"] @ upright, 1.0, rng), 2, "bunny")[1]
+    )
     points, middles = solids.draw_on(found, 50_000, rng), truth.mean(axis=1)
     nearest = KDTree(middles).query(points)[1]
     normals = np.cross(*(truth[nearest, 1:] - truth[nearest, :1]).swapaxes(0, 1))

@@ -13,7 +13,7 @@ from dlsddr.core.filaments.landings import trace_landings
 from dlsddr.core.filaments.scale import choose_scale
 from dlsddr.core.jit import Array
 from dlsddr.core.sheets.meshes import Sheets
-from dlsddr.engine.features import find_meshes, find_network
+from dlsddr.engine.ridges import find_meshes, find_network
 from dlsddr.estimators._routes import Fitting
 from dlsddr.estimators._training import Training
 

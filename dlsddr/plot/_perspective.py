@@ -28,8 +28,9 @@ def draw_in_perspective(tables: xr.Dataset, rows: LazyRows, ax: Any = None) -> A
     shown = np.vstack([tables["vertices"].values[:, :3], *_bulk(points)])
     low, high = (shown.min(axis=0), shown.max(axis=0)) if len(shown) else (np.zeros(3), np.ones(3))
     spans = np.maximum(high - low, 1e-6 * (high - low).max())
-    # A side that would all but vanish is stretched, as it may be in other units.
-    sides = np.maximum(spans / spans.max(), 1 / MOST_STRETCH)
+    # Ranges that are far apart may be in other units, or else one would all but vanish.
+    is_to_scale = spans.max() <= MOST_STRETCH * spans.min()
+    sides = spans / spans.max() if is_to_scale else (spans / np.median(spans)).clip(0.5, 1)
     inside = ((points >= low) & (points <= high)).all(axis=1)
     ax.scatter(
         *points[inside].T, s=1.5, c=SLATE, alpha=0.25, lw=0, depthshade=False, rasterized=True
@@ -59,7 +60,7 @@ def draw_in_perspective(tables: xr.Dataset, rows: LazyRows, ax: Any = None) -> A
 
 
 def _bulk(points: np.ndarray) -> list[np.ndarray]:
-    return [np.quantile(points, [0.01, 0.99], axis=0)] if len(points) else []
+    return [np.quantile(points, [0.03, 0.97], axis=0)] if len(points) else []
 
 
 def _azimuth(points: np.ndarray) -> float:

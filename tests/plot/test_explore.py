@@ -18,7 +18,7 @@ from dlsddr.cli import main
 from dlsddr.errors import InputError
 from dlsddr.plot._page_data import page_data
 
-pytestmark = pytest.mark.filterwarnings("ignore::dlsddr.errors.DlsddrWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::dlsddr.errors.DlsddrWarning")]
 MARKUP = "</script><b>"
 NAMES = [MARKUP, "{{script}} $(y)'", "z"]
 

@@ -107,14 +107,7 @@ def _fit(tile: Tile, windows: Windows, frames: Array, halves: Array) -> tuple[Fl
         )
         halves = EDGES[edges.astype(int)]
     is_on = _across(rows, centres, frames, dim) < halves[:, None] ** 2
-    middles, axes, spreads = _principal_axes(rows, weights * is_on)
-    # The rows may lie far closer than the least half-width, with some beyond a crease among them.
-    kept = weights * is_on
-    for _ in range(4):
-        beside = _across(rows, middles, axes, dim)
-        usual = (kept * np.sqrt(beside)).sum(axis=1) / (kept.sum(axis=1) + 1e-300)
-        kept = weights * is_on * (1 - beside / (4 * usual[:, None] + 1e-9) ** 2).clip(0) ** 2
-        middles, axes, _ = _principal_axes(rows, kept)
+    middles, axes, spreads = _tightened(rows, weights * is_on, dim)
     even = inside * _evenness(rows @ axes[:, :dim].mT, is_on)
     significance = rises_of(even, flank, even * room / flank)
     # At the widest edge, the structure may well be wider than the window can tell.
@@ -136,6 +129,20 @@ def _fit(tile: Tile, windows: Windows, frames: Array, halves: Array) -> tuple[Fl
     )
     is_on &= np.einsum("ska,ska->sk", rows, rows) < REACH**2 + halves[:, None] ** 2
     return flats, np.where(is_on, members, -1)
+
+
+def _tightened(rows: Array, weights: Array, dim: int) -> tuple[Array, Array, Array]:
+    """Do as `_principal_axes`, with a biweight on the scale of the rows' own distances.
+
+    They may lie far closer than the least half-width, with some beyond a crease among them.
+    """
+    (middles, axes, spreads), kept = _principal_axes(rows, weights), weights
+    for _ in range(4):
+        beside = _across(rows, middles, axes, dim)
+        usual = (kept * np.sqrt(beside)).sum(axis=1) / (kept.sum(axis=1) + 1e-300)
+        kept = weights * (1 - beside / (4 * usual[:, None] + 1e-9) ** 2).clip(0) ** 2
+        middles, axes, _ = _principal_axes(rows, kept)
+    return middles, axes, spreads
 
 
 def _across(rows: Array, centres: Array, frames: Array, dim: int) -> Array:

@@ -18,7 +18,7 @@ from dlsddr.io.table.blocks import gather
 from dlsddr.io.table.lazy import LazyTable, Part, whole_table
 from dlsddr.io.table.leaves import pandas_type
 
-FILE_MARK, OLD_MARK, STREAM_MARK = b"ARROW1", b"FEA1", b"\xff\xff\xff\xff"
+FILE_MARK, STREAM_MARK = b"ARROW1", b"\xff\xff\xff\xff"
 _OWN_KINDS = pd.DataFrame, pd.Series, xr.DataArray, xr.Dataset
 
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from dlsddr.io.readers.request import Opened, Request
 from dlsddr.io.table.blocks import as_points, block_rows, read_name, stack_partitions
-from dlsddr.io.table.columns import feature_names, find, is_index, not_numbers, settle
+from dlsddr.io.table.columns import feature_names, find, not_numbers, settle
 from dlsddr.io.table.lazy import LazyTable, Part, whole_table
 
 
@@ -37,13 +37,10 @@ def read(frame: Any, request: Request) -> Opened:
         chosen = [i for i, dtype in enumerate(dtypes) if dtype.kind in "iuf"]
         if in_memory and len(frame):
             chosen = [i for i in chosen if frame.iloc[:, i].notna().any()]
-        if (
-            chosen[1:]
-            and dtypes[0].kind in "iu"
-            and is_index(names, lambda: frame.iloc[:, 0].head(1000).tolist())
-        ):
-            chosen = [i for i in chosen if i]
-        chosen = settle(chosen, names)
+        is_whole = chosen and dtypes[0].kind in "iu"
+        chosen = settle(
+            chosen, names, (lambda: frame.iloc[:, 0].head(1000).tolist()) if is_whole else None
+        )
     for i in chosen:
         if dtypes[i].kind in "mMc":
             raise not_numbers(names[i], dtypes[i])

@@ -12,7 +12,7 @@ from dlsddr.errors import InputError
 from dlsddr.io.readers.request import Opened, Request
 from dlsddr.io.storage.files import File
 from dlsddr.io.table.blocks import as_points, block_rows, from_readers, gather, read_name
-from dlsddr.io.table.columns import check_width, feature_names, find, is_index, not_numbers, settle
+from dlsddr.io.table.columns import check_width, feature_names, find, not_numbers, settle
 from dlsddr.io.table.lazy import LazyTable, Part
 from dlsddr.io.table.leaves import Leaf, is_number, leaf_values, leaves_of, point_column
 
@@ -111,9 +111,10 @@ def _choose(table: LazyTable, request: Request, names: list[str]) -> list[Leaf]:
     empty = _empty_columns(table, {names[i] for i in chosen if groups[i][0].key is None})
     chosen = [i for i in chosen if names[i] not in empty] or chosen
     is_whole = chosen[:1] == [0] and pa.types.is_integer(table.schema[0].type)
-    if chosen[1:] and is_whole and is_index(names, lambda: table.head(names[:1])[0].to_pylist()):
-        del chosen[0]
-    return [leaf for i in settle(chosen, names) for leaf in groups[i] if is_number(leaf.kind)]
+    chosen = settle(
+        chosen, names, (lambda: table.head(names[:1])[0].to_pylist()) if is_whole else None
+    )
+    return [leaf for i in chosen for leaf in groups[i] if is_number(leaf.kind)]
 
 
 def _empty_columns(table: LazyTable, names: set[str]) -> set[str]:

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import IO, Any, TypeVar, cast
 
-import dask
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
@@ -23,14 +22,11 @@ from dlsddr.io.storage.stores import (
     explained,
     filesystem,
     require_writable,
+    retry_seconds,
 )
 
 T = TypeVar("T")
 _BLOCK_BYTES, _KEPT_BLOCKS = 2**20, 32
-
-
-def _retry_seconds() -> float:
-    return float(dask.config.get("dlsddr.retry-seconds", 120))
 
 
 @dataclass(frozen=True)
@@ -40,7 +36,7 @@ class File:
     fs: fsspec.AbstractFileSystem = field(repr=False)
     path: str = field(repr=False)
     name: str
-    patience: float = field(default_factory=_retry_seconds, repr=False)
+    patience: float = field(default_factory=retry_seconds, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A worker has not seen the storage options, and must hide them in its errors too.

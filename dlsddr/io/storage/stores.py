@@ -25,7 +25,6 @@ Target = str | os.PathLike[str] | Store
 Options = Mapping[str, Any] | None
 T = TypeVar("T")
 
-_RETRY_SECONDS = 120.0
 # A store that has never answered is more likely misspelt than down.
 FIRST_CONTACT_SECONDS = 5.0
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
@@ -116,8 +115,11 @@ def open_store(target: Target, storage_options: Options = None, *, read_only: bo
             )
     else:
         raise InputError(f"Expected a path, a URL or a Zarr store, not {type(target).__name__}.")
-    patience = float(dask.config.get("dlsddr.retry-seconds", _RETRY_SECONDS))
-    return RetryingStore(inner, name=redact(name), patience=patience, read_only=read_only)
+    return RetryingStore(inner, name=redact(name), patience=retry_seconds(), read_only=read_only)
+
+
+def retry_seconds() -> float:
+    return float(dask.config.get("dlsddr.retry-seconds", 120))
 
 
 def local_folder(store: Store) -> Path | None:

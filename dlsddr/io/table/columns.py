@@ -99,8 +99,15 @@ def check_width(width: int, what: str = "The table") -> None:
         )
 
 
-def settle(chosen: Sequence[int], names: Sequence[str]) -> list[int]:
-    """Accept columns that were chosen for the user, and log those left out."""
+def settle(
+    chosen: Sequence[int], names: Sequence[str], first: Callable[[], Sequence[object]] | None = None
+) -> list[int]:
+    """Accept columns that were chosen for the user, and log those left out.
+
+    If the ``first`` column's values are whole, they are given, and it goes if it is an index.
+    """
+    if first and chosen[1:] and is_index(names, first):
+        chosen = [i for i in chosen if i]
     if not names:
         raise InputError("The source has no columns or variables.")
     if not chosen:

@@ -20,7 +20,6 @@ from dlsddr.io.table.columns import (
     as_list,
     feature_names,
     find,
-    is_index,
     listing,
     settle,
 )
@@ -167,13 +166,10 @@ def _select_variables(dataset: xr.Dataset, columns: Columns, keep_all: bool = Fa
         chosen = find(columns, names)
     else:
         chosen = [i for i, variable in enumerate(known) if keep_all or is_measurement(variable)]
-        if (
-            chosen[1:]
-            and known[0].dtype.kind in "iu"
-            and is_index(names, lambda: known[0][:1000].values.ravel().tolist())
-        ):
-            chosen = [i for i in chosen if i]
-        chosen = settle(chosen, names)
+        is_whole = chosen and known[0].dtype.kind in "iu"
+        chosen = settle(
+            chosen, names, (lambda: known[0][:1000].values.ravel().tolist()) if is_whole else None
+        )
     widest = max((known[i] for i in chosen), key=lambda variable: variable.ndim)
     for i in chosen:
         if known[i].dtype.kind not in "biuf":
