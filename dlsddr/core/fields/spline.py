@@ -84,10 +84,14 @@ class SplineField(_Stored, DensityField):
             return ascent
         gone = np.linalg.norm(ascent.ends - points, axis=1)
         thickness = np.minimum(ascent.thickness, np.median(flats.precisions.max(axis=0)) ** -0.5)
-        loose = np.flatnonzero((ascent.status != Status.OUT_OF_REACH) & (gone > 3 * thickness))
+        is_doubtful = np.maximum(gone, ascent.thickness) > 3 * thickness
+        loose = np.flatnonzero((ascent.status != Status.OUT_OF_REACH) & is_doubtful)
         loose = loose[self.flats_share(points[loose]) < 0.01]
         ways = nearest_crests(flats, points[loose], motion.ridge_dim)
-        is_nearer = np.linalg.norm(ways, axis=1) < gone[loose]
+        lengths = np.linalg.norm(ways, axis=1) + 1e-300
+        # So does one that has ended on a ridge of empty ground, with under a row that near.
+        log_rows = self.log_density(ascent.ends[loose]) + points.shape[1] * np.log(lengths)
+        is_nearer = (lengths < gone[loose]) | ((log_rows < 0) & (ascent.thickness[loose] > lengths))
         again = super().move((points[loose] + ways)[is_nearer], motion, reach)
         for old, new in zip(ascent, again, strict=True):
             old[loose[is_nearer]] = new

@@ -17,7 +17,7 @@ WINDOWS = 24, 48, 96, 192, 384, 768
 # has more cubes around each, and needs a quarter as much.
 _MOST_CROWDING = 5.0
 # The windows of each size that hold a row: more where the rows are few, and time is to spare.
-_WINDOWS_ON_A_ROW, _SPARE_WINDOWS = (2, 5), 2**18
+_WINDOWS_ON_A_ROW, _SPARE_WINDOWS = (2, 3), 2**18
 _TESTS_FOR_A_ROW = 100
 _ONWARD_BAR = 3.0
 _LEAST_NEW = 0.15

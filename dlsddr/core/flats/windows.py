@@ -22,7 +22,7 @@ _WORTH_REFINING = 3.0
 # The least ratio of a flat's spread along to its half-width.
 _LEAST_ASPECT = 1.6
 # Chance takes about this much from the evenness of a few dozen rows.
-_NEARLY_EVEN = 0.85
+_NEARLY_EVEN = 0.92
 
 
 class Flats(NamedTuple):

@@ -44,7 +44,8 @@ def test_a_listing_that_fails_drops_no_partition(proxy):
 
 
 def test_a_listing_of_several_pages(proxy):
-    s3fs.S3FileSystem().pipe({f"bucket/many/{i}.csv": b"1,2\n" for i in range(1100)})
+    # More connections at once would overflow the proxy's queue.
+    s3fs.S3FileSystem().pipe({f"bucket/many/{i}.csv": b"1,2\n" for i in range(1100)}, batch_size=4)
     proxy.go_down_at("GET .*continuation-token", [503] * 7)
     found = find_files("s3://bucket/many/*.csv", None)
     assert proxy.refused
