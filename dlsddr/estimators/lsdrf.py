@@ -164,7 +164,9 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         table = self._read_more(X)
         if self.ridge_dim != 1:
             raise InputError(f"Filaments are curves: they need ridge_dim=1, not {self.ridge_dim}.")
-        return self._count_on(table.rows(sample_weight), "filament")
+        return self._count_on(
+            table.rows(sample_weight), "filament", len(self._state["curves"].ends)
+        )
 
     def sheets(self, X: Any, *, sample_weight: Any = None) -> xr.Dataset:
         """Return the two-dimensional ridges on which the points land, as triangle meshes.
@@ -200,19 +202,19 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         table = self._read_more(X)
         if self.ridge_dim != 2:
             raise InputError(f"Sheets are surfaces: they need ridge_dim=2, not {self.ridge_dim}.")
-        if self._traced() is None:
+        if (sheets := self._state.get("sheets")) is None:
             raise InputError(
                 "This model has no meshes, as it has the paper's preset or was fitted by an "
                 "earlier version: fit it again with the default preset."
             )
-        return self._count_on(table.rows(sample_weight), "sheet")
+        return self._count_on(table.rows(sample_weight), "sheet", len(sheets.significance))
 
     def _traced(self) -> Curves | Sheets | None:
         return self._state.get({1: "curves", 2: "sheets"}.get(self.ridge_dim, ""))
 
-    def _count_on(self, rows: LazyRows, member: str) -> xr.Dataset:
+    def _count_on(self, rows: LazyRows, member: str, count: int) -> xr.Dataset:
         with stage(f"{member}s"):
-            sizes = count_rows(self._row_mapper(), member, self._summary().sizes[member], rows)
+            sizes = count_rows(self._row_mapper(), member, count, rows)
         return self._summary(sizes > 0).assign({f"{member}_size": (member, sizes[sizes > 0])})
 
     def _check_features(self, n_features: int) -> None:

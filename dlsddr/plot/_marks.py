@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.patheffects import withStroke
 
-from dlsddr.io.stored.seams import cut_at_seams, ranges_of
+from dlsddr.io.stored.seams import cut_at_seams, ranges_of, split_by_curve
 from dlsddr.plot._density import cluster_colors, draw_density, filled_bins
 from dlsddr.plot._plane import Plane, counted, frame
 
@@ -121,13 +121,12 @@ def describe_ridges(tables: xr.Dataset) -> str:
 def draw_filaments(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
     if not tables.sizes.get("filament"):
         return
-    starts = np.flatnonzero(np.diff(tables["vertex_filament"].values)) + 1
-    curves = np.split(tables["vertices"].values[:, plane.columns], starts)
+    curves = split_by_curve(tables, tables["vertices"].values[:, plane.columns])
     periods, lows = (part[plane.columns] for part in ranges_of(tables))
     lines = [part for curve in curves for part in cut_at_seams(curve, periods, lows)]
     width = 1.7 if len(curves) <= 30 else 0.8
     if "band" in tables:
-        radii = np.split(np.nan_to_num(tables["band"].values), starts)
+        radii = split_by_curve(tables, np.nan_to_num(tables["band"].values))
         outlines = [
             _outline(part[:, :2], part[:, 2])
             for pair in zip(curves, radii, strict=True)

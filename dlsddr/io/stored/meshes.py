@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dlsddr.errors import InputError, optional_import
-from dlsddr.io.stored.seams import curve_parts, whole_faces
+from dlsddr.io.stored.seams import curve_parts, split_by_curve, whole_faces
 from dlsddr.io.stored.tables import free_name
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -52,9 +52,7 @@ def _write_vtk(tables: xr.Dataset, stream: IO[bytes]) -> None:
 def _write_graphml(tables: xr.Dataset, stream: IO[bytes]) -> None:
     networkx = optional_import("networkx", "Writing GraphML")
     features = [_NOT_XML.sub("\ufffd", str(name)) for name in tables["feature"].values]
-    curves = np.split(
-        tables["vertices"].values, np.flatnonzero(np.diff(tables["vertex_filament"])) + 1
-    )
+    curves = split_by_curve(tables, tables["vertices"].values)
     names = {"length": "length", "size": "filament_size", "significance": "significance"}
     columns = {key: tables[name].values.tolist() for key, name in names.items() if name in tables}
     graph, places = networkx.MultiGraph(), tables["nodes"].values.tolist()

@@ -34,10 +34,15 @@ def cut_at_seams(curve: np.ndarray, periods: np.ndarray, starts: np.ndarray) -> 
     return parts
 
 
+def split_by_curve(tables: xr.Dataset, values: np.ndarray) -> list[np.ndarray]:
+    """Return the ``values`` (V, ...) of each filament's vertices."""
+    return np.split(values, np.flatnonzero(np.diff(tables["vertex_filament"].values)) + 1)
+
+
 def curve_parts(tables: xr.Dataset) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return the filament of each part of all the curves, and those parts."""
-    starts = np.flatnonzero(np.diff(tables["vertex_filament"].values)) + 1
-    cut = [cut_at_seams(c, *ranges_of(tables)) for c in np.split(tables["vertices"].values, starts)]
+    curves = split_by_curve(tables, tables["vertices"].values)
+    cut = [cut_at_seams(curve, *ranges_of(tables)) for curve in curves]
     if tables.attrs.get("geometry") == "sphere":  # a step over a pole would run along the map
         cut = [
             [
