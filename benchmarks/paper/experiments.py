@@ -56,7 +56,7 @@ EXPERIMENTS = {
     ),
     "blobs": Experiment(
         "Three blobs, as drawn and standardised",
-        [Case("three blobs", size, 2000) for size in range(2, 11)],
+        [Case("three blobs", size, 2000) for size in (2, 6, 8, 10)],
         samples.mixture,
         methods.both_updates(standardize=False)
         | {f"{name}, standardised": method for name, method in methods.both_updates().items()},

@@ -4,13 +4,16 @@ Numba's own key is the date of one file. It misses a change to a kernel that is 
 file, and machines with different processors that fill one folder at once can swap their code.
 """
 
+import atexit
 import hashlib
 import logging
 import os
 import platform
 import re
+import shutil
+import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -18,7 +21,6 @@ from typing import Any
 
 import llvmlite.binding
 import numba
-from numba.core import event
 
 #: Set while this process compiles, or waits for another that does.
 compiling = threading.Event()
@@ -40,7 +42,9 @@ def _digest(module: str) -> str:
         if (name := waiting.pop()) not in seen:
             seen.add(name)
             waiting += map(bytes.decode, _IMPORT.findall(_sources(name)))
-    processor = f"{numba.config.CPU_NAME} {numba.config.CPU_FEATURES}"  # type: ignore[attr-defined]
+    processor = " ".join(
+        str(getattr(numba.config, key, None)) for key in ("CPU_NAME", "CPU_FEATURES")
+    )
     if "None" in processor:
         processor += llvmlite.binding.get_host_cpu_name()
         with suppress(RuntimeError):  # Not every system tells.
@@ -51,68 +55,107 @@ def _digest(module: str) -> str:
 
 @cache
 def cache_folder(module: str) -> str:
-    """Return a writable folder for the kernels of ``module``, or nothing if there is none."""
+    """Return a writable folder for the kernels of ``module``, or nothing if there is none.
+
+    Numba reads only folders that it can write, so one that is prepared but read-only is copied.
+    """
     module = module.removeprefix("dlsddr.")
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for root in (numba.config.CACHE_DIR, _PACKAGE / "__pycache__", f"{home}/dlsddr"):  # type: ignore[attr-defined]
+    roots = getattr(numba.config, "CACHE_DIR", ""), _PACKAGE / "__pycache__", f"{home}/dlsddr"
+    prepared: list[Path] = []
+    for root in (*filter(None, roots), None):
         with suppress(OSError):
-            if root and _prepare(folder := Path(root, f"{module}-{_digest(module)}")):
-                return str(folder)
+            if root or prepared:
+                folder = Path(root or _passing_root(), f"{module}-{_digest(module)}")
+                if _prepare(folder, prepared):
+                    return str(folder)
+                prepared += folder.glob("*/*.nb[ic]")
     return ""
 
 
-def _prepare(folder: Path) -> bool:
+@cache
+def _passing_root() -> str:
+    atexit.register(shutil.rmtree, root := tempfile.mkdtemp(prefix="dlsddr-"), ignore_errors=True)
+    return root
+
+
+def _prepare(folder: Path, prepared: list[Path]) -> bool:
     folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        return False
+    for path in prepared:
+        if not (copy := folder / path.parent.name / path.name).exists():
+            copy.parent.mkdir(exist_ok=True)
+            shutil.copyfile(path, unfinished := f"{copy}.{os.getpid()}")
+            os.replace(unfinished, copy)
     for path in folder.glob("*/*.nb[ic]"):
         # A crash or a full disk can leave one cut short. A whole one ends as a pickle does.
         with suppress(FileNotFoundError), path.open("rb") as stream:
             stream.seek(max(path.stat().st_size - 1, 0))
             if stream.read() != b".":
                 path.unlink()
-    return os.access(folder, os.W_OK)
+    return True
+
+
+def cached(function: Callable[..., Any], **options: Any) -> Any:
+    """Do as ``numba.njit(cache=True)``, which is all that is left if its private parts change."""
+    folder, settings = cache_folder(function.__module__), vars(numba.config)
+    theirs, settings["CACHE_DIR"] = settings.get("CACHE_DIR", ""), folder
+    try:
+        dispatcher = numba.njit(cache=bool(folder), **options)(function)
+    finally:
+        settings["CACHE_DIR"] = theirs
+    with suppress(ImportError, AttributeError):
+        _take_turns(dispatcher, folder)
+    return dispatcher
 
 
 class _NotCached(Exception):
     pass
 
 
-class _Refusal(event.Listener):
-    """Lets a kernel load from the cache, but not compile."""
+@cache
+def _refusal() -> Any:
+    from numba.core.event import Listener
 
-    def __init__(self, dispatcher: Any) -> None:
-        self._dispatcher = dispatcher
+    class Refusal(Listener):
+        """Lets a kernel load from the cache, but not compile."""
 
-    def on_start(self, started: event.Event) -> None:
-        if started.data["dispatcher"] is self._dispatcher:
-            raise _NotCached
+        def on_start(self, started: Any) -> None:
+            if threading.get_ident() == self.thread:
+                raise _NotCached
 
-    def on_end(self, ended: event.Event) -> None:
-        pass
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    return Refusal()
 
 
-def take_turns(dispatcher: Any, folder: str) -> Any:
+def _take_turns(dispatcher: Any, folder: str) -> None:
     """Make a kernel say that it compiles, and wait for any process that is at it already."""
-    compile_or_load = dispatcher.compile
+    from numba.core.event import install_listener
 
-    def in_turn(signature: Any) -> Any:
+    compile_or_load, refusal = dispatcher.compile, _refusal()
+
+    def in_turn(*arguments: Any, **options: Any) -> Any:
         with _turn:
+            refusal.thread = threading.get_ident()
             with (
-                suppress(_NotCached),
-                event.install_listener("numba:compile", _Refusal(dispatcher)),
+                suppress(_NotCached, ValueError, TypeError),  # the last two: events have changed
+                install_listener("numba:compile", refusal),
             ):
-                return compile_or_load(signature)
+                return compile_or_load(*arguments, **options)
             _announce(bool(folder))
             with _alone(folder and os.path.join(folder, f"{dispatcher.__name__}.lock")):
-                return compile_or_load(signature)
+                return compile_or_load(*arguments, **options)
 
     dispatcher.compile = in_turn
-    return dispatcher
 
 
 @cache
 def _announce(is_kept: bool) -> None:
     later = "Later runs start at once" if is_kept else "Set NUMBA_CACHE_DIR to keep the result"
-    logging.getLogger("dlsddr").info("Compiling for this machine, for about a minute. %s.", later)
+    logging.getLogger("dlsddr").info("Compiling for this machine, for some seconds. %s.", later)
 
 
 @contextmanager

@@ -2,40 +2,49 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from dlsddr.core.cache import cache_folder, take_turns
+from dlsddr.core.cache import cached
 
 Array = NDArray[Any]
 
-#: Values that `add_products` takes at once.
-VECTOR = 8
 #: Points that a kernel handles side by side; inner loops run over them.
 LANES = 128
+
+
+def _if_known(**options: Any) -> dict[str, Any]:
+    """Keep those of Numba's private options that it still has. They only save time."""
+    with suppress(ImportError, AttributeError):
+        from numba.core.cpu import CPUTargetOptions
+
+        return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+    return {}
+
 
 # No "nnan" or "ninf": tests for NaN must keep working.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
-    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
-}
+} | _if_known(no_cfunc_wrapper=True)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile ``function`` on first use, and cache it wherever there is a writable place."""
-    folder, theirs = cache_folder(function.__module__), numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
-    try:
-        return take_turns(numba.njit(cache=bool(folder), **_OPTIONS, **options)(function), folder)
-    finally:
-        numba.config.CACHE_DIR = theirs  # type: ignore[attr-defined]
+    """Compile ``function`` on first use, and cache it wherever there is a writable place.
+
+    A kernel optimises anew all that it calls, so large ones are chained in Python, not nested.
+    """
+    return cached(function, **_OPTIONS, **options)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that makes no array, and so need not count references to any."""
+    return kernel(function, **_if_known(_nrt=False))
 
 
 def inner(function: Callable[..., Any], **options: Any) -> Any:
@@ -44,13 +53,13 @@ def inner(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def lean(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile an inner function that makes no array, and so need not count references to any."""
-    return inner(function, _nrt=False, **options)
+    """Compile an inner function that makes no array."""
+    return inner(function, **_if_known(_nrt=False), **options)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a lean function so short that a call would cost as much as its work."""
-    return lean(function, forceinline=True)
+    return lean(function, **_if_known(forceinline=True))
 
 
 def plain(values: Any, dtype: Any = np.float64) -> Array:
@@ -79,21 +88,6 @@ def concatenate(parts: Sequence[Any]) -> Any:
     return np.concatenate(parts)
 
 
-def _bit_cast(result: Any) -> Any:
-    def typer(context: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.bitcast(arguments[0], context.get_value_type(result))
-
-        return result(value), generate
-
-    return intrinsic(typer)
-
-
-_bits = _bit_cast(numba.uint64)
-_float = _bit_cast(numba.float64)
-_single = _bit_cast(numba.float32)
-_single_bits = _bit_cast(numba.int32)
-
 _LN2 = math.log(2)
 _MANTISSA = np.uint64(52)
 _INTEGER_SHIFT = 2.0**52  # adding it leaves a small whole number in the low bits
@@ -112,17 +106,18 @@ def exp(x: float) -> float:
     r2 = r * r
     even = 1 + r2 * (1 / 2 + r2 * (1 / 24 + r2 * (1 / 720 + r2 * (1 / 40320))))
     odd = 1 + r2 * (1 / 6 + r2 * (1 / 120 + r2 * (1 / 5040 + r2 * (1 / 362880))))
-    return (even + r * odd) * _float(_bits(power + (_INTEGER_SHIFT + 1023)) << _MANTISSA)
+    bits = np.float64(power + (_INTEGER_SHIFT + 1023)).view(np.uint64) << _MANTISSA
+    return (even + r * odd) * np.uint64(bits).view(np.float64)
 
 
 @lean
 def log(x: float) -> float:
     """Return the natural logarithm of a positive normal ``x``, within 1e-12."""
-    bits = _bits(x) + _TO_ONE_BITS
-    power = _float((bits >> _MANTISSA) | _INTEGER_SHIFT_BITS)
+    bits = np.float64(x).view(np.uint64) + _TO_ONE_BITS
+    power = np.uint64((bits >> _MANTISSA) | _INTEGER_SHIFT_BITS).view(np.float64)
     # floor() stops the compiler from folding the huge shift into the sum below.
     power = np.floor(power - (_INTEGER_SHIFT + 1023))
-    mantissa = _float((bits & _MANTISSA_MASK) + _ROOT_HALF_BITS)
+    mantissa = np.uint64((bits & _MANTISSA_MASK) + _ROOT_HALF_BITS).view(np.float64)
     s = (mantissa - 1) / (mantissa + 1)
     t = s * s
     series = 2 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7 + t * (2 / 9 + t * (2 / 11 + t * (2 / 13))))))
@@ -131,52 +126,15 @@ def log(x: float) -> float:
 
 @inlined
 def highest_bit(x: int) -> int:
-    """Return the place of the highest set bit of ``x``, from 1 to 2 ** 53."""
-    return np.int64(_bits(np.float64(x)) >> _MANTISSA) - 1023  # type: ignore[return-value]
-
-
-@intrinsic
-def lowest_bit(context: Any, value: Any) -> Any:
-    """Return the place of the lowest set bit of a whole number that is not zero."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], ir.Constant(ir.IntType(1), 0))
-
-    return value(value), generate
-
-
-@intrinsic
-def add_products(
-    context: Any, out: Any, at: Any, first: Any, i: Any, second: Any, j: Any, scale: Any
-) -> Any:
-    """Add ``scale * first * second`` to ``out``, for `VECTOR` values from the flat places given.
-
-    The arrays are contiguous float64. The compiler does not vectorise so short a loop by itself.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(ir.DoubleType(), VECTOR)
-
-        def pointer(k: int) -> Any:
-            data = context.make_array(signature.args[k])(context, builder, arguments[k]).data
-            return builder.bitcast(builder.gep(data, [arguments[k + 1]]), vector.as_pointer())
-
-        target, product = pointer(0), ir.Constant(vector, None)
-        for lane in range(VECTOR):
-            product = builder.insert_element(product, arguments[6], ir.IntType(32)(lane))
-        for k in (2, 4):
-            product = builder.fmul(product, builder.load(pointer(k), align=8), flags=["contract"])
-        total = builder.fadd(builder.load(target, align=8), product, flags=["contract"])
-        builder.store(total, target, align=8)
-
-    return numba.void(out, at, first, i, second, j, scale), generate
+    """Return the place of the highest set bit of ``x``, from 1 to 2 ** 53 or a power of two."""
+    return (np.float64(x).view(np.int64) >> 52) - 1023  # type: ignore[return-value]
 
 
 F32 = np.float32
 _SINGLE_SHIFT = F32(2**23 + 127)
 
 
-@kernel
+@inlined
 def split_exp2(x: Any) -> tuple[Any, Any]:
     """Return (s, t) in single precision such that 2 to the ``x`` is ``s + s t``, for ``x <= 0``.
 
@@ -187,4 +145,4 @@ def split_exp2(x: Any) -> tuple[Any, Any]:
     r = x - power
     tail = F32(_LN2**4 / 24) + r * (F32(_LN2**5 / 120) + r * F32(_LN2**6 / 720))
     rest = r * (F32(_LN2) + r * (F32(_LN2**2 / 2) + r * (F32(_LN2**3 / 6) + r * tail)))
-    return _single(np.int32(_single_bits(power + _SINGLE_SHIFT) << np.int32(23))), rest
+    return np.int32(F32(power + _SINGLE_SHIFT).view(np.int32) << np.int32(23)).view(F32), rest

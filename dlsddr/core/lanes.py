@@ -1,33 +1,61 @@
 """Points side by side, as the compiled code that evaluates a log density takes them."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import LANES, Array, kernel, lean, plain
+from dlsddr.core.jit import LANES, Array, inlined, kernel, lean, plain
 
 
 class Lanes(NamedTuple):
-    """The points, what is found at them, and scratch space. Matrices are lower triangles."""
+    """Tiles of points, and what is found at them. Matrices are lower triangles."""
 
-    points: Array  # (D, lanes)
-    height: Array  # (lanes,) log density, up to a constant
-    base_height: Array  # (lanes,) that of the base alone
-    remoteness: Array  # (lanes,) how far the rows are, as a squared length that each model defines
-    gradient: Array  # (D, lanes)
-    stiffness: Array  # (D, D, lanes) the inverse squared length on which the model varies
-    hessian: Array  # (D, D, lanes)
-    distances: Array
-    shares: Array
-    vectors: Array
-    matrices: Array
-    scalars: Array
+    points: Array  # (T, D, lanes)
+    # (T, 3, lanes) the log density; that of the base alone; and how far the rows are, as a squared
+    # length that each model defines
+    values: Array
+    gradient: Array  # (T, D, lanes)
+    stiffness: Array  # (T, D, D, lanes) the inverse squared length on which the model varies
+    hessian: Array  # (T, D, D, lanes)
+
+    @classmethod
+    def make(cls, count: int, size: int) -> "Lanes":
+        """Make room for ``count`` points, or for as many of them as stay in the cache."""
+        tiles = max(min(tiles_of(count), 2**17 // (LANES * (size + 1) ** 2), 32), 1)
+        shapes = (size,), (3,), (size,), (size, size), (size, size)
+        return cls(*(np.zeros((tiles, *shape, LANES)) for shape in shapes))
+
+    def fill(self, points: Array) -> Iterator[tuple[slice, int]]:
+        """Take the ``points`` (n, D) in turns; yield which, and how many."""
+        for start in range(0, len(points), room := len(self.points) * LANES):
+            some = points[start : start + room]
+            load(self.points, plain(some))
+            yield slice(start, start + room), len(some)
 
 
-def make_lanes(size: int, n_components: int) -> Lanes:
-    shapes = [(size,), (), (), (), (size,), (size, size), (size, size)]
-    scratch = [(n_components,), (n_components,), (3, size + 1), (2, size, size), (5,)]
-    return Lanes(*(np.zeros((*shape, LANES)) for shape in shapes + scratch))
+def unload(tiles: Array, count: int) -> Array:
+    """Turn (T, ..., lanes) into (count, ...)."""
+    return np.moveaxis(tiles[: tiles_of(count)], -1, 1).reshape(-1, *tiles.shape[1:-1])[:count]
+
+
+@inlined
+def tiles_of(count: int) -> int:
+    return (count + LANES - 1) // LANES
+
+
+@inlined
+def lanes_in(tile: int, count: int) -> int:
+    """Round up to whole vectors, so that every point runs the same code."""
+    return min(LANES, (count - tile * LANES + 15) // 16 * 16)
+
+
+@kernel
+def load(tiles: Array, points: Array) -> None:
+    for t in range(tiles_of(len(points))):
+        for i in range(lanes_in(t, len(points))):
+            for a in range(points.shape[1]):
+                tiles[t, a, i] = points[np.uint64(min(t * LANES + i, len(points) - 1)), a]
 
 
 @lean

@@ -1,7 +1,6 @@
 """Least-squares density ridge finder."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
 from dlsddr.core.ascent.field import Motion
-from dlsddr.core.fields.ridges import project_block
+from dlsddr.core.fields.ridges import Projector
 from dlsddr.core.filaments.curves import Curves, keep_curves
 from dlsddr.core.jit import Array
 from dlsddr.core.ratios.kernel_sums import derivative_indices
@@ -133,7 +132,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
             Lazy if ``X`` is.
         """
         table = self._read_more(X)
-        mapper = partial(project_block, self._state["model"], self._motion(), None)
+        mapper = Projector(self._state["model"], self._motion())
         ridge, status = table.apply(mapper, "project", "ridge", "status")
         warn_of_flagged(status)
         return table.like_input(ridge, "ridge", "feature")
@@ -231,7 +230,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         return Motion(self.max_iter, self.ridge_dim)
 
     def _row_mapper(self, *, whole: bool = False) -> RowMapper:
-        return partial(project_block, self._state["model"], self._motion(), self._traced())
+        return Projector(self._state["model"], self._motion(), self._traced())
 
     def _restore(
         self, state: dict[str, Any], names: list[str] | None, cv_results: dict[str, Array]

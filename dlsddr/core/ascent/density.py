@@ -4,29 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import LANES, Array, kernel, plain
-from dlsddr.core.lanes import Lanes, locality_order, make_lanes
+from dlsddr.core.jit import Array, exp, lean_kernel, log
+from dlsddr.core.lanes import Lanes, lanes_in, locality_order, tiles_of, unload
 from dlsddr.core.mixture.evaluation import evaluate_mixture
 from dlsddr.core.mixture.student import Mixture
-from dlsddr.core.pieces.lookup import add_pieces, evaluate_pieces
+from dlsddr.core.pieces.lookup import evaluate_pieces
 from dlsddr.core.pieces.pieces import Pieces
-from dlsddr.core.ratios.log_density import KernelSum, add_kernels
-from dlsddr.core.sample.geometry import correct_areas
+from dlsddr.core.ratios.log_density import CUTOFF, KernelSum, add_kernels
 from dlsddr.core.spline.evaluation import evaluate_spline
 from dlsddr.core.spline.octree import Octree
 
 
 class Terms(NamedTuple):
-    """Kernels take these one by one, as what an argument of None rules out is not compiled."""
+    """Each is compiled by itself, once it is needed."""
 
     curvature: float  # of the `Space`
     tree: Octree | None = None
     mixture: Mixture | None = None
     pieces: Pieces | None = None
     kernels: KernelSum | None = None
-
-    def lanes(self, size: int) -> Lanes:
-        return make_lanes(size, len(self.mixture.means) if self.mixture else 0)
 
     def order(self, points: Array) -> Array | slice:
         """With neighbours side by side, most of a large model is skipped, or stays in the cache."""
@@ -40,7 +36,7 @@ class Terms(NamedTuple):
 
 
 class Values(NamedTuple):
-    """The fields of `Lanes`, with the points' axis first. Those of a higher order are empty."""
+    """What `Lanes` hold, with the points' axis first. Those of a higher order are empty."""
 
     height: Array
     base_height: Array
@@ -50,68 +46,70 @@ class Values(NamedTuple):
     hessian: Array
 
 
-@kernel
-def evaluate(
-    curvature: float,
-    tree: Octree | None,
-    mixture: Mixture | None,
-    pieces: Pieces | None,
-    kernels: KernelSum | None,
-    lanes: Lanes,
-    n: int,
-    order: int,
-) -> None:
-    """Evaluate the first ``n`` lanes, with derivatives up to ``order``."""
-    if tree is not None:
-        evaluate_spline(tree, lanes, n, order)
-    if mixture is not None:
-        evaluate_mixture(mixture, lanes, n, order)
-    if pieces is not None:
-        if tree is None:
-            evaluate_pieces(pieces, lanes, n, order)
-        else:
-            add_pieces(pieces, lanes, n, order)
-    correct_areas(curvature, lanes, n)
-    if kernels is not None:
-        add_kernels(kernels, lanes, n, order)
+def evaluate(terms: Terms, lanes: Lanes, count: int, order: int) -> None:
+    """Evaluate the first ``count`` points, with derivatives up to ``order``."""
+    curvature, tree, mixture, pieces, kernels = terms
+    if pieces:
+        evaluate_pieces(pieces, lanes, count, order)
+    if tree and pieces:
+        flats = Lanes(*(part[: tiles_of(count)].copy() for part in lanes))
+    if tree:
+        evaluate_spline(tree, lanes, count, order)
+    if tree and pieces:
+        _add_density(flats, lanes, count, order)
+    if mixture:
+        evaluate_mixture(mixture, lanes, count, order)
+    if curvature:
+        _correct_areas(curvature, lanes, count)
+    if kernels:
+        lanes.values[:, 2] = CUTOFF
+    if kernels and len(kernels.widths):
+        add_kernels(kernels, lanes, count, order)
 
 
 def derivatives(terms: Terms, points: Array, order: int, *, is_lean: bool = False) -> Values:
     """Evaluate at ``points`` (n, D). The stiffness comes with the first ``order``, unless lean."""
-    (count, size), points = points.shape, plain(points)
-    first, second = count * (order > 0), count * (order > 1)
-    shapes = *[count] * 3, (first, size), (first * (not is_lean), size, size), (second, size, size)
-    values = Values(*map(np.empty, shapes))
-    _fill(*terms, terms.lanes(size), points, int(order), values)
-    return values
+    (total, size), lanes = points.shape, Lanes.make(*points.shape)
+    first, second = total * (order > 0), total * (order > 1)
+    shapes = *[total] * 3, (first, size), (first * (not is_lean), size, size), (second, size, size)
+    found, axes = Values(*map(np.empty, shapes)), np.arange(size)
+    lower = slice(None), np.maximum.outer(axes, axes), np.minimum.outer(axes, axes)
+    for some, count in lanes.fill(points):
+        evaluate(terms, lanes, count, int(order))
+        for out, tiles in zip(found, (*lanes.values.swapaxes(0, 1), *lanes[2:]), strict=True):
+            if len(out):
+                out[some] = unload(tiles[lower] if out.ndim > 2 else tiles, count)
+    return found
 
 
-@kernel
-def _fill(
-    curvature: float,
-    tree: Octree | None,
-    mixture: Mixture | None,
-    pieces: Pieces | None,
-    kernels: KernelSum | None,
-    lanes: Lanes,
-    points: Array,
-    order: int,
-    out: Values,
-) -> None:
-    size = points.shape[1]
-    for start in range(0, len(points), LANES):
-        n = min(LANES, len(points) - start)
-        for i in range(n):
-            for a in range(size):
-                lanes.points[a, i] = points[start + i, a]
-        evaluate(curvature, tree, mixture, pieces, kernels, lanes, n, order)
-        for i in range(n):
-            row = start + i
-            out.height[row], out.base_height[row] = lanes.height[i], lanes.base_height[i]
-            out.remoteness[row] = lanes.remoteness[i]
-            for a in range(size if order else 0):
-                out.gradient[row, a] = lanes.gradient[a, i]
-                for b in range(size if len(out.stiffness) else 0):
-                    out.stiffness[row, a, b] = lanes.stiffness[max(a, b), min(a, b), i]
-                    if order > 1:
-                        out.hessian[row, a, b] = lanes.hessian[max(a, b), min(a, b), i]
+@lean_kernel
+def _add_density(added: Lanes, lanes: Lanes, count: int, order: int) -> None:
+    """Make ``lanes`` hold the log of the sum of both densities."""
+    _, values, gradient, stiffness, hessian = lanes
+    for t in range(tiles_of(count)):
+        for i in range(lanes_in(t, count)):
+            gap = added.values[t, 0, i] - values[t, 0, i]
+            lesser = exp(-abs(gap)) if abs(gap) < 40 else 0.0
+            share = (1.0 if gap > 0 else lesser) / (1 + lesser)
+            height = max(added.values[t, 0, i], values[t, 0, i]) + log(1 + lesser)
+            values[t, 0, i] = values[t, 1, i] = height
+            values[t, 2, i] = 0.0 if gap > 0 else values[t, 2, i]
+            for a in range(gradient.shape[1] - 1 if order else -1, -1, -1):
+                apart = added.gradient[t, a, i] - gradient[t, a, i]
+                for b in range(a + 1):
+                    outer = (1 - share) * apart * (added.gradient[t, b, i] - gradient[t, b, i])
+                    bend = added.hessian[t, a, b, i] - hessian[t, a, b, i] + outer
+                    harder = added.stiffness[t, a, b, i] - stiffness[t, a, b, i]
+                    hessian[t, a, b, i] += share * bend
+                    stiffness[t, a, b, i] += share * harder
+                gradient[t, a, i] += share * apart
+
+
+def _correct_areas(curvature: float, lanes: Lanes, count: int) -> None:
+    """Turn the flat log density into that on the sphere."""
+    points, values, gradient, _, hessian = (part[: tiles_of(count)] for part in lanes)
+    room = 1 + curvature * (points**2).sum(axis=1, keepdims=True)
+    slopes = (pull := 4 * curvature / room) * points
+    values[:, :2] += 2 * np.log(room)
+    gradient += slopes
+    hessian += pull[:, None] * np.eye(2)[..., None] - slopes[:, :, None] * slopes[:, None] / 2

@@ -11,7 +11,6 @@ from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach, ascend
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import WILDEST
-from dlsddr.core.sample.sampling import finite_rows
 from dlsddr.core.sample.scaling import Scaler
 
 
@@ -145,7 +144,6 @@ class Fit(NamedTuple):
 
 def score_block(scaler: Scaler, field: Field, block: Array) -> dict[str, Array]:
     """Return the log density at each row of ``block`` (n, D), as its ``score``."""
-    finite, scores = finite_rows(block), np.full(len(block), np.nan)
-    finite &= block.any(axis=1) if scaler.cosine else True
+    finite, scores = scaler.can_enter(block), np.full(len(block), np.nan)
     scores[finite] = field.log_density(scaler.enter(block[finite]).clip(-WILDEST, WILDEST))
     return {"score": scores}

@@ -9,7 +9,6 @@ import numpy as np
 from dlsddr.core.jit import LANES, Array, exp, inner, kernel, log, plain
 from dlsddr.core.mixture.student import (
     Mixture,
-    assemble_mixture,
     build_mixture,
     log_kernel,
     squared_distances,
@@ -85,9 +84,9 @@ def _shares(
     return top
 
 
-@inner
+@kernel
 def _accumulate(tiles: Tiles, mixture: Mixture, near: Array) -> tuple:
-    """Sum each kernel's moments, as lower triangles; strike from ``near`` what a tile lacks."""
+    """Return new counts, means, scatters and the likelihood; unmark ``near`` what tiles lack."""
     n_kernels, n_features = mixture.means.shape
     n = tiles.points.shape[2]
     counts, pulls = np.zeros(n_kernels), np.zeros(n_kernels)
@@ -128,17 +127,27 @@ def _accumulate(tiles: Tiles, mixture: Mixture, near: Array) -> tuple:
                         s0, s1 = s0 + moment[i] * offsets[b, i], s1 + moment[i] * offsets[b + 1, i]
                         s2 += moment[i] * offsets[b + 2, i]
                         s3 += moment[i] * offsets[b + 3, i]
-                    for c, total in enumerate((s0, s1, s2, s3)):
-                        second[k, a, b + c] += total
+                    second[k, a, b] += s0
+                    second[k, a, b + 1] += s1
+                    second[k, a, b + 2] += s2
+                    second[k, a, b + 3] += s3
                 for b in range((a + 1) // 4 * 4, a + 1):
                     total = 0.0
                     for i in range(n):
                         total += moment[i] * offsets[b, i]
                     second[k, a, b] += total
-    return counts, pulls, first, second, likelihood
+    for k in range(n_kernels):
+        # Dividing by the pull instead of the count gets to the same fixed point sooner.
+        for a in range(n_features):
+            for b in range(a + 1):
+                scatter = second[k, a, b] - first[k, a] * first[k, b] / pulls[k]
+                second[k, a, b] = second[k, b, a] = scatter * counts[k] / pulls[k]
+        for a in range(n_features):
+            first[k, a] = mixture.means[k, a] + first[k, a] / pulls[k]
+    return counts, first, second, likelihood
 
 
-@inner
+@kernel
 def _leave_one_out(
     tiles: Tiles, mixture: Mixture, near: Array, counts: Array, lent: float, draws: Array
 ) -> tuple:
@@ -240,14 +249,6 @@ def _shrink(counts: Array, scatters: Array, floor: Array, shape: Array) -> tuple
     return scales, shape
 
 
-@inner
-def least_rows(counts: Array) -> float:
-    larger = 0
-    for count in counts:
-        larger += count >= MIN_ROWS
-    return MIN_ROWS if 2 * larger >= len(counts) else min(1.5, counts.max())
-
-
 class Fit(NamedTuple):
     """Kernels and what they make of the rows."""
 
@@ -267,56 +268,22 @@ def refine(
     draws: Array | None = None,
 ) -> Fit:
     """Improve ``kernels`` on the rows until the likelihood settles."""
-    start = map(plain, (kernels.counts, kernels.means, kernels.scales, kernels.shape, floor))
-    draws = np.zeros(tiles.weights.shape) if draws is None else draws
-    *parts, (score, owners, distances) = _refine(
-        tiles, *start, float(kernels.dof), max_iter, keep_shape, draws
-    )
-    return Fit(Kernels(*parts, dof=kernels.dof), score, owners.ravel(), distances.ravel())  # type: ignore[misc]
-
-
-@kernel
-def _refine(
-    tiles: Tiles,
-    counts: Array,
-    means: Array,
-    scales: Array,
-    shape: Array,
-    floor: Array,
-    dof: float,
-    max_iter: int,
-    keep_shape: bool,
-    draws: Array,
-) -> tuple:
-    size, given = len(floor), shape if keep_shape else np.zeros((0, 0))
-    near = np.ones((len(tiles.points), len(counts)), np.bool_)
+    near = np.ones((len(tiles.points), len(kernels)), bool)
     tolerance, previous = max(0.1, 1e-4 * tiles.weights.sum()), -np.inf
-    mixture = assemble_mixture(counts / counts.sum(), means, scales, dof)
     for _ in range(max_iter):
-        counts, pulls, first, second, likelihood = _accumulate(tiles, mixture, near)
-        least, alive, means = least_rows(counts), 0, means.copy()
-        for k in range(len(counts)):
-            if counts[k] >= least:
-                # Dividing by the pull instead of the count gets to the same fixed point sooner.
-                for a in range(size):
-                    means[alive, a] = means[k, a] + first[k, a] / pulls[k]
-                    for b in range(a + 1):
-                        scatter = second[k, a, b] - first[k, a] * first[k, b] / pulls[k]
-                        second[alive, a, b] = second[alive, b, a] = scatter * counts[k] / pulls[k]
-                counts[alive] = counts[k]
-                alive += 1
-        settled = alive == len(counts) and abs(likelihood - previous) < tolerance
-        if alive < len(counts):
-            near = np.ones((len(near), alive), np.bool_)
-        counts, means, previous = counts[:alive], means[:alive], likelihood
-        scales, shape = _shrink(counts, second[:alive], floor, given)
-        mixture = assemble_mixture(counts / counts.sum(), means, scales, dof)
-        if settled:
+        counts, means, scatters, likelihood = _accumulate(tiles, kernels.mixture, near)
+        has_settled, previous = abs(likelihood - previous) < tolerance, likelihood
+        if counts.min() < MIN_ROWS:
+            is_usual = 2 * np.count_nonzero(counts >= MIN_ROWS) >= len(counts)
+            if not (alive := counts >= (MIN_ROWS if is_usual else min(1.5, counts.max()))).all():
+                counts, means, scatters = counts[alive], means[alive], scatters[alive]
+                near, has_settled = np.ones((len(near), len(counts)), bool), False
+        shape = kernels.shape if keep_shape else None
+        kernels = shrink(counts, means, scatters, kernels.dof, floor, shape)
+        if has_settled:
             break
-    return (
-        counts,
-        means,
-        scales,
-        shape,
-        _leave_one_out(tiles, mixture, near, counts, _lent_rows(size), draws),
+    draws = np.zeros(tiles.weights.shape) if draws is None else draws
+    score, owners, distances = _leave_one_out(
+        tiles, kernels.mixture, near, kernels.counts, _lent_rows(len(floor)), draws
     )
+    return Fit(kernels, score, owners.ravel(), distances.ravel())

@@ -3,89 +3,92 @@
 import numpy as np
 
 from dlsddr.core.jit import LANES, Array, exp, kernel, log, plain_parts
-from dlsddr.core.lanes import Lanes, make_lanes
+from dlsddr.core.lanes import Lanes, lanes_in, tiles_of, unload
 from dlsddr.core.mixture.student import Mixture, log_kernel, squared_distances
 
 _NEGLIGIBLE_LOG_SHARE = -30.0
 
 
 @kernel
-def evaluate_mixture(base: Mixture, lanes: Lanes, n: int, order: int) -> None:
-    """Evaluate the first ``n`` lanes, with derivatives up to ``order``."""
-    n_kernels, size = base.means.shape
-    dof, height, shares = base.dof, lanes.base_height, lanes.shares
-    gradient, stiffness, hessian = lanes.gradient, lanes.stiffness, lanes.hessian
-    offsets, white, slopes = lanes.vectors[0], lanes.vectors[1], lanes.vectors[2]
-    total, pull, bend, scaled = lanes.scalars[0], lanes.scalars[1], lanes.scalars[2], offsets[size]
-    height[:] = -np.inf
-    total[:] = 0.0
-    for a in range(size if order else 0):
+def evaluate_mixture(base: Mixture, lanes: Lanes, count: int, order: int) -> None:
+    """Evaluate the first ``count`` points, with derivatives up to ``order``."""
+    (n_kernels, size), dof = base.means.shape, base.dof
+    distances, shares = np.empty((n_kernels, LANES)), np.empty((n_kernels, LANES))
+    offsets, slopes, work = (
+        np.empty((size + 1, LANES)),
+        np.empty((size, LANES)),
+        np.empty((4, LANES)),
+    )
+    total, pull, bend, scaled = work[0], work[1], work[2], work[3]
+    for t in range(tiles_of(count)):
+        n, points, height = lanes_in(t, count), lanes.points[t], lanes.values[t, 1]
+        gradient, stiffness, hessian = lanes.gradient[t], lanes.stiffness[t], lanes.hessian[t]
         for i in range(n):
-            gradient[a, i] = 0.0
-        for b in range(a + 1):
+            height[i], total[i] = -np.inf, 0.0
+        for a in range(size if order else 0):
             for i in range(n):
-                stiffness[a, b, i] = hessian[a, b, i] = 0.0
-    for k in range(n_kernels):
-        distances = lanes.distances[k]
-        squared_distances(lanes.points, base.means[k], base.whiteners[k], n, offsets, distances)
-        log_kernel(distances, base.log_peaks[k], dof, size, n, shares[k], height)
-    for k in range(n_kernels):
-        present = 0.0
-        for i in range(n):
-            below = shares[k, i] - height[i]
-            shares[k, i] = exp(below) if below > _NEGLIGIBLE_LOG_SHARE else 0.0
-            total[i] += shares[k, i]
-            present += shares[k, i]
-        if present == 0 or not order:
-            continue
-        for i in range(n):
-            weight = (dof + size) / (dof + lanes.distances[k, i])
-            pull[i] = shares[k, i] * weight
-            bend[i] = pull[i] * weight * (1 + 2 / (dof + size))
-        whitener = base.whiteners[k]
-        for a in range(size):
-            center = base.means[k, a]
-            for i in range(n):
-                white[a, i] = center - lanes.points[a, i]
-                slopes[a, i] = 0.0
-        for a in range(size):
-            for b in range(size):
-                precision = 0.0
-                for c in range(max(a, b), size):
-                    precision += whitener[c, a] * whitener[c, b]
+                gradient[a, i] = 0.0
+            for b in range(a + 1):
                 for i in range(n):
-                    slopes[a, i] += precision * white[b, i]
-                if b <= a:
+                    stiffness[a, b, i] = hessian[a, b, i] = 0.0
+        for k in range(n_kernels):
+            squared_distances(points, base.means[k], base.whiteners[k], n, offsets, distances[k])
+            log_kernel(distances[k], base.log_peaks[k], dof, size, n, shares[k], height)
+        for k in range(n_kernels):
+            present = 0.0
+            for i in range(n):
+                below = shares[k, i] - height[i]
+                shares[k, i] = exp(below) if below > _NEGLIGIBLE_LOG_SHARE else 0.0
+                total[i] += shares[k, i]
+                present += shares[k, i]
+            if present == 0 or not order:
+                continue
+            for i in range(n):
+                weight = (dof + size) / (dof + distances[k, i])
+                pull[i] = shares[k, i] * weight
+                bend[i] = pull[i] * weight * (1 + 2 / (dof + size))
+            whitener = base.whiteners[k]
+            for a in range(size):
+                center = base.means[k, a]
+                for i in range(n):
+                    offsets[a, i] = center - points[a, i]
+                    slopes[a, i] = 0.0
+            for a in range(size):
+                for b in range(size):
+                    precision = 0.0
+                    for c in range(max(a, b), size):
+                        precision += whitener[c, a] * whitener[c, b]
                     for i in range(n):
-                        stiffness[a, b, i] += precision * pull[i]
-            for i in range(n):
-                gradient[a, i] += pull[i] * slopes[a, i]
-                scaled[i] = bend[i] * slopes[a, i]
-            for b in range(a + 1 if order > 1 else 0):
+                        slopes[a, i] += precision * offsets[b, i]
+                    if b <= a:
+                        for i in range(n):
+                            stiffness[a, b, i] += precision * pull[i]
                 for i in range(n):
-                    hessian[a, b, i] += scaled[i] * slopes[b, i]
-    for i in range(n):
-        height[i] += log(total[i])
-        total[i] = 1 / total[i]
-        lanes.height[i] = height[i]
-    for a in range(size if order else 0):
+                    gradient[a, i] += pull[i] * slopes[a, i]
+                    scaled[i] = bend[i] * slopes[a, i]
+                for b in range(a + 1 if order > 1 else 0):
+                    for i in range(n):
+                        hessian[a, b, i] += scaled[i] * slopes[b, i]
         for i in range(n):
-            gradient[a, i] *= total[i]
-        for b in range(a + 1):
+            height[i] += log(total[i])
+            total[i] = 1 / total[i]
+            lanes.values[t, 0, i] = height[i]
+        for a in range(size if order else 0):
             for i in range(n):
-                stiffness[a, b, i] *= total[i]
-            for i in range(n if order > 1 else 0):
-                outer = gradient[a, i] * gradient[b, i]
-                hessian[a, b, i] = hessian[a, b, i] * total[i] - stiffness[a, b, i] - outer
+                gradient[a, i] *= total[i]
+            for b in range(a + 1):
+                for i in range(n):
+                    stiffness[a, b, i] *= total[i]
+                for i in range(n if order > 1 else 0):
+                    outer = gradient[a, i] * gradient[b, i]
+                    hessian[a, b, i] = hessian[a, b, i] * total[i] - stiffness[a, b, i] - outer
 
 
 def mixture_gradient(mixture: Mixture, points: Array) -> Array:
     """Return the gradient of the log density at ``points`` (n, D)."""
     mixture, gradient = plain_parts(mixture), np.empty(points.shape)
-    lanes = make_lanes(*mixture.means.shape[::-1])
-    for start in range(0, len(points), LANES):
-        batch = points[start : start + LANES]
-        lanes.points[:, : len(batch)] = batch.T
-        evaluate_mixture(mixture, lanes, len(batch), 1)
-        gradient[start : start + LANES] = lanes.gradient[:, : len(batch)].T
+    lanes = Lanes.make(*points.shape)
+    for some, count in lanes.fill(points):
+        evaluate_mixture(mixture, lanes, count, 1)
+        gradient[some] = unload(lanes.gradient, count)
     return gradient

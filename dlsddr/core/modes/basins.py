@@ -1,8 +1,11 @@
 """Climb from every site, and gather the ends into peaks and their basins of attraction."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dlsddr.core.ascent.field import Fit, Motion, Sites
 from dlsddr.core.ascent.mean_shift import EVERYWHERE
@@ -55,6 +58,23 @@ def gather_basins(weights: Array, climbs: Climbs) -> Landscape:
     peaks = _highest_of_each(climbs.peaks)
     basins = np.searchsorted(peaks.names, climbs.reached).astype(np.int32)
     return Landscape(peaks, np.bincount(basins, weights), basins, climbs.heights, weights)
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A sample of the rows, and what is worked out for them once it is needed."""
+
+    fit: Fit
+    land: Landscape
+    rows: Observations
+
+    @cached_property
+    def index(self) -> KDTree:
+        return self.fit.space.kd_tree(self.rows.points)
+
+    @cached_property
+    def basins(self) -> Array:
+        return basins_of(self.fit, self.land, parts_of(self.fit, self.rows.points))
 
 
 def rows_or_sites(fit: Fit, observed: Observations) -> Sites:

@@ -1,10 +1,11 @@
 """The table of modes, and the labelling of a block of rows with it."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import expit
 
 from dlsddr.core.ascent.field import DensityField, Field, Motion
@@ -52,9 +53,7 @@ class Clustering(Protocol):
         """Return the function from a block (n, D) to its rows' answers."""
 
 
-class Clusters(NamedTuple):
-    """The clusters of a density."""
-
+class _Stored(NamedTuple):
     scaler: Scaler
     field: DensityField
     reach: Reach
@@ -63,12 +62,23 @@ class Clusters(NamedTuple):
     modes: Array  # (C, R) in the working coordinates
     depths: Array  # (C,)
 
+
+class Clusters(_Stored):
+    """The clusters of a density."""
+
+    def __getstate__(self) -> None:
+        """Leave out what is cached, as each worker can make it."""
+
+    @cached_property
+    def _mode_index(self) -> KDTree:
+        return self.scaler.space.kd_tree(self.modes)
+
     @property
     def owner_labels(self) -> Array:
         """The cluster of each of the tree's ``owners``."""
         return self.peak_labels
 
-    @property
+    @cached_property
     def part_labels(self) -> Array:
         return np.r_[self.peak_labels, -1].astype(np.int32)[self.part_peaks]
 
@@ -144,8 +154,7 @@ class Clusters(NamedTuple):
             goes_on = (shares < decisive) & (ascent.status == Status.OUT_OF_ITERATIONS)
             # Far out, a field may have a faint peak of its own, to which no row of the fit climbs.
             if (is_lost := (parts >= 0) & (shares == 0) & ~(goes_on & (left > 0))).any():
-                modes = self.scaler.space.kd_tree(self.modes)
-                labels[rows[is_lost]] = modes.query(ascent.ends[is_lost])[1]
+                labels[rows[is_lost]] = self._mode_index.query(ascent.ends[is_lost])[1]
             rows, places = rows[goes_on], ascent.ends[goes_on]
             if not (left and len(rows)):
                 break
@@ -171,14 +180,19 @@ def renumbering(order: Array) -> Array:
 
 def answer_block(scaler: Scaler, answer: Callable[[Array], Answers], block: Array) -> Answers:
     """Give ``answer`` the finite rows of ``block`` (n, D) as working points, and flag the rest."""
-    finite = finite_rows(block)
-    usable = finite & block.any(axis=1) if scaler.cosine else finite
-    if usable.all():
+    if (usable := scaler.can_enter(block)).all():
         return answer(scaler.enter(block))
     missing = {"label": -1, "status": Status.MISSING_INPUT, "membership": 0, "view": np.nan}
     answers = {}
     for name, part in answer(scaler.enter(block[usable])).items():
         answers[name] = np.full((len(block), *part.shape[1:]), missing[name], part.dtype)
         answers[name][usable] = part
-    answers["status"][finite & ~usable] = Status.NO_DIRECTION
+    answers["status"][finite_rows(block) & ~usable] = Status.NO_DIRECTION
     return answers
+
+
+def place_block(scaler: Scaler, view: View, block: Array, labels: Array) -> Array:
+    """Return the ``view`` (n, 2) that `Clusters.mapper` gives rows, from their ``labels``."""
+    usable, places = scaler.can_enter(block), np.full((len(block), 2), np.nan, np.float32)
+    places[usable] = view.place(scaler.enter(block[usable]), labels[usable])
+    return places

@@ -11,6 +11,7 @@ from dlsddr.core.jit import Array
 from dlsddr.core.modes.significance import rises_of
 
 _STEP, _STEPS = 0.25, 96  # of depth
+_BATCH = 2**14  # clusters
 _SLAB = 4  # steps in which a pile is looked for
 # A lump has shown this share of its rows before its ground starts, ...
 _WHOLE = 0.75
@@ -26,6 +27,17 @@ def find_grounds(
     Also return the log of its volume above that. The clusters have their ``tops`` (C,) in ``size``
     columns, and their points have ``labels``, ``heights`` and ``weights`` (n,).
     """
+    found = []
+    for start in range(0, len(tops), _BATCH):
+        own = np.flatnonzero((labels >= start) & (labels < start + _BATCH))
+        rows = labels[own] - start, heights[own], weights[own]
+        found.append(_find_grounds(tops[start : start + _BATCH], *rows, size))
+    return tuple(np.hstack(found))
+
+
+def _find_grounds(
+    tops: Array, labels: Array, heights: Array, weights: Array, size: int
+) -> tuple[Array, Array]:
     depths = (tops[labels] - heights).clip(0, 50)
     cells = labels * _STEPS + np.minimum(depths / _STEP, _STEPS - 1).astype(int)
     masses, volumes = (

@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.basins import Landscape, basins_of, parts_of, rows_or_sites
+from dlsddr.core.modes.basins import Landscape, Sampled, basins_of, rows_or_sites
 from dlsddr.core.modes.saddles import Saddles, highest_saddles
 from dlsddr.core.modes.significance import least_significance
 from dlsddr.core.modes.threads import PATCH, PROBES, find_thick_threads, find_threads, patches_at
@@ -29,8 +29,9 @@ def merge_tree(
     rank = np.argsort(-land.peaks.heights, kind="stable")
     names, tops, sizes = np.argsort(rank), land.peaks.heights[rank], land.sizes[rank]
     saddles = highest_saddles(saddles, len(tops), 0)
-    heights, significance = measure_valleys(fit, land, saddles, observed)
-    threads, places = _threads(fit, land, saddles, significance, observed)
+    sample = Sampled(fit, land, observed)
+    heights, significance = measure_valleys(fit, land, saddles, sample)
+    threads, places = _threads(fit, land, saddles, significance, sample)
     pairs = names[np.r_[saddles.pairs, threads]]
     heights = np.r_[heights, fit.field.log_density(places)]
     significance = np.r_[significance, np.zeros(len(threads))]
@@ -59,19 +60,17 @@ def merge_tree(
 
 
 def _threads(
-    fit: Fit, land: Landscape, saddles: Saddles, significance: Array, observed: Observations
+    fit: Fit, land: Landscape, saddles: Saddles, significance: Array, sample: Sampled
 ) -> tuple[Array, Array]:
     """Return the basins (E, 2) that thin figures join, and where."""
-    points, doubtful = observed.points, saddles.places[significance > 0]
+    points, doubtful = sample.rows.points, saddles.places[significance > 0]
     if not len(doubtful) or len(points) < PATCH or points.shape[1] < 2:
         return np.empty((0, 2), int), doubtful[:0]
-    index = fit.space.kd_tree(points)
-    pairs, places = _thin_threads(fit, land, doubtful, observed, index)
+    pairs, places = _thin_threads(fit, land, doubtful, sample.rows, sample.index)
     is_closed = significance <= least_significance(np.sort(significance)[::-1])
     clusters = connect(np.r_[pairs, saddles.pairs[is_closed]], len(land.sizes))
-    basins = basins_of(fit, land, parts_of(fit, points))
-    links = find_thick_threads(fit.space, index, points, np.r_[clusters, -1][basins])
-    return np.r_[pairs, basins[links]], np.r_[places, points[links[:, 0]]]
+    links = find_thick_threads(fit.space, sample.index, points, np.r_[clusters, -1][sample.basins])
+    return np.r_[pairs, sample.basins[links]], np.r_[places, points[links[:, 0]]]
 
 
 def _thin_threads(

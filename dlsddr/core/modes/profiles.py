@@ -5,6 +5,7 @@ The line goes through the saddle, so a figure that bends away from it only loses
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.saddles import Saddles
@@ -23,7 +24,7 @@ LEAST_DIP = 0.1
 
 
 def count_profiles(
-    rows: Observations, basins: Array, space: Space, saddles: Saddles, shapes: Array
+    rows: Observations, index: KDTree, basins: Array, space: Space, saddles: Saddles, shapes: Array
 ) -> tuple[Array, Array]:
     """Return the counts (2, E, tubes, 2 sides, bins) and the bins' outer edges (E, bins).
 
@@ -31,7 +32,7 @@ def count_profiles(
     saddle's own. The lumps at the ends of its path have the covariances ``shapes`` (E, 2, D, D).
     The line runs along the way between those, and Fisher's discriminant cuts the bins.
     """
-    (count, size), index = saddles.places.shape, space.kd_tree(rows.points)
+    count, size = saddles.places.shape
     counts, edges = np.zeros((2, count, len(_TUBES), 2, _BINS)), np.ones((count, _BINS))
     branches, ends = np.r_[: count + 1, -1], saddles.ends
     for e in np.argsort(-saddles.heights, kind="stable"):

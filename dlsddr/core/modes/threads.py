@@ -74,13 +74,13 @@ def find_thick_threads(space: Space, index: KDTree, points: Array, clusters: Arr
 
     The points are in random order, and in the ``index``. Those of no cluster have -1.
     """
-    count, found = clusters.max() + 1, np.empty((0, 2), int)
+    count, found, kept = clusters.max() + 1, np.empty((0, 2), int), np.arange(len(points))
     for most in _FEWER_ROWS:
         groups = np.r_[connect(clusters[found], count), -1][clusters]
         sizes = np.r_[np.bincount(groups + 1, minlength=count + 1)[1:], 0]
         if np.count_nonzero(sizes >= PATCH) < 2 or sizes.max() <= most:
             continue
-        kept = np.sort(best_of_each(groups + 1, -np.arange(len(groups)), most))
+        kept = np.sort(kept[best_of_each(groups[kept] + 1, -kept, most)])
         kept = kept[sizes[groups[kept]] >= PATCH]
         fewer, probes = space.kd_tree(points[kept]), np.arange(min(len(kept), PROBES))
         first = best_of_each(groups[kept[probes]], -probes, _INNER)

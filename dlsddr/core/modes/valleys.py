@@ -5,11 +5,13 @@ course of a long, bent valley. A mixture that tiles a figure leaves ripples, so 
 along a straight line, and its own heights matter only where it is sure of an empty gap.
 """
 
+from itertools import chain
+
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.basins import Landscape, Peaks, basins_of, parts_of
+from dlsddr.core.modes.basins import Landscape, Peaks, Sampled
 from dlsddr.core.modes.branches import branches_at
 from dlsddr.core.modes.profiles import LEAST_DIP, count_profiles, scan_profiles
 from dlsddr.core.modes.saddles import Saddles
@@ -26,19 +28,16 @@ _DEEPEST_RIPPLE = 3.0
 
 
 def measure_valleys(
-    fit: Fit, land: Landscape, saddles: Saddles, observed: Observations
+    fit: Fit, land: Landscape, saddles: Saddles, sample: Sampled
 ) -> tuple[Array, Array]:
-    """Return the log density (E,) and the significance (E,) of ``saddles`` that form a tree.
-
-    ``observed`` is a sample of the rows.
-    """
+    """Return the log density (E,) and the significance (E,) of ``saddles`` that form a tree."""
     size, ways = saddles.places.shape[1], saddles.ends[:, 1] - saddles.ends[:, 0]
     # Rows cannot show a gap to be emptier than one row in it. That also orders the empty gaps.
     emptiest = -size * np.log(fit.space.lengths(saddles.ends[:, 0], ways, np.ones(size)) + 1e-300)
     at_ends = fit.field.log_density(saddles.ends.reshape(-1, size)).reshape(-1, 2)
     heights = np.maximum(saddles.heights, np.minimum(emptiest, at_ends.min(axis=1)))
     measure = _along_valleys if fit.field.follows_counts else _across_valleys
-    rises, sizes = measure(fit, land, saddles, heights, observed)
+    rises, sizes = measure(fit, land, saddles, heights, sample)
     # A side far smaller than the usual basin is the best of so many more chance clumps.
     (usual,) = weighted_quantiles(land.sizes, land.sizes + 1e-300, [0.5])
     places = np.maximum(usual / (sizes.min(axis=1) + 1), 1)
@@ -46,21 +45,20 @@ def measure_valleys(
 
 
 def _across_valleys(
-    fit: Fit, land: Landscape, saddles: Saddles, heights: Array, observed: Observations
+    fit: Fit, land: Landscape, saddles: Saddles, heights: Array, sample: Sampled
 ) -> tuple[Array, Array]:
     count, _, size = saddles.ends.shape
     sides = branches_at(land, land.heights, saddles.pairs, saddles.heights)
     depths = sides.tops - saddles.heights[:, None]
     stiffness = fit.field.at(saddles.ends.reshape(-1, size), 1).stiffness
     shapes = np.linalg.inv(stiffness).reshape(count, 2, size, size)
-    basins = basins_of(fit, land, parts_of(fit, observed.points))
-    profiles = count_profiles(observed, basins, fit.space, saddles, shapes)
+    profiles = count_profiles(sample.rows, sample.index, sample.basins, fit.space, saddles, shapes)
     in_gaps = rises_of(sides.sizes - 1, 1.0, np.exp((depths - _DEEPEST_RIPPLE).clip(0, 600)))
     return np.maximum(scan_profiles(*profiles, depths), in_gaps.min(axis=1)), sides.sizes
 
 
 def _along_valleys(
-    fit: Fit, land: Landscape, saddles: Saddles, heights: Array, observed: Observations
+    fit: Fit, land: Landscape, saddles: Saddles, heights: Array, sample: Sampled
 ) -> tuple[Array, Array]:
     found = fit.field.at(saddles.places, 2)
     cells, (bends, axes) = 0.5 / np.sqrt(found.stiffness[:, :1, 0]), np.linalg.eigh(-found.hessian)
@@ -73,12 +71,12 @@ def _along_valleys(
     )
     widths = np.c_[(along + (3 * cells) ** -2) ** -0.5, np.minimum(across**-0.5, 6 * cells)]
     tops = land.peaks.heights[saddles.pairs]
-    misfits = _log_misfits(fit, saddles.places, axes.mT, widths, observed)
+    misfits = _log_misfits(fit, saddles.places, axes.mT, widths, sample)
     # They may fill the valley, or double its depth.
     depths = (tops.min(axis=1) - heights).clip(0)
     misfits = misfits.clip(-depths, depths)
     levels, stretch = heights + misfits, fit.space.log_stretch(saddles.places)
-    overshoots = _overshoots(fit, land.peaks, observed)
+    overshoots = _overshoots(fit, land.peaks, sample.rows)
     tops = tops - overshoots[saddles.pairs]
     rows = 1 + volumes * np.exp(np.minimum(saddles.heights - stretch, 500))
     ratios = np.exp(np.minimum(tops - levels[:, None], 50))
@@ -124,15 +122,14 @@ def _is_beside_rim(fit: Fit, peaks: Peaks, points: Array, reaches: Array) -> Arr
     return is_beside
 
 
-def _log_misfits(
-    fit: Fit, places: Array, axes: Array, widths: Array, observed: Observations
-) -> Array:
+def _log_misfits(fit: Fit, places: Array, axes: Array, widths: Array, sample: Sampled) -> Array:
     """Return the log of the rows over what the field expects, in Gaussian windows.
 
     These lie at ``places`` (E, D), with ``widths`` (E, D) along ``axes`` (E, D, D). Smoothing fills
     a narrow valley. A sample that is a share of all rows corrects that share of it.
     """
-    share, size = observed.weights.sum() / fit.sites.weights.sum(), places.shape[1]
+    observed, size = sample.rows, places.shape[1]
+    share = observed.weights.sum() / fit.sites.weights.sum()
     if share < 0.1 or not len(places):
         return np.zeros(len(places))
     nodes, masses = np.polynomial.hermite_e.hermegauss(2 + 10 // size)
@@ -141,10 +138,16 @@ def _log_misfits(
     heights = fit.field.log_density(probes.reshape(-1, size)).reshape(len(places), -1)
     densities = np.exp(np.minimum(heights - fit.space.log_stretch(probes), 500))
     expected = share * widths.prod(axis=1) * (densities @ masses[which].prod(axis=1))
-    index, counted = fit.space.kd_tree(observed.points), np.zeros(len(places))
-    for e, place in enumerate(places):
-        near = index.query_ball_point(place, 3 * widths[e].max(), return_sorted=False)
-        white = fit.space.between(place, observed.points[near]) @ axes[e].T / widths[e]
-        counted[e] = np.exp(-np.einsum("na,na->n", white, white) / 2) @ observed.weights[near]
+    counted, whiteners = np.zeros(len(places)), axes / widths[:, :, None]
+    for start in range(0, len(places), 64):
+        some = slice(start, start + 64)
+        reaches = 3 * widths[some].max(axis=1)
+        near = sample.index.query_ball_point(places[some], reaches, return_sorted=False)
+        own = np.repeat(np.arange(len(near)), list(map(len, near)))
+        rows = np.fromiter(chain.from_iterable(near), int, len(own))
+        ways = fit.space.between(places[some].take(own, 0), observed.points.take(rows, 0))
+        white = np.einsum("nab,nb->na", whiteners[some].take(own, 0), ways)
+        windows = np.exp(-np.einsum("na,na->n", white, white) / 2) * observed.weights[rows]
+        counted[some] = np.bincount(own, windows, len(near))
     one_row = 2 ** (-size / 2)  # its mean weight in the window
     return share * np.log((counted + one_row) / (expected + one_row))

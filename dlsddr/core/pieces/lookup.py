@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array, exp, inlined, inner, kernel, lean, log, lowest_bit
-from dlsddr.core.lanes import Lanes
+from dlsddr.core.jit import Array, exp, highest_bit, inlined, inner, kernel, lean, lean_kernel, log
+from dlsddr.core.lanes import Lanes, lanes_in, tiles_of
 from dlsddr.core.pieces.tree import LEAF
 
 if TYPE_CHECKING:
@@ -140,7 +140,8 @@ def gather(pieces: Pieces, near: Near) -> int:
             else:
                 hits = _hits(pieces, near.point, start, length, 3)
             while hits:
-                k, hits = start + lowest_bit(hits), hits & (hits - one)  # type: ignore[call-arg]
+                rest = hits & (hits - one)
+                k, hits = start + np.uint64(highest_bit(hits ^ rest)), rest
                 found[count], distances[count] = k, _few_axes(pieces, near.point, k, size)[0]
                 count += one
             continue
@@ -211,65 +212,47 @@ def _sum_any_axes(pieces: Pieces, near: Near, count: int, sums: Array) -> None:
                 sums[3, a * (a + 1) // 2 + b] += bend * work[a, 1] * work[b, 1]
 
 
-@kernel
-def evaluate_pieces(pieces: Pieces, lanes: Lanes, n: int, order: int) -> None:
-    """Evaluate the log density at the first ``n`` lanes. It is minus infinity beyond all pieces."""
-    near = make_near(pieces)
-    _evaluate(pieces, lanes, n, order, near, np.zeros((4, max(len(pieces.precisions), 6))))
+def evaluate_pieces(pieces: Pieces, lanes: Lanes, count: int, order: int) -> None:
+    """Evaluate the first ``count`` points. The log density is minus infinity beyond all pieces."""
+    sums = np.zeros((4, max(len(pieces.precisions), 6)))
+    _evaluate(pieces, lanes, count, order, make_near(pieces), sums)
 
 
-@kernel
-def add_pieces(pieces: Pieces, lanes: Lanes, n: int, order: int) -> None:
-    """Add the pieces to the density whose log the first ``n`` lanes hold."""
-    height, gradient = lanes.height.copy(), lanes.gradient.copy()
-    stiffness, hessian = lanes.stiffness.copy(), lanes.hessian.copy()
-    evaluate_pieces(pieces, lanes, n, order)
-    for i in range(n):
-        gap = lanes.height[i] - height[i]
-        lesser = exp(-abs(gap)) if abs(gap) < 40 else 0.0
-        share = (1.0 if gap > 0 else lesser) / (1 + lesser)
-        lanes.height[i] = lanes.base_height[i] = max(lanes.height[i], height[i]) + log(1 + lesser)
-        lanes.remoteness[i] = 0.0 if gap > 0 else lanes.remoteness[i]
-        for a in range(len(gradient) - 1 if order else -1, -1, -1):
-            apart = lanes.gradient[a, i] - gradient[a, i]
-            for b in range(a + 1):
-                outer = (1 - share) * apart * (lanes.gradient[b, i] - gradient[b, i])
-                bend = lanes.hessian[a, b, i] - hessian[a, b, i] + outer
-                lanes.hessian[a, b, i] = hessian[a, b, i] + share * bend
-                harder = lanes.stiffness[a, b, i] - stiffness[a, b, i]
-                lanes.stiffness[a, b, i] = stiffness[a, b, i] + share * harder
-            lanes.gradient[a, i] = gradient[a, i] + share * apart
-
-
-@lean
-def _evaluate(pieces: Pieces, lanes: Lanes, n: int, order: int, near: Near, sums: Array) -> None:
+@lean_kernel
+def _evaluate(
+    pieces: Pieces, lanes: Lanes, n_points: int, order: int, near: Near, sums: Array
+) -> None:
     size = len(near.point)
-    for i in range(n):
-        for a in range(size):
-            near.point[a] = lanes.points[a, i]
-        count = gather(pieces, near)
-        log_unit = weigh(pieces, near, count)
-        if not order:
-            total = 0.0
-            for m in range(count):
-                total += near.profiles[0, m]
-            sums[0, 0] = total
-        elif size > 3:
-            _sum_any_axes(pieces, near, count, sums)
-        else:
-            _sum_few_axes(pieces, near, count, sums)
-        covered = sums[0, 0] > 1e-12
-        inverse = 1 / sums[0, 0] if covered else 0.0
-        lanes.height[i] = lanes.base_height[i] = log_unit + log(sums[0, 0]) if covered else -np.inf
-        for a in range(size if order else 0):
-            lanes.gradient[a, i] = sums[1, a] * inverse
-            for b in range(a + 1):
-                entry, outer = a * (a + 1) // 2 + b, lanes.gradient[a, i] * lanes.gradient[b, i]
-                lanes.stiffness[a, b, i] = sums[2, entry] * inverse if covered else a == b
-                lanes.hessian[a, b, i] = (sums[3, entry] - sums[2, entry]) * inverse - outer
+    for t in range(tiles_of(n_points)):
+        for i in range(lanes_in(t, n_points)):
+            for a in range(size):
+                near.point[a] = lanes.points[t, a, i]
+            count = gather(pieces, near)
+            log_unit = weigh(pieces, near, count)
+            if not order:
+                total = 0.0
+                for m in range(count):
+                    total += near.profiles[0, m]
+                sums[0, 0] = total
+            elif size > 3:
+                _sum_any_axes(pieces, near, count, sums)
+            else:
+                _sum_few_axes(pieces, near, count, sums)
+            covered = sums[0, 0] > 1e-12
+            inverse = 1 / sums[0, 0] if covered else 0.0
+            height = log_unit + log(sums[0, 0]) if covered else -np.inf
+            lanes.values[t, 0, i] = lanes.values[t, 1, i] = height
+            for a in range(size if order else 0):
+                lanes.gradient[t, a, i] = sums[1, a] * inverse
+                for b in range(a + 1):
+                    entry, outer = (
+                        a * (a + 1) // 2 + b,
+                        lanes.gradient[t, a, i] * lanes.gradient[t, b, i],
+                    )
+                    lanes.stiffness[t, a, b, i] = sums[2, entry] * inverse if covered else a == b
+                    lanes.hessian[t, a, b, i] = (sums[3, entry] - sums[2, entry]) * inverse - outer
 
 
-@kernel
 def strongest_pieces(pieces: Pieces, groups: Array, points: Array) -> tuple[Array, Array]:
     """Return the piece that gives most at each point, or -1, and the share that its group gives."""
     best, shares = np.full(len(points), -1), np.zeros(len(points))
@@ -277,7 +260,7 @@ def strongest_pieces(pieces: Pieces, groups: Array, points: Array) -> tuple[Arra
     return best, shares
 
 
-@lean
+@lean_kernel
 def _strongest(
     pieces: Pieces, groups: Array, points: Array, near: Near, best: Array, shares: Array
 ) -> None:

@@ -121,12 +121,14 @@ class GradientBasis:
     def moments(self, rows: Rows) -> Moments:
         count, origin = len(self.centers), self.centers.mean(axis=0)
         (crossed, squares), target = np.zeros((2, count, count)), np.zeros(count)
-        if count > 200:
+        near = np.arange(count)
+        if is_large := count > 200:  # most kernels then miss a tile of neighbours
             rows = rows.take(locality_order((rows.points - origin) / (self.centers.std() or 1.0)))
         for points, weights, offsets in rows.tiles():
             columns = plain(points.T)
-            gaps = self.centers - self.centers.clip(columns.min(axis=1), columns.max(axis=1))
-            near = np.flatnonzero((gaps**2).sum(axis=1) < CUTOFF * self.widths**2)
+            if is_large:
+                gaps = self.centers - self.centers.clip(columns.min(axis=1), columns.max(axis=1))
+                near = np.flatnonzero((gaps**2).sum(axis=1) < CUTOFF * self.widths**2)
             tile = columns, np.sqrt(weights, dtype=float), plain(offsets.T)
             kernels, stretched, own = _tile_terms(*tile, self.centers[near], self.widths[near])
             block = np.ix_(near, near) if len(near) < count else slice(None)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dlsddr.core.jit import Array, inlined
+from dlsddr.core.jit import Array
 
 _DEGREES = 180 / np.pi
 _PROBED_ROWS, _POLES = 4096, 600
@@ -18,6 +18,7 @@ _PROBED_ROWS, _POLES = 4096, 600
 _SOFTENING = 0.02
 # A gap is a void if it is this share of the period, and this much wider than chance leaves.
 _LEAST_VOID, _BEYOND_CHANCE = 0.03, 6.0
+_QUICK_TREE = {"leafsize": 24, "balanced_tree": False, "compact_nodes": False}
 
 
 class Space(NamedTuple):
@@ -49,9 +50,9 @@ class Space(NamedTuple):
     def kd_tree(self, points: Array) -> KDTree:
         """Return a tree of ``points`` that wraps as the space does."""
         if not self.periods.any():
-            return KDTree(points, balanced_tree=False)
+            return KDTree(points, **_QUICK_TREE)
         inside = np.where(self.periods > 0, points % self._lengths % self._lengths, points)
-        return KDTree(inside, boxsize=self.periods, balanced_tree=False)
+        return KDTree(inside, boxsize=self.periods, **_QUICK_TREE)
 
     @property
     def _lengths(self) -> Array:
@@ -60,21 +61,6 @@ class Space(NamedTuple):
 
 def flat_space(size: int) -> Space:
     return Space(np.zeros(size), np.zeros(size), 0.0)
-
-
-@inlined
-def correct_areas(curvature: float, lanes: NamedTuple, n: int) -> None:
-    """Turn the flat log density at the first ``n`` of a model's `Lanes` into that on the sphere."""
-    points, height, base_height, _, gradient, _, hessian = lanes[:7]
-    for i in range(n if curvature else 0):
-        room = 1 + curvature * (points[0, i] ** 2 + points[1, i] ** 2)
-        pull = 4 * curvature / room
-        height[i] += 2 * np.log(room)
-        base_height[i] += 2 * np.log(room)
-        for a in range(2):
-            gradient[a, i] += pull * points[a, i]
-            for b in range(a + 1):
-                hessian[a, b, i] += pull * ((a == b) - pull / 2 * points[a, i] * points[b, i])
 
 
 class Geometry(NamedTuple):

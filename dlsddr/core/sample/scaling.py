@@ -7,6 +7,7 @@ import numpy as np
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.cosine import chart, from_chart
 from dlsddr.core.sample.geometry import Geometry, Space, flat_space
+from dlsddr.core.sample.sampling import finite_rows
 
 Scaling = Literal["columns", "common"]
 _CACHED_VALUES = 2**17
@@ -22,6 +23,10 @@ class Scaler(NamedTuple):
     geometry: Geometry | None = None  # it lays the rows out flat first
     directions: Array | None = None  # (D, R) seen in place of the columns, which `kept` then counts
     cosine: float | None = None  # the input's columns, if it sees the `chart` of their direction
+
+    def can_enter(self, points: Array) -> Array:
+        """Mark the rows (n, D) that are finite, and have a direction if that is what counts."""
+        return finite_rows(points) & points.any(axis=1) if self.cosine else finite_rows(points)
 
     def enter(self, points: Array) -> Array:
         """Turn points (n, D) in the input's units into working points (n, R)."""

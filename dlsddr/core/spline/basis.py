@@ -67,7 +67,7 @@ def subdivide(cubes: Array, kept: Array, out: Array | None = None) -> Array:
     size, done = kept.shape[1].bit_length() - 1, 0
     places = (SIDE * grid(2, size)[:, None] + grid(REACHING, size)) @ strides(REACHING + SIDE, size)
     out = np.empty((np.count_nonzero(kept), cubes.shape[1]), F32) if out is None else out
-    for some in slabs(cubes):
+    for some in slabs(len(cubes), size):
         finer = _two_scale(size)(cubes[some])
         done += _pick_halves(finer, kept[some], places, out[done:])
     return out
@@ -84,10 +84,10 @@ def _pick_halves(finer: Array, kept: Array, places: Array, out: Array) -> int:
     return count
 
 
-def slabs(cubes: Array) -> Iterator[slice]:
-    """Cut bricks into runs whose temporaries stay in the cache."""
-    step = 2**16 // cubes.shape[1]
-    return (slice(start, start + step) for start in range(0, len(cubes), step))
+def slabs(count: int, size: int) -> Iterator[slice]:
+    """Cut ``count`` bricks into runs whose temporaries stay in the cache."""
+    step = 2**16 // REACHING**size
+    return (slice(start, start + step) for start in range(0, count, step))
 
 
 def strides(count: int, size: int) -> Array:

@@ -1,12 +1,13 @@
 """A sparse set of bricks of one level, and vectors of values on their nodes."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from dlsddr.core.hashing import find_keys
-from dlsddr.core.jit import F32, Array, kernel
+from dlsddr.core.jit import F32, Array, lean_kernel
 from dlsddr.core.spline.basis import REACHING, SIDE, grid, slabs, strides
 
 #: Any large odd numbers do: their product with a corner hashes it to one whole number.
@@ -44,35 +45,40 @@ class Bricks(NamedTuple):
     are missing.
     """
 
-    nodes: Array  # (B, 7 ** D) the place in a vector of each node that reaches a brick
+    ahead: Array  # (B, 2 ** D) the bricks that own the nodes which reach each
     length: int  # of a vector
     size: int  # D
-    ahead: Array  # (B, 2 ** D) the bricks that own its nodes
 
     @classmethod
     def at(cls, corners: Array, periods: Array) -> "Bricks":
         count, size = corners.shape
-        return cls(
-            _nodes(ahead := _ahead(corners, periods), size), (count + 1) * SIDE**size, size, ahead
-        )
+        ahead = positions_in(corners, wrapped(corners[:, None] + grid(2, size), periods))
+        return cls(ahead, (count + 1) * SIDE**size, size)
 
-    def take(self, which: Array) -> "Bricks":
+    def take(self, which: Array | slice) -> "Bricks":
         """Keep some bricks, and the same vectors."""
-        return self._replace(nodes=self.nodes[which], ahead=self.ahead[which])
+        return Bricks(self.ahead[which], self.length, self.size)
 
     def gather(self, vector: Array) -> Array:
-        return _gather(self.nodes, vector.astype(F32, copy=False))
+        """Return the values (B, 7 ** D) of the nodes that reach each brick."""
+        cubes = np.empty((len(self.ahead), REACHING**self.size), F32)
+        _gather(self.ahead, node_owners(self.size), vector.astype(F32, copy=False), cubes)
+        return cubes
 
-    def scatter(self, cubes: Array) -> Array:
+    def scatter(self, cubes: Array, vector: Array | None = None) -> Array:
         """Add up what the bricks give to each node."""
-        vector = np.zeros(self.length, F32)
-        _scatter(self.nodes, cubes, vector)
+        vector = np.zeros(self.length, F32) if vector is None else vector
+        _scatter(self.ahead, node_owners(self.size), cubes, vector)
         return vector
+
+    def shares(self) -> Array:
+        """Return how many of these bricks each node reaches."""
+        return self.apply(lambda _, cubes: cubes + 1, np.zeros(self.length, F32))
 
     def is_whole(self) -> Array:
         """Mark the nodes whose B-splines lie wholly within these bricks."""
         needed = np.where(grid(SIDE, self.size) < SIDE - 1, 2, 1).prod(axis=1)
-        whole = self.scatter(np.ones(self.nodes.shape, F32)).reshape(-1, len(needed)) == needed
+        whole = self.shares().reshape(-1, len(needed)) == needed
         whole[-1] = False
         return whole.ravel()
 
@@ -97,42 +103,37 @@ class Bricks(NamedTuple):
     def apply(self, work: Callable[[slice, Array], Array], vector: Array) -> Array:
         """Scatter what ``work`` makes of some bricks and their gathered values, slab by slab."""
         total, vector = np.zeros(self.length, F32), vector.astype(F32, copy=False)
-        for some in slabs(self.nodes):
-            _scatter(self.nodes[some], work(some, _gather(self.nodes[some], vector)), total)
+        for some in slabs(len(self.ahead), self.size):
+            bricks = self.take(some)
+            bricks.scatter(work(some, bricks.gather(vector)), total)
         return total
 
 
-def add_own(corners: Array, periods: Array, own: Array, cubes: Array) -> None:
-    """Add to ``cubes`` (B, 7 ** D) the values (B, 4 ** D) of the nodes that each brick owns."""
-    ahead, vector = _ahead(corners, periods), np.r_[own.ravel(), np.zeros(own.shape[1], F32)]
-    for some in slabs(cubes):
-        cubes[some] += _gather(_nodes(ahead[some], corners.shape[1]), vector)
-
-
-def _ahead(corners: Array, periods: Array) -> Array:
-    """Return the bricks (B, 2 ** D) that own the nodes which reach each."""
-    steps = grid(2, corners.shape[1])
-    return np.column_stack([positions_in(corners, wrapped(corners + s, periods)) for s in steps])
-
-
-def _nodes(ahead: Array, size: int) -> Array:
+@cache
+def node_owners(size: int) -> Array:
+    """Return for each node of a brick which of those ahead owns it, and its place there."""
     steps, within = np.divmod(grid(REACHING, size), SIDE)
-    nodes = (ahead * SIDE**size).astype(np.int32).take(steps @ strides(2, size), axis=1)
-    nodes += (within @ strides(SIDE, size)).astype(np.int32)
-    return nodes
+    return np.array([steps @ strides(2, size), within @ strides(SIDE, size)], np.int32)
 
 
-@kernel
-def _gather(nodes: Array, vector: Array) -> Array:
-    cubes = np.empty(nodes.shape, F32)
-    for b in range(len(nodes)):
-        for j in range(nodes.shape[1]):
-            cubes[b, j] = vector[np.uint32(nodes[b, j])]
-    return cubes
+@lean_kernel
+def _gather(ahead: Array, owners: Array, vector: Array, cubes: Array) -> None:
+    """A row of seven nodes is four of one brick and three of the next."""
+    own, u = ahead.shape[1] ** 2, np.uint64
+    for b in range(len(cubes)):
+        for j in range(0, cubes.shape[1], REACHING):
+            one = ahead[b, u(owners[0, j])] * own + owners[1, j]
+            two = ahead[b, u(owners[0, j] + 1)] * own + owners[1, j]
+            for k in range(REACHING):
+                cubes[b, u(j + k)] = vector[u(one + k if k < SIDE else two + k - SIDE)]
 
 
-@kernel
-def _scatter(nodes: Array, cubes: Array, vector: Array) -> None:
-    for b in range(len(nodes)):
-        for j in range(nodes.shape[1]):
-            vector[np.uint32(nodes[b, j])] += cubes[b, j]
+@lean_kernel
+def _scatter(ahead: Array, owners: Array, cubes: Array, vector: Array) -> None:
+    own, u = ahead.shape[1] ** 2, np.uint64
+    for b in range(len(cubes)):
+        for j in range(0, cubes.shape[1], REACHING):
+            one = ahead[b, u(owners[0, j])] * own + owners[1, j]
+            two = ahead[b, u(owners[0, j] + 1)] * own + owners[1, j]
+            for k in range(REACHING):
+                vector[u(one + k if k < SIDE else two + k - SIDE)] += cubes[b, u(j + k)]

@@ -16,7 +16,7 @@ from dlsddr.core.spline.anchor import (
 )
 from dlsddr.core.spline.basis import SIDE, grid, subdivide
 from dlsddr.core.spline.bins import BIN_BITS, PLACE_BITS, Bins, descend
-from dlsddr.core.spline.bricks import Bricks
+from dlsddr.core.spline.bricks import Bricks, distinct, positions_in
 from dlsddr.core.spline.lattice import DEEPEST, Lattice
 from dlsddr.core.spline.octree import Fitted, Layer, assemble
 from dlsddr.core.spline.patches import (
@@ -113,24 +113,24 @@ def refine_patch(plan: Plan, patch: Patch, bins: Bins) -> Refined:
     size = len(lattice.roots)
     while True:
         bricks = Bricks.at(region.corners, lattice.periods(level))
-        rows, inherited = Binned.of(bins, len(region.corners), size), np.zeros(bricks.length, F32)
-        inherited[bricks.nodes] = region.evidence
+        rows = Binned.of(bins, len(region.corners), size)
+        inherited = bricks.scatter(region.evidence) / bricks.shares().clip(1)
         log_volume = F32(np.log(lattice.cell(level)).sum())
         found = fit_level(bricks, rows, region.cubes + log_volume, inherited, plan)
         own = found.correction * np.repeat(np.r_[region.is_own, False], SIDE**size)
         weights, is_reached = rows.halves_counts(), bricks.reached(own)
         corrections = own.reshape(-1, SIDE**size)[:-1]
-        layers.append(Layer(level, region.corners, corrections, weights, is_reached))
+        layers.append(Layer(level, region.corners, corrections, weights.astype(F32), is_reached))
         if level == plan.deepest or not found.is_halved.any():
-            return Refined(_without_unused(layers, False), [])
+            return Refined(_without_unused(layers), [])
         region, numbers = _halve(bricks, region, found, weights, lattice.periods(level + 1))
         if not region.is_own.any():
-            return Refined(_without_unused(layers, False), [])
+            return Refined(_without_unused(layers), [])
         level, bins = level + 1, descend(bins, numbers, size)
         is_coarse = bins.shift + BIN_BITS > PLACE_BITS // size
         if is_coarse or region.cubes.size > MOST_VALUES or _count_bricks(layers) > plan.most_bricks:
             waiting = split_patch(Patch(level, region), lattice, plan.most_bins)
-            return Refined(_without_unused(layers, True), list(waiting))
+            return Refined(layers, list(waiting))
 
 
 def _halve(
@@ -152,11 +152,15 @@ def _count_bricks(layers: list[Layer]) -> int:
     return sum(int(layer.is_reached.sum()) for layer in layers)
 
 
-def _without_unused(layers: list[Layer], goes_on: bool) -> list[Layer]:
-    """Drop the last levels, if they have changed nothing and none will follow."""
-    while len(layers) > 1 and not (goes_on or layers[-1].is_reached.any()):
-        layers.pop()
-    return layers
+def _without_unused(layers: list[Layer]) -> list[Layer]:
+    """Keep the bricks that a correction reaches, those above them, and all of the roots."""
+    kept, below = [], layers[0].corners[:0]
+    for level, *parts in layers[::-1]:
+        corners, is_reached = parts[0], parts[-1]
+        is_needed = is_reached | (positions_in(below, corners) < len(below)) | (level == 0)
+        kept += [Layer(level, *(part[is_needed] for part in parts))] * bool(is_needed.any())
+        below = distinct(corners[is_needed] >> 1)
+    return kept[::-1]
 
 
 Sweep = Callable[[Binner, Sequence[Patch]], Sequence[Refined]]

@@ -4,11 +4,22 @@ from functools import cache
 
 import numpy as np
 
-from dlsddr.core.jit import F32, LANES, Array, highest_bit, inlined, inner, kernel, lean, plain
-from dlsddr.core.lanes import Lanes
+from dlsddr.core.jit import (
+    F32,
+    LANES,
+    Array,
+    highest_bit,
+    inlined,
+    inner,
+    kernel,
+    lean,
+    lean_kernel,
+    plain,
+)
+from dlsddr.core.lanes import Lanes, lanes_in, load, tiles_of, unload
 from dlsddr.core.spline.basis import REACHING, SIDE, basis_at, grid
 from dlsddr.core.spline.lattice import DEEPEST
-from dlsddr.core.spline.octree import Octree
+from dlsddr.core.spline.octree import Deep, Octree
 
 # A point's place is held as a whole number, with this many bits below a root's side.
 _BITS = DEEPEST + 11
@@ -71,29 +82,99 @@ def _no_path() -> Array:
     return np.full(_BITS + 5, _BITS + 1)
 
 
-@inner
-def _gather(tree: Octree, points: Array, n: int, coefficients: Array, places: Array) -> None:
-    """Fill in the ``coefficients`` (4 ** D, lanes) that reach each point.
+@lean
+def _halve(cube: Array, half: int) -> None:
+    """Turn a brick's coefficients into those of one half, in place, as `subdivide` does."""
+    step = 1
+    while step < len(cube):
+        for outer in range(0, len(cube), REACHING * step):
+            for at in range(outer, outer + step):
+                first = at + 2 * step * (half & 1)
+                a, b, c = cube[first], cube[first + step], cube[first + 2 * step]
+                d, e = cube[first + 3 * step], cube[first + 4 * step]
+                cube[at], cube[at + step] = (a + b) / 2, (a + 6 * b + c) / 8
+                cube[at + 2 * step], cube[at + 3 * step] = (b + c) / 2, (b + 6 * c + d) / 8
+                cube[at + 4 * step], cube[at + 5 * step] = (c + d) / 2, (c + 6 * d + e) / 8
+                cube[at + 6 * step] = (d + e) / 2
+        step, half = step * REACHING, half >> 1
 
-    ``places`` (D + 1, lanes) gets its place in its cell, and then the cells to a root's side.
+
+@lean
+def _work_out(tree: Octree, deep: Deep, path: Array, cubes: Array, aheads: Array) -> None:
+    """Fill in the ``cubes`` and ``aheads`` of the bricks on a ``path``, as far as they are new."""
+    (x, y, z, bits), n_halves = path[_BITS + 1 :], aheads.shape[1]
+    top = bits
+    while aheads[top, 0] != path[top] and path[top] >= len(tree.cubes):
+        top += 1
+    if aheads[top, 0] != path[top]:
+        for node in range(cubes.shape[1]):
+            cubes[top, node] = tree.cubes[path[top], node]
+        for step in range(n_halves):
+            aheads[top, step] = deep.ahead[path[top], step]
+    for level in range(top - 1, bits - 1, -1):
+        half = _half(x, y, z, level + 1)
+        for step in range(n_halves):
+            parent = aheads[level + 1, half & step]
+            aheads[level, step] = tree.children[parent, half ^ step] if parent >= 0 else -1
+        for node in range(cubes.shape[1]):
+            cubes[level, node] = cubes[level + 1, node]
+        _halve(cubes[level], half)
+        for node in range(cubes.shape[1]):
+            if (owner := aheads[level, np.uint64(deep.owners[0, node])]) >= 0:
+                cubes[level, node] += deep.corrections[owner, np.uint64(deep.owners[1, node])]
+
+
+def _neighbourhoods(tree: Octree, points: Array, count: int) -> tuple[Array, Array]:
+    """Return the coefficients (T, 4 ** D, lanes) that reach the first ``count`` tiled ``points``.
+
+    Also return (T, D + 2, lanes) each one's place in its cell, the cells to a root's side, and
+    whether it is within the roots.
     """
-    size, path = len(points), _no_path()
-    for i in range(n):
-        x, y, z = _place(tree, points, i)
-        if x | y | z < 0:
-            _gather_beyond(tree, points, i, coefficients, places)
-            continue
-        brick, _, bits = _descend(tree, x, y, z, path, path)
-        bits -= 2
-        first = ((x >> bits & 3) * REACHING + (y >> bits & 3)) * REACHING + (z >> bits & 3)
-        cube, inverse, within = np.uint64(brick), 1 / (1 << bits), (1 << bits) - 1
-        places[0, i] = (x & within) * inverse
-        places[max(size - 2, 0), i] = (y & within) * inverse
-        places[size - 1, i], places[size, i] = (z & within) * inverse, inverse * 2.0**_BITS
-        for row in range(len(coefficients) >> 2):
-            start = first + ((row >> 2) * REACHING + (row & 3)) * REACHING
-            for k in range(SIDE):
-                coefficients[np.uint64(4 * row + k), i] = tree.cubes[cube, np.uint64(start + k)]
+    tiles, size = tiles_of(count), points.shape[1]
+    # Rows of another length than a power of two do not compete for the same lines of the cache.
+    found = np.empty((tiles, SIDE**size, LANES + 16), F32), np.empty((tiles, size + 2, LANES))
+    work = np.empty((_BITS + 1, REACHING**size), F32), np.full((_BITS + 1, 2**size), -1)
+    deep = tree.deep if len(tree.cubes) < len(tree.children) else None  # or it is not compiled
+    _gather(tree, deep, points, count, *found, _no_path(), *work)
+    return found
+
+
+@lean_kernel
+def _gather(
+    tree: Octree,
+    deep: Deep | None,
+    points: Array,
+    count: int,
+    coefficients: Array,
+    places: Array,
+    path: Array,
+    cubes: Array,
+    aheads: Array,
+) -> None:
+    size = points.shape[1]
+    for t in range(tiles_of(count)):
+        out, place = coefficients[t], places[t]
+        for i in range(lanes_in(t, count)):
+            x, y, z = _place(tree, points[t], i)
+            place[size + 1, i] = x | y | z >= 0
+            if x | y | z < 0:
+                _gather_beyond(tree, points[t], i, out, place)
+                continue
+            brick, _, bits = _descend(tree, x, y, z, path, path)
+            cube = tree.cubes[np.uint64(min(brick, len(tree.cubes) - 1))]
+            if deep is not None and brick >= len(tree.cubes):
+                _work_out(tree, deep, path, cubes, aheads)
+                cube = cubes[bits]
+            bits -= 2
+            first = ((x >> bits & 3) * REACHING + (y >> bits & 3)) * REACHING + (z >> bits & 3)
+            inverse, within = 1 / (1 << bits), (1 << bits) - 1
+            place[0, i] = (x & within) * inverse
+            place[max(size - 2, 0), i] = (y & within) * inverse
+            place[size - 1, i], place[size, i] = (z & within) * inverse, inverse * 2.0**_BITS
+            for row in range(len(out) >> 2):
+                start = first + ((row >> 2) * REACHING + (row & 3)) * REACHING
+                for k in range(SIDE):
+                    out[np.uint64(4 * row + k), i] = cube[np.uint64(start + k)]
 
 
 @lean
@@ -135,51 +216,55 @@ def _contract(given: Array, count: int, weights: Array, n: int, out: Array) -> N
             out[j, i] = low + high
 
 
-@kernel
-def evaluate_spline(tree: Octree, lanes: Lanes, n: int, order: int) -> None:
-    """Evaluate the first ``n`` lanes. With any ``order``, both derivatives are given.
+def evaluate_spline(tree: Octree, lanes: Lanes, count: int, order: int) -> None:
+    """Evaluate the first ``count`` points. With any ``order``, both derivatives are given.
 
     The remoteness is the squared side of the cell, and infinite beyond the roots.
     """
-    size, sides = len(lanes.points), tree.lattice.sides
-    # Rows of another length than a power of two do not compete for the same lines of the cache.
-    coefficients, places = np.empty((SIDE**size, LANES + 16), F32), np.empty((size + 1, LANES))
-    weights, partial = np.empty((size, 3, SIDE, LANES)), np.empty((2, SIDE * SIDE, LANES))
-    _gather(tree, lanes.points, n, coefficients, places)
-    for a in range(size):
-        _fill_weights(places[a], places[size], sides[a], n, weights[a])
-    most = 2 if order else 0
-    for r in range(most + 1):  # the orders on the last axis, on the one before, and on the first
-        _contract(coefficients, SIDE ** (size - 1), weights[size - 1, r], n, partial[0])
-        for q in range(most - r + 1 if size > 1 else 1):
-            if size > 1:
-                _contract(partial[0], SIDE ** (size - 2), weights[size - 2, q], n, partial[1])
-            for p in range(most - r - q + 1 if size > 2 else 1):
-                if size > 2:
-                    _contract(partial[1], 1, weights[0, p], n, partial[1, SIDE:])
-                value = partial[min(size - 1, 1), SIDE if size > 2 else 0]
-                high, low = size - (1 if r else 2 if q else 3), size - (3 if p else 2 if q else 1)
-                total = p + q + r
-                out = lanes.height if not total else lanes.gradient[high]
-                out = lanes.hessian[high, low] if total == 2 else out
+    work = np.empty((lanes.points.shape[1], 3, SIDE, LANES)), np.empty((2, SIDE * SIDE, LANES))
+    around = _neighbourhoods(tree, lanes.points, count)
+    _interpolate(*around, tree.lattice.sides, lanes, count, 2 if order else 0, *work)
+
+
+@lean_kernel
+def _interpolate(
+    coefficients: Array,
+    tiled_places: Array,
+    sides: Array,
+    lanes: Lanes,
+    count: int,
+    most: int,
+    weights: Array,
+    partial: Array,
+) -> None:
+    size = len(sides)
+    for t in range(tiles_of(count)):
+        n, places, values = lanes_in(t, count), tiled_places[t], lanes.values[t]
+        for a in range(size):
+            _fill_weights(places[a], places[size], sides[a], n, weights[a])
+        for r in range(most + 1):  # the orders on the last axis, the one before, and the first
+            _contract(coefficients[t], 1 << 2 * (size - 1), weights[size - 1, r], n, partial[0])
+            for q in range(most - r + 1 if size > 1 else 1):
+                if size > 1:
+                    _contract(partial[0], 1 << 2 * (size - 2), weights[size - 2, q], n, partial[1])
+                for p in range(most - r - q + 1 if size > 2 else 1):
+                    if size > 2:
+                        _contract(partial[1], size - 2, weights[0, p], n, partial[1, SIDE:])
+                    value = partial[min(size - 1, 1), SIDE if size > 2 else 0]
+                    high = size - (1 if r else 2 if q else 3)
+                    low, total = size - (3 if p else 2 if q else 1), p + q + r
+                    out = values[0] if not total else lanes.gradient[t, high]
+                    out = lanes.hessian[t, high, low] if total == 2 else out
+                    for i in range(n):
+                        out[i] = value[i]
+        for i in range(n):
+            values[1, i] = values[0, i]
+            values[2, i] = (sides[0] / places[size, i]) ** 2 if places[size + 1, i] else np.inf
+        for a in range(size if most else 0):
+            for b in range(a + 1):
                 for i in range(n):
-                    out[i] = value[i]
-    for i in range(n):
-        x, y, z = _place(tree, lanes.points, i) if places[size, i] == SIDE else (0, 0, 0)
-        lanes.base_height[i] = lanes.height[i]
-        lanes.remoteness[i] = (sides[0] / places[size, i]) ** 2 if x | y | z >= 0 else np.inf
-    for a in range(size if order else 0):
-        for b in range(a + 1):
-            for i in range(n):
-                lanes.stiffness[a, b, i] = (a == b) * (places[size, i] / (2.0 * sides[a])) ** 2
-
-
-@kernel
-def _neighbourhoods(tree: Octree, points: Array) -> tuple[Array, Array]:
-    size, n = points.shape
-    coefficients, places = np.empty((SIDE**size, n), F32), np.empty((size + 1, n))
-    _gather(tree, points, n, coefficients, places)
-    return coefficients, places
+                    sharpness = places[size, i] / (2.0 * sides[a])
+                    lanes.stiffness[t, a, b, i] = (a == b) * sharpness * sharpness
 
 
 def spline_ratios(tree: Octree, indices: Array, points: Array) -> Array:
@@ -187,8 +272,10 @@ def spline_ratios(tree: Octree, indices: Array, points: Array) -> Array:
 
     No axis may be differentiated more than three times.
     """
-    size = points.shape[1]
-    coefficients, places = _neighbourhoods(tree, plain(points.T))
+    count, size = points.shape
+    load(tiles := np.empty((tiles_of(count), size, LANES)), plain(points))
+    around = _neighbourhoods(tree, tiles, count)
+    coefficients, places = (unload(part[..., :LANES], count).T.copy() for part in around)
 
     @cache
     def of_log(index: tuple[int, ...]) -> Array:

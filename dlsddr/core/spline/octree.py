@@ -5,14 +5,18 @@ So a point is evaluated in one brick alone. A half of a brick that is no brick i
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from dlsddr.core.jit import F32, Array, plain
-from dlsddr.core.spline.basis import MAX_FEATURES, REACHING, SIDE, grid, subdivide
-from dlsddr.core.spline.bricks import add_own, distinct, positions_in
+from dlsddr.core.spline.basis import MAX_FEATURES, REACHING, SIDE, grid, slabs, subdivide
+from dlsddr.core.spline.bricks import Bricks, distinct, node_owners, positions_in
 from dlsddr.core.spline.lattice import DEEPEST, Lattice
+
+# The cubes of deeper levels are not kept, as they take up to five times the model's room.
+_MOST_CUBE_BYTES = 2**27
 
 
 class Layer(NamedTuple):
@@ -94,6 +98,16 @@ def assemble(lattice: Lattice, layers: Sequence[Layer]) -> Fitted:
     return Fitted(Spline(lattice, halves, corrections), weights)
 
 
+class Deep(NamedTuple):
+    """What it takes to work out the coefficients of a brick that has no cube."""
+
+    ahead: (
+        Array  # (F, 2 ** D) on the last level that has them, the bricks that own its nodes, or -1
+    )
+    corrections: Array  # (B, 4 ** D)
+    owners: Array  # (2, 7 ** D) which of those bricks owns a node, and its place there
+
+
 class Octree(NamedTuple):
     """For compiled code. Beyond the roots, the log density is the lattice's faint Gaussian."""
 
@@ -101,7 +115,8 @@ class Octree(NamedTuple):
     top: float  # of that Gaussian ...
     precisions: Array  # (D,) ... and its precisions
     children: Array  # (B, 2 ** D) the brick that each half is, or -1
-    cubes: Array  # (B, 7 ** D)
+    cubes: Array  # (F, 7 ** D) of the first bricks; in all but a large tree, of all
+    deep: Deep
 
 
 def expand(spline: Spline) -> Octree:
@@ -110,14 +125,22 @@ def expand(spline: Spline) -> Octree:
     children = np.cumsum(is_brick, dtype=np.int32).reshape(halves.shape)
     children += lattice.roots.prod() - 1
     children[~is_brick] = -1
-    cubes, above = np.empty((len(halves), REACHING**size), F32), None
-    for level, (bricks, corners) in enumerate(spline.levels()):
-        if above is None:
-            cubes[bricks] = lattice.root_cubes()
-        else:
+    room = max(_MOST_CUBE_BYTES // (4 * REACHING**size), lattice.roots.prod())
+    levels = list(takewhile(lambda level: level[0].stop <= room, spline.levels()))
+    cubes = np.empty((levels[-1][0].stop, REACHING**size), F32)
+    for level, (bricks, corners) in enumerate(levels):
+        if level:
+            above = levels[level - 1][0]
             subdivide(cubes[above], is_brick[above], out=cubes[bricks])
-        add_own(corners, lattice.periods(level), corrections[bricks], cubes[bricks])
-        above = bricks
+        else:
+            cubes[bricks] = lattice.root_cubes()
+        own = Bricks.at(corners, lattice.periods(level))
+        vector = np.r_[corrections[bricks].ravel(), np.zeros(SIDE**size, F32)]
+        for some in slabs(len(corners), size):
+            cubes[bricks][some] += own.take(some).gather(vector)
+    aheads = np.empty((len(cubes), 2**size), np.int32)
+    aheads[bricks] = np.where(own.ahead < len(corners), own.ahead + bricks.start, -1)
+    deep = Deep(aheads, plain(corrections, F32), node_owners(size))
     origin, sides, roots, wraps = lattice
     lattice = Lattice(plain(origin), plain(sides), plain(roots, int), plain(wraps, int))
-    return Octree(lattice, *lattice.faint_gaussian(), children, cubes)
+    return Octree(lattice, *lattice.faint_gaussian(), children, cubes, deep)

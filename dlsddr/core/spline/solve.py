@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 
-from dlsddr.core.jit import F32, Array, kernel
+from dlsddr.core.jit import F32, Array, lean_kernel
 from dlsddr.core.spline.basis import REACHING, SIDE, grid, strides
 from dlsddr.core.spline.bricks import Bricks
 from dlsddr.core.spline.sums import Binned
@@ -47,20 +47,26 @@ def solve_level(
     """
     size, is_free, weights = bricks.size, (roughness > 0).astype(F32), bricks.gather(roughness)
 
-    def multiply(cubes: Array) -> Array:
-        sums = rows.gram_times(cubes)
-        _add_roughness(cubes, weights, _inner_nodes(size), strides(REACHING, size), sums)
-        return is_free * bricks.scatter(sums)
+    inner, steps, work = (
+        _inner_nodes(size),
+        strides(REACHING, size),
+        np.zeros((3, REACHING**size), F32),
+    )
+
+    def multiply(some: slice, cubes: Array) -> Array:
+        sums = rows.gram_times(cubes, some.start)
+        _add_roughness(cubes, weights[some], inner, steps, sums, work)
+        return sums
 
     stencil = 2 * size * ((2 * size + 1) ** 2 + 2 * size - 1)  # the sum of its squares
     inverse = 1 / (bricks.scatter(rows.gram_diagonal()) + pulls + F32(stencil) * roughness)
-    residual = is_free * bricks.scatter(rows.target()) - multiply(anchor)
+    residual = is_free * bricks.scatter(rows.target() - multiply(slice(0, None), anchor))
     solution, direction = np.zeros(bricks.length, F32), residual * inverse
     energy, enough = float(residual @ direction), _TOLERANCE * is_free.sum()
     for _ in range(_MOST_STEPS):
         if not energy > enough:
             break
-        product = multiply(bricks.gather(direction)) + pulls * direction
+        product = is_free * bricks.apply(multiply, direction) + pulls * direction
         length = F32(energy / float(direction @ product))
         solution += length * direction
         residual -= length * product
@@ -70,15 +76,18 @@ def solve_level(
     return solution
 
 
-@kernel
-def _add_roughness(cubes: Array, weights: Array, inner: Array, steps: Array, sums: Array) -> None:
+@lean_kernel
+def _add_roughness(
+    cubes: Array, weights: Array, inner: Array, steps: Array, sums: Array, work: Array
+) -> None:
     """Add the penalty's matrix times ``cubes`` to ``sums``. Loops are flat, so they vectorise."""
-    rim = np.uint64(steps.sum())
+    rim = np.uint64(len(inner) // (REACHING - 1))  # the sum of the steps
     last = np.uint64(len(inner)) - rim
-    laplacian, flows, back = np.zeros((3, len(inner)), F32)
+    laplacian, flows, back = work[0], work[1], work[2]
     for b in range(len(cubes)):
         cube, weight, out = cubes[b], weights[b], sums[b]
-        laplacian[:], back[:] = 0, 0
+        for j in range(len(inner)):
+            laplacian[j] = back[j] = 0
         for axis in range(len(steps)):
             step = np.uint64(steps[axis])
             for j in range(rim, last):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import F32, Array, kernel, plain
+from dlsddr.core.jit import F32, Array, highest_bit, kernel, plain
 from dlsddr.core.spline.basis import MAX_FEATURES, REACHING, SIDE, basis_at, grid, strides
 from dlsddr.core.spline.bins import BIN_BITS, PLACE_BITS, Bins, coarsen
 
@@ -96,10 +96,12 @@ class Binned(NamedTuple):
     def gram_diagonal(self) -> Array:
         return self._add((_tables(self.size).slopes ** 2).sum(axis=1), self.weights[0])
 
-    def gram_times(self, cubes: Array) -> Array:
-        """Return n G times the coefficients ``cubes``; G itself is never formed."""
-        tables, sums = _tables(self.size), np.zeros_like(cubes)
-        _multiply(*self[:3], self.weights[0], tables.slopes, tables.nodes, cubes, sums)
+    def gram_times(self, cubes: Array, first: int = 0) -> Array:
+        """Return n G times the coefficients of bricks from the ``first``; G is never formed."""
+        tables, sums, each = _tables(self.size), np.zeros(cubes.shape, F32), SIDE**self.size
+        start, stop = self.cells.searchsorted([first * each, (first + len(cubes)) * each])
+        cells = self.cells[start:stop] - first * each, self.starts[start:], self.places
+        _multiply(*cells, self.weights[0], tables.slopes, tables.nodes, cubes, sums)
         return sums
 
     def _add(self, table: Array, weights: Array) -> Array:
@@ -118,9 +120,9 @@ def _add(
     nodes: Array,
     sums: Array,
 ) -> None:
-    own = np.zeros(_WIDTH, F32)
+    own, bits = np.zeros(_WIDTH, F32), highest_bit(len(nodes))
     for c in range(len(cells)):
-        brick, cell = np.uint64(cells[c] // len(nodes)), np.uint64(cells[c] % len(nodes))
+        brick, cell = np.uint64(cells[c] >> bits), np.uint64(cells[c] & len(nodes) - 1)
         for k in range(starts[c], starts[c + 1]):
             weight, place = weights[k], places[k]
             for j in range(_WIDTH):
@@ -141,9 +143,9 @@ def _multiply(
     cubes: Array,
     sums: Array,
 ) -> None:
-    given, own = np.zeros(_WIDTH, F32), np.zeros(_WIDTH, F32)
+    given, own, bits = np.zeros(_WIDTH, F32), np.zeros(_WIDTH, F32), highest_bit(len(nodes))
     for c in range(len(cells)):
-        brick, cell = np.uint64(cells[c] // len(nodes)), np.uint64(cells[c] % len(nodes))
+        brick, cell = np.uint64(cells[c] >> bits), np.uint64(cells[c] & len(nodes) - 1)
         for j in range(nodes.shape[1]):
             given[j] = cubes[brick, nodes[cell, j]]
         for k in range(starts[c], starts[c + 1]):
