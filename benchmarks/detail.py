@@ -111,10 +111,10 @@ def webs(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-def write_blobs(n_rows: int, path: Path) -> np.ndarray:
-    """Write blobs of 1000 rows on average, shuffled; return the first rows' labels."""
+def write_blobs(n_rows: int, path: Path, each: int = 1000) -> np.ndarray:
+    """Write blobs of ``each`` rows on average, shuffled; return the first rows' labels."""
     rng, truth = np.random.default_rng(0), []
-    field = clouds.scattered_blobs(n_rows // 1000, 2, rng)
+    field = clouds.scattered_blobs(n_rows // each, 2, rng)
     array = zarr.create_array(
         path, shape=(n_rows, 2), chunks=(CHUNK_ROWS, 2), dtype="f8", overwrite=True
     )

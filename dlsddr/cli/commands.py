@@ -1,17 +1,17 @@
 """What each command does. Each imports what it needs only once its arguments have passed."""
 
 import argparse
-import gc
 import glob
 import os
+import sys
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from dlsddr.cli.arguments import JOB_OPTIONS, READING
+from dlsddr.cli.imports import quick_imports
 from dlsddr.errors import InputError, StoreError
 from dlsddr.io.storage.secrets import redact
 
@@ -34,17 +34,6 @@ def _require_local(path: str) -> None:
         raise StoreError(f"There is no file or store at {path}.")
 
 
-@contextmanager
-def _importing() -> Iterator[None]:
-    """Imports make no garbage, and looking for it would take a fifth of their time."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
 def _job(arguments: argparse.Namespace) -> int:
     _require_local(arguments.input)
     started, options = time.monotonic(), _given(arguments, JOB_OPTIONS)
@@ -56,15 +45,21 @@ def _job(arguments: argparse.Namespace) -> int:
     if not arguments.quiet:
         warnings.filterwarnings("ignore", message=r"Of [\d,]+ points, ")  # The summary says it.
     with place:
-        with _importing():
-            import dask
+        with quick_imports():
+            from dlsddr.engine.helper import compile_beside
+
+            compile_beside()
+            import dask.threaded
 
             import dlsddr.jobs.runner
             from dlsddr.cli.report import describe
             from dlsddr.io.stored.result import store_behind
 
         job = getattr(dlsddr.jobs, arguments.command)
-        with dask.config.set({"dlsddr.progress": False} if arguments.quiet else {}):
+        settings: dict[str, Any] = {"dlsddr.progress": False} if arguments.quiet else {}
+        if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
+            settings["scheduler"] = dask.threaded.get  # or Dask imports it to look for a client
+        with dask.config.set(settings):
             result = job(
                 arguments.input,
                 arguments.output,

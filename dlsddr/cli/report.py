@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from dask.local import get_sync
 from zarr.abc.store import Store
 
 from dlsddr.core.ascent.status import Status, describe_flagged
@@ -120,11 +121,11 @@ def _facts(store: Store, header: dict[str, Any]) -> dict[str, str]:
 
 def _findings(result: xr.Dataset) -> dict[str, str]:
     if "cluster_size" in result:
-        modes = result["mode"][:_MOST_MODES].compute(scheduler="synchronous").values
+        modes = result["mode"][:_MOST_MODES].compute(scheduler=get_sync).values
         places = {f"mode {k}": _some(f"{x:.7g}" for x in mode) for k, mode in enumerate(modes)}
         found = {"clusters": _listed(result["cluster_size"], "size")}
         if "levels" in result:
-            levels = result["levels"].compute(scheduler="synchronous").values
+            levels = result["levels"].compute(scheduler=get_sync).values
             found["levels"] = "; ".join(f"{level:,}" for level in levels) + " (most stable first)"
         return found | places
     if "length" in result:
@@ -133,7 +134,7 @@ def _findings(result: xr.Dataset) -> dict[str, str]:
 
 
 def _listed(variable: xr.DataArray, noun: str) -> str:
-    values = np.asarray(variable.compute(scheduler="synchronous"))
+    values = np.asarray(variable.compute(scheduler=get_sync))
     shown = [f"{v:,.0f}" if v >= 1000 else f"{v:.4g}" for v in values[:_MOST_LISTED]]
     if len(values) > _MOST_LISTED:
         shown.append("...")

@@ -73,6 +73,13 @@ def cache_folder(module: str) -> str:
     return ""
 
 
+def awaits_compiling(module: str) -> bool:
+    """Tell whether none of the kernels of ``module`` is kept yet, though they would be."""
+    folder = cache_folder(f"dlsddr.{module}")
+    is_off = getattr(numba.config, "DISABLE_JIT", False)
+    return bool(folder) and not is_off and not any(Path(folder).glob("*/*.nbi"))
+
+
 @cache
 def _passing_root() -> str:
     atexit.register(shutil.rmtree, root := tempfile.mkdtemp(prefix="dlsddr-"), ignore_errors=True)

@@ -1,18 +1,38 @@
 """A small task graph with readable names."""
 
+import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
-from dask.delayed import Delayed
+import numpy as np
 from dask.local import get_sync
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dlsddr.engine.run import compute
+from dlsddr.engine.run import run_tasks
+
+#: Given the name of a graph's stage and a function that runs it, returns its results.
+Journal = Callable[[str, Callable[[], tuple[Any, ...]]], tuple[Any, ...]]
 
 _is_within_task = ContextVar("dlsddr_within_task", default=False)
+_journal: ContextVar[Journal | None] = ContextVar("dlsddr_journal", default=None)
+# The most rounds of a shuffle, each of which has about as many tasks as there are parts.
+_SHUFFLE_ROUNDS = 4
+
+
+@contextmanager
+def journaled(journal: Journal | None) -> Iterator[None]:
+    """Have every graph run through the ``journal``, which may know its results already."""
+    token = _journal.set(journal)
+    try:
+        yield
+    finally:
+        _journal.reset(token)
 
 
 def within_task(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -24,8 +44,8 @@ def within_task(function: Callable[..., Any], *arguments: Any) -> Any:
         _is_within_task.reset(token)
 
 
-def _collect(*values: Any) -> tuple[Any, ...]:
-    return values
+def _merge_items(merge: Callable[..., Any], items: range, *parts: list[Any]) -> list[Any]:
+    return [merge(*(part[item] for part in parts)) for item in items]
 
 
 class Graph:
@@ -66,11 +86,41 @@ class Graph:
         runs = (slice(at, at + most) for at in range(0, max(count, 1), most))
         return [self.call(name, function, *arguments, run) for run in runs]
 
+    def shuffle(
+        self, name: str, merge: Callable[..., Any], parts: list[TaskRef], count: int, radix: int = 0
+    ) -> list[tuple[TaskRef, int]]:
+        """Merge like items of ``parts``, which are lists of ``count``, in a butterfly network.
+
+        Return for each item a list that holds it, and its place there.
+        """
+        if len(parts) == 1:
+            return [(parts[0], item) for item in range(count)]
+        radix, found = radix or max(math.ceil(len(parts) ** (1 / _SHUFFLE_ROUNDS)), 4), []
+        for some in np.array_split(np.arange(count), min(radix, count)):
+            items = range(some[0], some[-1] + 1)
+            groups = (parts[at : at + radix] for at in range(0, len(parts), radix))
+            merged = [self.call(name, _merge_items, merge, items, *group) for group in groups]
+            found += self.shuffle(name, merge, merged, len(items), radix)
+        return found
+
+    def fuse(self, roots: list[TaskRef]) -> None:
+        """Make one task of each of the ``roots`` and all that only it needs."""
+        if any(isinstance(task, tuple | list) for task in self.tasks.values()):
+            return  # Dask's older form of task does not tell what it needs
+        users = Counter(key for t in self.tasks.values() for key in getattr(t, "dependencies", ()))
+        for root in roots:
+            own = [self.tasks.pop(root.key)]
+            for task in own:
+                keys = (key for key in task.dependencies if users[key] == 1)
+                own += [self.tasks.pop(k) for k in keys if isinstance(self.tasks.get(k), Task)]
+            self.tasks[root.key] = Task.fuse(*own, key=root.key)
+
     def run(self, results: list[TaskRef], stage: str) -> tuple[Any, ...]:
-        last = self.call("collect", _collect, *results)
+        keys, journal = [result.key for result in results], _journal.get()
         if _is_within_task.get():
-            return get_sync(self.tasks, last.key, callbacks=[])
-        with warnings.catch_warnings():
-            # The sample is bounded, and unlike scattered data it outlives a worker's death.
+            return get_sync(self.tasks, keys, callbacks=[])
+        with warnings.catch_warnings(), journaled(None):
+            # The model is bounded, and unlike scattered data it outlives a worker's death.
             warnings.filterwarnings("ignore", "Sending large graph")
-            return compute(Delayed(last.key, self.tasks), stage=stage)[0]
+            run = partial(run_tasks, self.tasks, keys, stage)
+            return journal(stage, run) if journal else run()

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
+from importlib import import_module
 from typing import Any
 from weakref import WeakSet
 
@@ -14,14 +15,12 @@ import dask.local
 import dask.threaded
 from dask.base import get_scheduler
 from dask.callbacks import Callback
-from distributed import Client, span
 from threadpoolctl import ThreadpoolController
 
-from dlsddr.engine.limits import TrimHeap
 from dlsddr.engine.progress import Meter
 
 _meter: ContextVar[Meter | None] = ContextVar("dlsddr_meter", default=None)
-_prepared: WeakSet[Client] = WeakSet()
+_prepared: WeakSet[Any] = WeakSet()
 
 
 def compute(*collections: Any, stage: str) -> tuple[Any, ...]:
@@ -30,23 +29,38 @@ def compute(*collections: Any, stage: str) -> tuple[Any, ...]:
     Progress appears once a stage has lasted a moment. Set ``dlsddr.progress`` in Dask's
     configuration to False for none, or to True to see every stage.
     """
+    with _watched(stage) as options:
+        return dask.compute(*collections, **options)
+
+
+def run_tasks(tasks: dict[Any, Any], keys: list[Any], stage: str) -> tuple[Any, ...]:
+    """Do as `compute` for some ``keys`` of a graph. No one task has to hold all their values."""
+    with _watched(stage) as options:
+        return tuple((get_scheduler() or dask.threaded.get)(tasks, keys, **options))
+
+
+@contextmanager
+def _watched(name: str) -> Iterator[dict[str, Any]]:
+    """Yield the options with which the active scheduler counts its tasks."""
     scheduler = get_scheduler()
-    client = getattr(scheduler, "__self__", None)
-    with _named_stage(stage) as meter:
-        if isinstance(client, Client):
+    client: Any = getattr(scheduler, "__self__", None)
+    with stage(name) as meter:
+        # It takes long to import, and there is no client unless someone has.
+        if (distributed := sys.modules.get("distributed")) and isinstance(
+            client, distributed.Client
+        ):
             if client not in _prepared:
-                client.register_plugin(TrimHeap())
+                client.register_plugin(import_module("dlsddr.engine.heap").TrimHeap())
                 _prepared.add(client)
             with (
-                span("dlsddr", stage) as span_id,
+                distributed.span("dlsddr", name) as span_id,
                 meter.polling(lambda: client.run_on_scheduler(_count_tasks, span_id)),
             ):
-                return dask.compute(*collections)
-        options = {}
-        if scheduler in (None, dask.threaded.get, dask.local.get_sync):
-            options["callbacks"] = [_counting_callbacks(meter), *Callback.active]
+                yield {}
+            return
+        is_local = scheduler in (None, dask.threaded.get, dask.local.get_sync)
         with _one_blas_thread:
-            return dask.compute(*collections, **options)
+            yield {"callbacks": [_counting_callbacks(meter), *Callback.active]} if is_local else {}
 
 
 @contextmanager
@@ -63,9 +77,6 @@ def stage(name: str) -> Iterator[Meter]:
     finally:
         _meter.reset(token)
         meter.close(outcome)
-
-
-_named_stage = stage  # `compute` has an argument of that name
 
 
 def _counting_callbacks(meter: Meter) -> tuple[Any, ...]:

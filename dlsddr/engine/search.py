@@ -51,7 +51,7 @@ def total_moments(problems: Sequence[tuple[Basis, Rows]]) -> list[Moments]:
             ]
         shared = graph.hold("basis", basis)
         parts = [graph.call("moments", _moments, shared, chunk) for chunk in held[id(rows)]]
-        totals.append(graph.reduce("add-moments", add_moments, parts))
+        totals.append(graph.reduce("merge-moments", add_moments, parts))
     return list(graph.run(totals, "moments"))
 
 
@@ -67,8 +67,7 @@ def sum_over_rows(
     """
     values = sum(len(basis.centers) ** 2 for basis, _ in problems)
     n_folds = n_folds if n_folds * values <= _FOLDED_VALUES else 1
-    graph, parts = rows.each_block("moments", partial(_block_moments, problems, stream, n_folds))
-    return graph.run([graph.reduce("add-moments", _add_folds, parts, fan_in=4)], "moments")[0]
+    return rows.sweep("moments", partial(_block_moments, problems, stream, n_folds), _add_folds)
 
 
 def _block_moments(

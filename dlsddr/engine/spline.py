@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from operator import getitem
 
 import numpy as np
 
@@ -18,7 +17,6 @@ from dlsddr.engine.graph import Graph
 from dlsddr.engine.limits import model_bytes, warn_of_limit
 from dlsddr.engine.sweep import LazyRows
 
-_MOST_PARTS = 128
 Prepare = Callable[[Block], Prepared]
 
 
@@ -46,24 +44,31 @@ def fit_to_all_rows(plan: Plan, rows: LazyRows, stream: Prepare) -> Fitted:
 def _sweep(
     plan: Plan, rows: LazyRows, stream: Prepare, binner: Binner, patches: Sequence[Patch]
 ) -> Sequence[Refined]:
-    """Bin every block, add each patch's bins in a tree, and fit the patch."""
-    graph, binned = rows.each_block("bin", partial(_bin_block, stream, binner))
-    answers = []
-    for number, patch in enumerate(patches):
-        parts = [graph.call("shard", getitem, block, number) for block in binned]
-        # Bins may hardly shrink when they are added, so a task takes only what fits its limit.
-        each = patch.region.weights.sum() / len(parts) or plan.most_bins
-        fan_in = int(np.clip(2 * plan.most_bins / each, 2, _MOST_PARTS))
-        total = graph.reduce("merge-bin", partial(_merge, plan), parts, fan_in)
-        answers.append(graph.call("solve", partial(_solve, plan, patch), total))
+    """Bin every block, add up each patch's bins, and fit the patch."""
+    merge = partial(_merge, plan)
+    graph, binned = rows.each_block(
+        "bin", partial(_bin_block, stream, binner), partial(_zip, merge)
+    )
+    totals = graph.shuffle("merge-bin", merge, binned, len(patches))
+    answers = [
+        graph.call("solve", partial(_solve, plan, patch), *total)
+        for patch, total in zip(patches, totals, strict=True)
+    ]
     return graph.run(answers, "solve")
 
 
+def _zip(merge: Callable[..., Bins], *parts: list[Bins]) -> list[Bins]:
+    return list(map(merge, *parts))
+
+
 def _merge(plan: Plan, *parts: Bins) -> Bins:
+    if len(parts) == 1:
+        return parts[0]
     return packed(merge_bins(len(plan.lattice.roots), plan.most_bins, *parts))
 
 
-def _solve(plan: Plan, patch: Patch, bins: Bins) -> Refined:
+def _solve(plan: Plan, patch: Patch, totals: list[Bins], place: int) -> Refined:
+    bins = totals[place]
     return refine_patch(plan, patch, bins._replace(weights=plain(bins.weights)))
 
 

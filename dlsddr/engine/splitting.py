@@ -26,7 +26,8 @@ def split_gaussians(rows: LazyRows, stream: Stream, start: Gaussians, floor: Arr
         is_last = turn == _MOST_ROUNDS or len(order) > most
         tried = (wanted > 0) & (np.cumsum(wanted) * size <= _PASS_VALUES) & (not is_last)
         rates = np.r_[tried * wanted / pieces.weights, turn == 0]
-        graph, parts = rows.each_block("share", splitting.Sharing(stream, pieces, rates, turn))
+        step = splitting.Sharing(stream, pieces, rates, turn)
+        graph, parts = rows.each_block("share", step, splitting.merge_shared)
         shared = graph.reduce("merge-share", splitting.merge_shared, parts)
         refit = graph.call("refit", partial(splitting.refit_pieces, pieces, floor), shared)
         groups = np.array_split(np.flatnonzero(rates), np.clip(np.count_nonzero(rates), 1, _TASKS))

@@ -17,6 +17,8 @@ _MOST_ROWS = 2**20
 _FEWEST_ROWS = 2**14
 # Enough to occupy a few cores, and to lose little in a crash, when the input is small.
 _FEWEST_BLOCKS = 8
+# Beyond so many tasks a scheduler sets the pace, so each takes a run of up to four blocks.
+_MANY_TASKS, _LONGEST_RUN = 1024, 4
 
 
 class LazyRows(NamedTuple):
@@ -27,8 +29,13 @@ class LazyRows(NamedTuple):
         weights = None if self.weights is None else self.weights.rechunk(block_rows, method="tasks")
         return LazyRows(self.points.rechunk((block_rows, -1), method="tasks"), weights)
 
-    def each_block(self, name: str, step: Callable[[Block], Any]) -> tuple[Graph, list[TaskRef]]:
-        """Start a graph that calls ``step``, which it holds once, on every block."""
+    def each_block(
+        self, name: str, step: Callable[[Block], Any], merge: Callable[..., Any] | None = None
+    ) -> tuple[Graph, list[TaskRef]]:
+        """Start a graph that calls ``step``, which it holds once, on every block.
+
+        Of very many blocks, one task reads several and returns the ``merge`` of their answers.
+        """
         arrays = dask.optimize(*(array for array in self if array is not None))
         graph = Graph(arrays[0].__dask_graph__())
         shared, answers, start = graph.hold(f"{name}-step", step), [], 0
@@ -36,11 +43,14 @@ class LazyRows(NamedTuple):
             parts = (TaskRef((a.name, index, 0)[: 1 + a.ndim]) for a in arrays)
             answers.append(graph.call(name, _call, shared, index, start, *parts))
             start += count
+        if merge and (run := min(len(answers) // _MANY_TASKS, _LONGEST_RUN)):
+            runs = (answers[at : at + run] for at in range(0, len(answers), run))
+            graph.fuse(answers := [graph.call(name, merge, *some) for some in runs])
         return graph, answers
 
     def sweep(self, name: str, step: Callable[[Block], Any], merge: Callable[..., Any]) -> Any:
         """Return the merged answers. The blocks alone shape the tree, so float sums repeat."""
-        graph, answers = self.each_block(name, step)
+        graph, answers = self.each_block(name, step, merge)
         return graph.run([graph.reduce(f"merge-{name}", merge, answers)], name)[0]
 
 

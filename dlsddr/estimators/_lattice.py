@@ -16,6 +16,7 @@ from dlsddr.core.spline.lattice import lay_out
 from dlsddr.core.spline.octree import Fitted
 from dlsddr.core.spline.validation import balancing_factors
 from dlsddr.engine.flats import Searched, search_rows
+from dlsddr.engine.helper import compile_beside
 from dlsddr.engine.spline import cross_validate_spline, fit_to_all_rows
 from dlsddr.errors import warn
 from dlsddr.estimators._routes import Fitting, suits_lattice
@@ -29,6 +30,7 @@ def balanced_scaler(training: Training, n_centers: int | None) -> Scaler | None:
     """Return the scales that suit a lattice, unless those of the ``training`` do or it has none."""
     if len(training.scaler.kept) < 2 or not suits_lattice(training, n_centers):
         return None
+    compile_beside("lattice")
     factors = balancing_factors(_first_rows(training, 4 * _VALIDATED_ROWS), _steps(training))
     return None if factors.min() == 1 else training.scaler.stretched(factors)
 

@@ -12,6 +12,7 @@ from dlsddr.core.ascent.field import Motion, score_block
 from dlsddr.core.ascent.status import Status, describe_flagged
 from dlsddr.core.jit import Array
 from dlsddr.core.spline.cascade import Aim
+from dlsddr.engine.helper import compile_beside
 from dlsddr.engine.passes import RowMapper
 from dlsddr.engine.search import replicates
 from dlsddr.errors import warn
@@ -48,8 +49,10 @@ class Mover(Estimator):
         """Return the function for each block. A job's is ``whole``, with all there is to say."""
 
     def _fit_density(self, training: Training, aim: Aim) -> Fitting:
-        if suits_lattice(training, self.n_centers):
-            return fit_on_lattice(training, aim, self._motion().ridge_dim)
+        is_lattice, ridge_dim = suits_lattice(training, self.n_centers), self._motion().ridge_dim
+        compile_beside("lattice" if is_lattice else "kernels", ridge_dim)
+        if is_lattice:
+            return fit_on_lattice(training, aim, ridge_dim)
         return fit_with_kernels(training, self.n_centers, for_ridges=aim == "ridges")
 
     def _bootstrap(self, training: Training, measure: Callable[[Training], Array]) -> Array:

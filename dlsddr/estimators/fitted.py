@@ -1,12 +1,15 @@
 """All that jobs and pictures may ask of a fitted estimator, besides its public attributes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dlsddr.core.jit import Array
+from dlsddr.core.modes.clusters import place_block
 from dlsddr.core.modes.view import View
 from dlsddr.core.sample.cosine import unit_rows
 from dlsddr.engine.passes import RowMapper
@@ -41,7 +44,31 @@ class Fitted:
     @property
     def mapper(self) -> RowMapper:
         """The function from a block of rows to its per-row answers."""
-        return self.estimator._row_mapper(whole=True)
+        view = self.view
+        return self.estimator._row_mapper(whole=True, **{"view": view} if view else {})
+
+    @property
+    def placer(self) -> Callable[[Array, Array], Array] | None:
+        """The function from a block of rows and their labels to their places in the `view`."""
+        view = self.view
+        return view and partial(place_block, self.estimator._state["model"].scaler, view)
+
+    def fit(self, X: Any, sample_weight: Any) -> tuple[RowMapper, int] | None:
+        """Fit, but label no row.
+
+        If the clusters' order of size is left open, return the `mapper` less the view, and their
+        number: a count of its labels must then go to `renumber`.
+        """
+        estimator = self.estimator
+        if not hasattr(estimator, "_fit_model"):
+            estimator.fit(X, sample_weight=sample_weight)
+        elif estimator._fit_model(X, sample_weight)[-1]:
+            return estimator._row_mapper(whole=True), len(estimator._state["model"].modes)
+        return None
+
+    def renumber(self, sizes: Array) -> Array:
+        """Order the clusters by their ``sizes``; return the new label of each old one and of -1."""
+        return self.estimator._renumber(sizes)
 
     @property
     def summary(self) -> xr.Dataset:

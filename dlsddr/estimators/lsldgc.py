@@ -150,6 +150,10 @@ class LSLDGC(ClusterMixin, Mover):
         return _WIDEST if is_plain else MOST_COLUMNS
 
     def _fit(self, X: Any, sample_weight: Any) -> None:
+        self._label(*self._fit_model(X, sample_weight))
+
+    def _fit_model(self, X: Any, sample_weight: Any) -> tuple[Table, LazyRows, bool]:
+        """Return the rows, and whether it takes a count of them all to order the clusters."""
         if self.preset == "paper" and not self.cluster_all:
             raise InputError('cluster_all=False needs a density: leave out preset="paper".')
         if self.metric == "cosine" and not (self.geometry is None and self.period is None):
@@ -170,7 +174,7 @@ class LSLDGC(ClusterMixin, Mover):
         if not self.cluster_all:
             self._cut(state, Level(self.n_clusters))
             sizes = None
-        answers = self._put_in_order(state, sizes, (table, source))
+        _put_in_order(state, np.zeros(len(state["model"].modes)) if sizes is None else sizes)
         if self.n_bootstrap:
             model = state["model"]
             as_fitted = model._replace(scaler=training.scaler)
@@ -178,7 +182,7 @@ class LSLDGC(ClusterMixin, Mover):
             ways = model.scaler.ways(model.modes, found)
             state["frequencies"], state["covariances"] = summarize_modes(ways)
         self._finish_fit(training, table, **state)
-        self._label((table, source), answers)
+        return table, source, sizes is None
 
     def _find_clusters(self, training: Training) -> Clustered:
         finder = Finder(self._motion(), self.n_clusters, self.min_cluster_size)
@@ -193,30 +197,20 @@ class LSLDGC(ClusterMixin, Mover):
         fitted = _paper.fit_ratios(training.observed, indices, *settings, for_climbing=True)
         return finder.by_paper(training, *fitted)
 
-    def _put_in_order(
-        self, state: dict[str, Any], sizes: Array | None, rows: tuple[Table, LazyRows] | None
-    ) -> list[Array] | None:
-        """Number the clusters by size, in ``state``. Return the answers of rows in memory."""
-        model, answers = state["model"], None
-        mapper, count = _mapper(state, self._motion()), len(model.modes)
-        if rows and not rows[0].is_lazy:
-            answers = rows[0].apply(mapper, "climb", "label", "status")
-            if sizes is None:
-                sizes = count_members(answers[0], compute(rows[1].weights, stage="count")[0], count)
-        elif rows and sizes is None:
-            sizes = count_rows(mapper, "label", count, rows[1])
-        assert sizes is not None
-        limits = state.get("limits", np.zeros(count))
-        shares = (sizes / (sizes.max(initial=0) or 1)).round(12)
-        order = np.lexsort([*model.modes.T[::-1], -shares, limits == np.inf])
-        state["model"] = model.relabel(order)
-        if "limits" in state:
-            state["limits"] = limits[order]
-        return answers and [renumbering(order)[answers[0]], answers[1]]
+    def _renumber(self, sizes: Array) -> Array:
+        """Order the clusters by their ``sizes``; return the table of new labels by old."""
+        table, names = _put_in_order(self._state, sizes), getattr(self, "feature_names_in_", None)
+        self._restore(self._state, None if names is None else list(names), self.cv_results_)
+        return table
 
-    def _label(self, rows: tuple[Table, LazyRows], answers: list[Array] | None) -> None:
-        table, self._rows = rows[0], rows
-        labels, status = answers or table.apply(self._row_mapper(), "climb", "label", "status")
+    def _label(self, table: Table, source: LazyRows, needs_count: bool) -> None:
+        self._rows, count = (table, source), len(self._state["model"].modes)
+        if needs_count and table.is_lazy:
+            self._renumber(count_rows(self._row_mapper(), "label", count, source))
+        labels, status = table.apply(self._row_mapper(), "climb", "label", "status")
+        if needs_count and not table.is_lazy:
+            (weights,) = compute(source.weights, stage="count")
+            labels = self._renumber(count_members(labels, weights, count))[labels]
         self.labels_ = table.like_input(labels, "label")
         self.status_ = table.like_input(status, "status")
         warn_of_flagged(status)
@@ -269,13 +263,11 @@ class LSLDGC(ClusterMixin, Mover):
         twin.n_bootstrap, twin.n_clusters = 0, n_clusters if min_depth is None else len(sizes)
         if min_depth is None:
             _warn_of_cut(tree, n_clusters, len(sizes))
-        # Lazy rows are not read, so their order rests on the sizes that the tree has.
-        in_memory = rows and not rows[0].is_lazy
-        answers = twin._put_in_order(state, *((None, rows) if in_memory else (sizes, None)))
+        _put_in_order(state, sizes)
         names = getattr(self, "feature_names_in_", None)
         twin._restore(state, None if names is None else list(names), self.cv_results_)
-        if rows:
-            twin._label(rows, answers)
+        if rows:  # lazy ones are not read, so their order rests on the sizes that the tree has
+            twin._label(rows[0], rows[1], needs_count=not rows[0].is_lazy)
         return twin
 
     def _tree(self, purpose: str) -> Tree:
@@ -313,7 +305,7 @@ class LSLDGC(ClusterMixin, Mover):
         """
         self._tree("membership")
         table = self._read_more(X)
-        (values,) = table.apply(_mapper(self._state, self._motion(), True), "climb", "membership")
+        (values,) = table.apply(self._row_mapper(whole=True), "climb", "membership")
         return table.like_input(values, "membership")
 
     def predict(self, X: Any) -> Any:
@@ -336,8 +328,11 @@ class LSLDGC(ClusterMixin, Mover):
     def _motion(self) -> Motion:
         return Motion(self.max_iter, 0, self.update == "coordinate")
 
-    def _row_mapper(self, *, whole: bool = False) -> RowMapper:
-        return _mapper(self._state, self._motion(), whole, self._view() if whole else None)
+    def _row_mapper(self, *, whole: bool = False, view: View | None = None) -> RowMapper:
+        state, asked = self._state, Asked()
+        if "background" in state:  # the paper's preset, and format 1, have none
+            asked = Asked(state["background"].floor, state.get("limits"), whole, view=view)
+        return state["model"].mapper(self._motion(), asked)
 
     def _view(self) -> View | None:
         """Return the plane in which a wide table's clusters are drawn."""
@@ -410,13 +405,15 @@ class LSLDGC(ClusterMixin, Mover):
         return super()._facts() | {"Clusters": str(self.n_clusters_), "Modes": modes}
 
 
-def _mapper(
-    state: dict[str, Any], motion: Motion, whole: bool = False, view: View | None = None
-) -> RowMapper:
-    asked = Asked()
-    if "background" in state:  # the paper's preset, and format 1, have none
-        asked = Asked(state["background"].floor, state.get("limits"), whole, view=view)
-    return state["model"].mapper(motion, asked)
+def _put_in_order(state: dict[str, Any], sizes: Array) -> Array:
+    """Number the clusters in ``state`` by size; return the table of new labels by old."""
+    model, shares = state["model"], (sizes / (sizes.max(initial=0) or 1)).round(12)
+    is_ground = state.get("limits", np.zeros(len(sizes))) == np.inf
+    order = np.lexsort([*model.modes.T[::-1], -shares, is_ground])
+    state["model"] = model.relabel(order)
+    for name in state.keys() & {"limits", "frequencies", "covariances"}:
+        state[name] = state[name][order]
+    return renumbering(order)
 
 
 def _tell_of_directions(scaler: Scaler) -> None:

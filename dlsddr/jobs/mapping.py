@@ -1,14 +1,16 @@
 """What a worker does with one block. Imports neither scikit-learn nor Matplotlib."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from dlsddr.core.sample.sampling import Block
-from dlsddr.engine.passes import RowMapper
+from dlsddr.engine.passes import RowMapper, count_members
 from dlsddr.io.stored.chunks import RowWriter
 from dlsddr.io.stored.names import ROW_NAMES
+from dlsddr.io.stored.scratch import Scratch
 from dlsddr.jobs.tally import Counter, Tally
 
 
@@ -18,17 +20,56 @@ def stored_rows(mapper: RowMapper, block: np.ndarray) -> dict[str, np.ndarray]:
 
 
 @dataclass(frozen=True, repr=False)
+class CountStep:
+    """Count a block's rows by cluster, and keep its answers until the clusters are in order."""
+
+    mapper: RowMapper
+    n_clusters: int
+    scratch: Scratch
+
+    def __call__(self, block: Block) -> np.ndarray:
+        if (values := self.scratch.get(name := f"block-{block.number}")) is None:
+            self.scratch.put(name, values := stored_rows(self.mapper, block.points))
+        return count_members(values["label"], block.weights, self.n_clusters)
+
+
+@dataclass(frozen=True, repr=False)
+class Renumbered:
+    """The answers that `CountStep` has kept, with the final ``labels`` (C + 1,)."""
+
+    scratch: Scratch
+    labels: np.ndarray
+    placer: Callable[[np.ndarray, np.ndarray], np.ndarray] | None
+
+    def __call__(self, block: Block) -> dict[str, np.ndarray]:
+        if (values := self.scratch.get(f"block-{block.number}")) is None:
+            raise LostAnswers
+        values["label"] = self.labels[values["label"]]
+        return values | (
+            {"view": self.placer(block.points, values["label"])} if self.placer else {}
+        )
+
+
+class LostAnswers(Exception):
+    """The rows have to be mapped again."""
+
+
+def map_block(mapper: RowMapper, block: Block) -> dict[str, np.ndarray]:
+    return stored_rows(mapper, block.points)
+
+
+@dataclass(frozen=True, repr=False)
 class MapStep:
     """Finish one block. A finished block is only counted, so any task may run again."""
 
-    mapper: RowMapper
+    answer: Callable[[Block], dict[str, np.ndarray]]
     writer: RowWriter
     counter: Counter
 
     def __call__(self, block: Block) -> Tally:
         values = self.writer.read(block.number)
         if values is None:
-            values = stored_rows(self.mapper, block.points)
+            values = self.answer(block)
             self.writer.write(block.number, values)
         return self.counter.count(block, values)
 

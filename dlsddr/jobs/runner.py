@@ -5,6 +5,7 @@ import logging
 import math
 import numbers
 import os
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from zarr.abc.store import Store
 
 from dlsddr import __version__
 from dlsddr.core.ascent.status import describe_flagged
-from dlsddr.engine.sweep import choose_block_rows
 from dlsddr.errors import InputError, StoreError, warn
 from dlsddr.estimators.fitted import Fitted
 from dlsddr.estimators.loading import from_record, to_record
@@ -29,13 +29,15 @@ from dlsddr.io.stored.chunks import RowWriter, count_finished, forget_finished
 from dlsddr.io.stored.model import digest_record, read_model
 from dlsddr.io.stored.names import SIZE_NAMES
 from dlsddr.io.stored.result import open_result
+from dlsddr.io.stored.scratch import Scratch, clear_scratch
 from dlsddr.io.stored.spreadsheets import SUFFIXES
 from dlsddr.io.table.lazy import LazyTable
 from dlsddr.jobs import guards
 from dlsddr.jobs.exporting import digest_of_rows, require_writable_table, suffix_of, write_rows
+from dlsddr.jobs.fitting import ResumableFit
 from dlsddr.jobs.inputs import READER_OPTIONS, Inputs, checksum_of, match_features, open_inputs
 from dlsddr.jobs.kept_rows import Keeper
-from dlsddr.jobs.mapping import MapStep, stored_rows
+from dlsddr.jobs.mapping import LostAnswers, MapStep, Renumbered, map_block, stored_rows
 from dlsddr.jobs.tally import Counter, format_checksum, merge_tallies
 
 logger = logging.getLogger("dlsddr")
@@ -85,17 +87,18 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
     else:
         if header is not None:
             guards.require_graph_elsewhere(store, inputs)
+        fit = ResumableFit(store, inputs, job, settings)
         with output.claim(store, job, header):
-            if model is None:
-                with explained(inputs.name):
-                    estimator.fit(inputs.points, sample_weight=inputs.weights)
+            labels = fit.run(Fitted(estimator)) if model is None else None
             from_record(*to_record(estimator))  # A model that would not load must replace nothing.
-            block_rows = choose_block_rows(inputs.points.data)
-            checksum = checksum_of(inputs, block_rows)
-        plan = {"job": job, "settings": settings, "block_rows": block_rows, "checksum": checksum}
+            plan = {"job": job, "settings": settings, "checksum": fit.checksum}
+        plan["block_rows"] = fit.block_rows
         plan["reading"] = _stored_options(reading)
         plan["source_place"] = guards.place_of(source, reading["storage_options"])
         header = _prepare(store, plan, estimator, inputs)
+        if labels is not None:
+            Scratch(store, header["plan_id"]).put("labels", (fit.scratch.folder, labels))
+    del estimator  # It may be large, and the rows are mapped with the stored one.
 
     header = _map_and_finish(store, header, inputs)
     if flagged := describe_flagged(header["status_counts"]):
@@ -229,15 +232,22 @@ def map_step(store: Store, header: dict[str, Any]) -> tuple[MapStep, xr.Dataset]
     plane = view.extent if (view := fitted.view) else Counter.plane(fitted.extent)
     keeper = Keeper(header["rows"], fitted.shares, fitted.is_cosine)
     counter = Counter(header["rows"], member, n_groups, plane, fitted.is_cosine, keeper)
+    answer: Any = partial(map_block, mapper)
+    if counted := Scratch(store, header["plan_id"]).get("labels"):
+        answer = Renumbered(Scratch(store, counted[0]), counted[1], fitted.placer)
     with explained(store):
-        return MapStep(mapper, RowWriter(store, names, header["plan_id"]), counter), summary
+        return MapStep(answer, RowWriter(store, names, header["plan_id"]), counter), summary
 
 
 def _map_and_finish(store: Store, header: dict[str, Any], inputs: Inputs) -> dict[str, Any]:
     step, summary = map_step(store, header)
     counter, member = step.counter, step.counter.member
-    with explained(inputs.name):
-        tally = inputs.rows(header["block_rows"]).sweep("map", step, merge_tallies)
+    try:
+        with explained(inputs.name):
+            tally = inputs.rows(header["block_rows"]).sweep("map", step, merge_tallies)
+    except LostAnswers:
+        clear_scratch(store)
+        return _map_and_finish(store, header, inputs)
 
     if format_checksum(tally.checksum) != header["checksum"]:
         # Nothing tells the good blocks from the others, so none may pass as finished.

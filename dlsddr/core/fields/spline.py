@@ -103,14 +103,13 @@ class SplineField(_Stored, DensityField):
 
     def rivals(self, sites: Sites, basins: Array, which: slice) -> Array:
         own, size = np.arange(len(basins))[which], sites.places.shape[1]
-        steps = (
-            find_leaves(self.tree, plain(sites.places[own].T))[1][:, None] * self.tree.lattice.sides
-        )
-        pairs = []
+        places = plain(sites.places[which].T)
+        steps = self.tree.lattice.sides[:, None] * find_leaves(self.tree, places)[1]
+        pairs, leaf_sites = [], np.full(self.n_parts + 1, -1, np.int32)
+        leaf_sites[sites.numbers] = np.arange(len(basins))
         for direction in grid(3, size) - 1:
-            leaves = find_leaves(self.tree, plain((sites.places[own] + steps * direction).T))[0]
-            others = np.searchsorted(sites.numbers, leaves).clip(max=len(basins) - 1)
-            is_rival = (sites.numbers[others] == leaves) & (basins[others] != basins[own])
+            leaves = find_leaves(self.tree, places + steps * direction[:, None])[0]
+            is_rival = ((others := leaf_sites[leaves]) >= 0) & (basins[others] != basins[which])
             pairs.append(np.c_[own[is_rival], others[is_rival]])
         return np.vstack(pairs)
 

@@ -3,7 +3,6 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import nnls
 
 from dlsddr.core.jit import Array
 from dlsddr.core.ratios.basis import Basis, Moments, Rows, add_moments
@@ -32,6 +31,8 @@ def _solve(moments: Moments, penalties: Array, nonnegative: bool) -> tuple[Array
     freedom = (np.maximum(values, 0)[:, None] / shifted).sum(axis=0)
     if not nonnegative or not len(target):
         return vectors @ (target[:, None] / shifted), freedom
+    from scipy.optimize import nnls  # slow to import
+
     # The same quadratic, written as a least-squares problem.
     roots, limit = np.sqrt(shifted).T, 100 * len(target)
     solutions = [nnls((vectors * root).T, target / root, maxiter=limit)[0] for root in roots]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
@@ -147,7 +147,7 @@ def _usual_gaps(gaps: Array) -> Array:
     if len(gaps) <= 4:
         return np.full(len(gaps), gaps.min(initial=np.inf))
     # Towards an end the steps may grow fast, as those of the roots of counts do.
-    usual = median_filter(gaps, 5, mode="reflect")
+    usual = np.sort(sliding_window_view(np.pad(gaps, 2, "symmetric"), 5))[:, 2]
     usual[[0, -1]] *= (usual[[1, -2]] / usual[[2, -3]]).clip(1, 2)
     return usual
 

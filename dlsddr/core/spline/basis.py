@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache, reduce
 
 import numpy as np
-from scipy.interpolate import BSpline
+from numpy.polynomial.polynomial import polyder, polyval
 
 from dlsddr.core.jit import F32, Array, kernel
 
@@ -18,8 +18,9 @@ SIDE, REACHING = 4, 7
 
 
 def basis_at(places: Array, order: int = 0) -> Array:
-    """Return a derivative (..., 7) of the brick's B-splines at ``places`` on one axis."""
-    return BSpline(np.arange(-3.0, REACHING + 1), np.eye(REACHING), 3)(places, order)
+    """Return a derivative (..., 4) of the B-splines at ``places`` from 0 to 1 in a cell."""
+    pieces = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+    return np.moveaxis(polyval(places, polyder(pieces, order)), 0, -1)
 
 
 @cache
@@ -48,7 +49,8 @@ class Separable:
 @cache
 def quadrature(size: int) -> tuple[Separable, Separable]:
     """Return the maps from nodes to two midpoints in each cell, and back as integrals."""
-    values = basis_at((np.arange(2 * SIDE) + 0.5) / 2)
+    within = basis_at(np.array([0.25, 0.75]))
+    values = np.vstack([np.pad(within, [(0, 0), (at, SIDE - 1 - at)]) for at in range(SIDE)])
     return Separable([values] * size), Separable([values.T / 2] * size)
 
 

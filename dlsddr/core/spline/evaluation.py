@@ -102,10 +102,11 @@ def _halve(cube: Array, half: int) -> None:
 @lean
 def _work_out(tree: Octree, deep: Deep, path: Array, cubes: Array, aheads: Array) -> None:
     """Fill in the ``cubes`` and ``aheads`` of the bricks on a ``path``, as far as they are new."""
-    (x, y, z, bits), n_halves = path[_BITS + 1 :], aheads.shape[1]
-    top = bits
-    while aheads[top, 0] != path[top] and path[top] >= len(tree.cubes):
-        top += 1
+    x, y, z, bits = path[_BITS + 1], path[_BITS + 2], path[_BITS + 3], path[_BITS + 4]
+    n_halves = aheads.shape[1]
+    for top in range(bits, _BITS + 1):
+        if aheads[top, 0] == path[top] or path[top] < len(tree.cubes):
+            break
     if aheads[top, 0] != path[top]:
         for node in range(cubes.shape[1]):
             cubes[top, node] = tree.cubes[path[top], node]
@@ -120,7 +121,8 @@ def _work_out(tree: Octree, deep: Deep, path: Array, cubes: Array, aheads: Array
             cubes[level, node] = cubes[level + 1, node]
         _halve(cubes[level], half)
         for node in range(cubes.shape[1]):
-            if (owner := aheads[level, np.uint64(deep.owners[0, node])]) >= 0:
+            owner = aheads[level, np.uint64(deep.owners[0, node])]
+            if owner >= 0:
                 cubes[level, node] += deep.corrections[owner, np.uint64(deep.owners[1, node])]
 
 
@@ -281,7 +283,7 @@ def spline_ratios(tree: Octree, indices: Array, points: Array) -> Array:
     def of_log(index: tuple[int, ...]) -> Array:
         values = coefficients.reshape(*[SIDE] * size, len(points))
         for axis, order in enumerate(index):
-            weights = basis_at(places[axis], order)[:, :SIDE].T
+            weights = basis_at(places[axis], order).T
             values = np.einsum("j...n,jn->...n", values, weights)
             values *= (places[size] / tree.lattice.sides[axis]) ** order
         return values

@@ -17,7 +17,7 @@ from dlsddr.io.stored import groups
 from dlsddr.io.stored.names import MODEL_PATH, Record, migrate
 
 MAX_ARRAYS = 4096
-MAX_BYTES = 2**30
+MAX_BYTES = 2**32
 _MAX_DIMENSIONS = 8
 _CHECKSUM_BYTES = 4
 _DTYPES = (
@@ -61,7 +61,7 @@ def read_model(target: Target, *, storage_options: Options = None) -> Record:
         paths = [groups.join(path, name) for name in header["members"]]
         layouts = groups.for_each(lambda member: _read_layout(store, member), paths)
         if sum(layout.most_bytes for layout in layouts) > MAX_BYTES:
-            raise StoreError(f"{store} is refused: its arrays would exceed 1 GiB.")
+            raise StoreError(f"{store} is refused: its arrays would exceed 4 GiB.")
         values = groups.for_each(lambda layout: _read_values(store, layout), layouts)
     arrays = dict(zip(header["members"], values, strict=True))
     if digest_record((attrs, arrays)) != header.get("digest"):
@@ -105,7 +105,7 @@ def digest_record(record: Record) -> str:
     digest = hashlib.sha256(json.dumps(attrs, sort_keys=True).encode())
     for name, values in sorted(arrays.items()):
         digest.update(json.dumps([name, values.dtype.name, values.shape]).encode())
-        digest.update(values.tobytes())
+        digest.update(np.ascontiguousarray(values).data)
     return digest.hexdigest()
 
 
@@ -119,7 +119,7 @@ def _normalised(attrs: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> R
             raise ValueError(f"{name!r} is not a plain numeric array.")
         plain[name] = values.astype(values.dtype.newbyteorder("<"), copy=False)
     if len(plain) > MAX_ARRAYS or sum(values.nbytes for values in plain.values()) > MAX_BYTES:
-        raise InputError(f"A stored model is limited to {MAX_ARRAYS} arrays and 1 GiB.")
+        raise InputError(f"A stored model is limited to {MAX_ARRAYS} arrays and 4 GiB.")
     return json.loads(json.dumps(dict(attrs), sort_keys=True)), plain
 
 
@@ -155,4 +155,4 @@ def _read_values(store: Store, layout: _Layout) -> np.ndarray:
     raw = groups.read_bytes(store, groups.join(path, "c", *"0" * len(shape)), limit=size)
     if raw is None or len(raw) != size:
         raise StoreError(f"{store} is damaged: the values of {path} are missing or cut short.")
-    return np.frombuffer(raw[:-_CHECKSUM_BYTES], dtype).reshape(shape).copy()
+    return np.frombuffer(raw, dtype, math.prod(shape)).reshape(shape).copy()

@@ -19,6 +19,7 @@ MIGRATIONS: dict[int, Callable[[Record], Record]] = {
 
 # A result: its groups, its per-row arrays, and the variable and dimension of their counts.
 MODEL_PATH, PROGRESS_PATH, OVERVIEW_PATH, GRID_PATH = "model", "progress", "overview", "grid"
+SCRATCH_PATH = "unfinished-work"
 KEPT_PATH = f"{OVERVIEW_PATH}/rows"
 ROW_NAMES = {name: name for name in ("label", "status", "membership", "ridge", "distance")}
 ROW_NAMES |= {"view": "view", "filament": "filament_id", "sheet": "sheet_id"}

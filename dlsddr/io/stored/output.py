@@ -16,6 +16,7 @@ import zarr
 from zarr.abc.store import Store
 from zarr.core.sync import sync
 
+from dlsddr.errors import InputError, StoreError
 from dlsddr.io.storage.stores import local_folder
 from dlsddr.io.stored import chunks, groups
 from dlsddr.io.stored.model import write_record
@@ -25,6 +26,7 @@ from dlsddr.io.stored.names import (
     MODEL_PATH,
     OVERVIEW_PATH,
     PROGRESS_PATH,
+    SCRATCH_PATH,
     Record,
 )
 
@@ -33,22 +35,26 @@ _GRID_CHUNK_VALUES = 2**20
 
 @contextmanager
 def claim(store: Store, job: str, existing: dict[str, Any] | None) -> Iterator[None]:
-    """Prove that ``store`` can be written before long work. If that work fails, leave no trace."""
-    if existing is not None:
-        unchanged = groups.read_bytes(store, "zarr.json", limit=groups.MAX_METADATA_BYTES)
-        if unchanged is not None:
-            groups.write_bytes(store, "zarr.json", unchanged)
-        yield
-        return
-    new_folders = _missing_folders(store)
-    groups.write_header(store, {"kind": "result", "job": job, "complete": False, "members": []})
+    """Prove that ``store`` can be written before long work.
+
+    Bad input leaves no trace, and nor does any other end that has nothing to go on from.
+    """
+    new_folders, earlier_work = _missing_folders(store), set()
+    if existing is None:
+        groups.write_header(store, {"kind": "result", "job": job, "complete": False, "members": []})
+    elif unchanged := groups.read_bytes(store, "zarr.json", limit=groups.MAX_METADATA_BYTES):
+        groups.write_bytes(store, "zarr.json", unchanged)
+        earlier_work = set(groups.list_names(store, SCRATCH_PATH))
     try:
         yield
-    except BaseException:
-        with suppress(OSError):
-            sync(store.delete("zarr.json"))
-            for folder in new_folders:
-                folder.rmdir()
+    except BaseException as error:
+        with suppress(OSError, StoreError):
+            if isinstance(error, InputError) and not earlier_work:
+                groups.delete_members(store, [SCRATCH_PATH])
+            if existing is None and not groups.list_names(store, SCRATCH_PATH):
+                sync(store.delete("zarr.json"))
+                for folder in new_folders:
+                    folder.rmdir()
         raise
 
 
@@ -96,6 +102,7 @@ def finish(
         for name in header["members"]:
             for leftover in (folder / name).rglob("*.partial"):  # Of writes that were killed.
                 leftover.unlink(missing_ok=True)
+    groups.delete_members(store, [SCRATCH_PATH])
     _write_table(store, "", summary)
     for path, table in ((OVERVIEW_PATH, overview), (KEPT_PATH, kept)):
         zarr.create_group(store, path=path, attributes=table.attrs, overwrite=True)

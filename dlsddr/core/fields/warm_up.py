@@ -1,0 +1,51 @@
+"""Compile what a fit needs last, by using the smallest fields. Each line of input names a route."""
+
+import sys
+
+import numpy as np
+
+from dlsddr.core.ascent.field import DensityField, Motion
+from dlsddr.core.ascent.mean_shift import EVERYWHERE
+from dlsddr.core.fields.mixture import MixtureField
+from dlsddr.core.fields.spline import SplineField
+from dlsddr.core.jit import F32
+from dlsddr.core.mixture.student import Mixture
+from dlsddr.core.modes.basins import Landscape, Peaks
+from dlsddr.core.modes.branches import branches_at
+from dlsddr.core.modes.significance import rises_of
+from dlsddr.core.modes.tree import connect
+from dlsddr.core.ratios.log_density import no_kernels
+from dlsddr.core.sample.geometry import flat_space
+from dlsddr.core.spline.lattice import lay_out
+from dlsddr.core.spline.octree import Spline
+
+_POINTS, _ONES, _PAIR = np.eye(2), np.ones(2), np.array([[0, 1]])
+
+
+def compile_shared() -> None:
+    connect(_PAIR, 2)
+    rises_of(_ONES, _ONES, _ONES)
+    land = Landscape(Peaks(_PAIR[0], _POINTS, _ONES), _ONES, _PAIR[0], _ONES, _ONES)
+    branches_at(land, _ONES, _PAIR, np.zeros(1))
+
+
+def compile_route(route: str, ridge_dim: int) -> None:
+    field: DensityField = MixtureField(
+        Mixture(_ONES, _POINTS, _POINTS * _ONES[:, None, None], 8.0), no_kernels(2)
+    )
+    if route == "lattice":
+        lattice = lay_out(_POINTS, flat_space(2))
+        count = lattice.roots.prod()
+        field = SplineField(
+            Spline(lattice, np.zeros((count, 4), np.int8), np.zeros((count, 16), F32)), 0.0
+        )
+    field.move(_POINTS, Motion(1, ridge_dim))
+    if not ridge_dim:
+        field.strongest(_POINTS, np.zeros(field.n_parts, np.int32), EVERYWHERE)
+    field.seeds(_POINTS)
+
+
+if __name__ == "__main__":
+    compile_shared()
+    for line in sys.stdin:
+        compile_route(line.split()[0], int(line.split()[1]))

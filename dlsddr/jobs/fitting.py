@@ -1,0 +1,74 @@
+"""Fit a job's model so that a killed job goes on from the last graph that it finished."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from zarr.abc.store import Store
+
+from dlsddr.engine.graph import journaled
+from dlsddr.engine.limits import model_bytes
+from dlsddr.engine.passes import add_up
+from dlsddr.engine.sweep import choose_block_rows
+from dlsddr.estimators.fitted import Fitted
+from dlsddr.io.storage.stores import explained
+from dlsddr.io.stored.scratch import Scratch, clear_scratch
+from dlsddr.jobs.inputs import Inputs, checksum_of
+from dlsddr.jobs.mapping import CountStep
+
+# A fit of fewer rows takes seconds, and is done again.
+_FEWEST_ROWS = 2**17
+
+
+class ResumableFit:
+    """The fit is deterministic. So it is run from its start, and finds the graphs' results kept."""
+
+    def __init__(self, store: Store, inputs: Inputs, job: str, settings: dict[str, Any]) -> None:
+        self._store, self._inputs, self._settings = store, inputs, [job, settings]
+        self._n_graphs = 0
+        self.block_rows = choose_block_rows(inputs.points.data)
+
+    @cached_property
+    def checksum(self) -> str:
+        """It is first needed by the first graph, so what can be refused at once still is."""
+        return checksum_of(self._inputs, self.block_rows)
+
+    @cached_property
+    def scratch(self) -> Scratch:
+        """Work counts only for the same values, settings and code."""
+        facts = (
+            self.checksum,
+            self.block_rows,
+            self._inputs.outline(),
+            self._settings,
+            model_bytes(),
+        )
+        digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
+        for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+            digest.update(path.read_bytes())
+        clear_scratch(self._store, but=(folder := digest.hexdigest()[:16]))
+        return Scratch(self._store, folder)
+
+    def run(self, fitted: Fitted) -> np.ndarray | None:
+        """Fit. If that has mapped all rows, return the final label of each that they were given."""
+        inputs, is_long = self._inputs, len(self._inputs.points) > _FEWEST_ROWS
+        with explained(inputs.name):
+            with journaled(self._recall if is_long else None):
+                unordered = fitted.fit(inputs.points, inputs.weights)
+            if unordered is None:
+                return None
+            step = CountStep(*unordered, self.scratch)
+            return fitted.renumber(inputs.rows(self.block_rows).sweep("count", step, add_up))
+
+    def _recall(self, stage: str, run: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+        name, self._n_graphs = f"{self._n_graphs}-{stage}", self._n_graphs + 1
+        if (results := self.scratch.get(name)) is None:
+            self.scratch.put(name, results := run())
+        elif self._n_graphs == 1:
+            logging.getLogger("dlsddr").info("Resuming the fit from its finished stages.")
+        return results
