@@ -10,20 +10,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import zarr
-from distributed import get_client
 from matplotlib.collections import LineCollection
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.common import OUTPUT, best_time, measure, quiet, report
-from benchmarks.scale import keep_to_core, run_command
+from benchmarks.scale import run_command
 from dlsddr import LSDRF, LSLDGC, open_result, plot
-from dlsddr.cli.arguments import parse
-from dlsddr.cli.scheduler import connected
 from dlsddr.core.sample.sampling import Block
 from dlsddr.estimators.fitted import Fitted
 from dlsddr.jobs.kept_rows import Keeper, merge_kept
@@ -145,47 +141,29 @@ def page_costs(folder: Path, result: Any) -> dict[str, float]:
 def growth(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
     """The whole command, from Zarr to Zarr."""
     rows = {}
-    for n_rows in (options.rows // 100, options.rows // 10, options.rows):
-        truth = write_blobs(n_rows, folder / "points.zarr")
-        row = run_command(
-            "cluster",
-            folder / "points.zarr",
-            folder / "out.zarr",
-            "2GiB",
-        )
+    for n_rows in (options.rows // 10, options.rows):
+        truth = write_blobs(n_rows, folder / "points.zarr", options.each)
+        row = run_command("cluster", folder / "points.zarr", folder / "out.zarr", options.memory)
         result = open_result(folder / "out.zarr")
         row["ARI"] = adjusted_rand_score(truth, result["label"][: len(truth)].values)
         row["found"] = result.sizes["cluster"]
         row["model MiB"] = (
             sum(f.stat().st_size for f in (folder / "out.zarr/model").rglob("*")) / 2**20
         )
-        rows[f"{n_rows:,} rows, {n_rows // 1000:,} blobs"] = row | page_costs(folder, result)
+        rows[f"{n_rows:,} rows, {n_rows // options.each:,} blobs"] = row | page_costs(
+            folder, result
+        )
     return pd.DataFrame(rows).T
 
 
-def workers(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
-    """The fit alone. A lone worker's Zarr threads borrow the idle core, unless held to one."""
-    write_blobs(options.rows // 10, folder / "points.zarr")
-    X, times = da.from_zarr(folder / "points.zarr"), {}
-    for count in (1, 2):
-        with connected(
-            parse(["cluster", "in", "out", f"--workers={count}", "--dashboard-address=0"])
-        ):
-            LSLDGC(random_state=0).fit(X[: 2 * CHUNK_ROWS].rechunk(CHUNK_ROWS // 4))
-            times["as started", count] = best_time(lambda: LSLDGC(random_state=0).fit(X), 1)
-            for core, worker in enumerate(get_client().nthreads()):
-                get_client().run(keep_to_core, core, workers=[worker])
-            times["a core each", count] = best_time(lambda: LSLDGC(random_state=0).fit(X), 1)
-    table = pd.Series(times).unstack().rename(columns={1: "one worker s", 2: "two workers s"})
-    return table.assign(ratio=table["one worker s"] / table["two workers s"])
-
-
-TABLES = {"blobs": blobs, "webs": webs, "growth": growth, "workers": workers}
+TABLES = {"blobs": blobs, "webs": webs, "growth": growth}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, nargs="?")
     parser.add_argument("--rows", type=int, default=10**8)
+    parser.add_argument("--each", type=int, default=1000, help="rows in a blob, for growth")
+    parser.add_argument("--memory", default="2GiB", help="of a worker, for growth")
     parser.add_argument("--limit", type=float, default=60, help="seconds allowed for the peer")
     parser.add_argument("--only", nargs="+", choices=TABLES)
     arguments = parser.parse_args()

@@ -1,17 +1,15 @@
-"""The command from Zarr to Zarr: time and memory against rows, workers, and a graph of 10 billion.
+"""The command from Zarr to Zarr: time and memory against rows, chunks and workers.
 
 Run as ``python -m benchmarks.scale``. It needs about 6 GB of temporary disk space.
 """
 
 import argparse
 import os
-import pickle
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -23,13 +21,10 @@ from benchmarks.common import PeakMemory, best_time, quiet, report
 from dlsddr import datasets
 from dlsddr.cli.arguments import parse
 from dlsddr.cli.scheduler import connected
-from dlsddr.core.sample.sampling import Block
-from dlsddr.engine.sweep import choose_block_rows
 from dlsddr.io.storage.stores import open_store
 from dlsddr.io.stored.chunks import forget_finished
 from dlsddr.io.stored.groups import read_header
 from dlsddr.jobs.inputs import open_inputs
-from dlsddr.jobs.mapping import stored_rows
 from dlsddr.jobs.runner import map_step
 from dlsddr.jobs.tally import merge_tallies
 
@@ -120,34 +115,7 @@ def by_workers(folder: Path, n_rows: int) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-def huge_graph(folder: Path, n_rows: int) -> pd.DataFrame:
-    """Build the mapping graph of 10 billion rows, and do not run it."""
-    rows = {}
-    path = folder / "huge.zarr"
-    zarr.create_array(path, shape=(10**10, 3), chunks=(CHUNK_ROWS, 3), dtype="f8", overwrite=True)
-    for job in ("cluster", "ridge"):
-        _, small, step = finished_job(job, 10**6, folder)
-        start = time.perf_counter()
-        inputs = open_inputs(path, None, {})
-        block_rows = choose_block_rows(inputs.points.data)
-        graph, answers = inputs.rows(block_rows).each_block("map", step)
-        graph.reduce("merge-map", merge_tallies, answers)
-        seconds = time.perf_counter() - start
-        block = small.points.data[:block_rows].compute()
-        counter, values = replace(step.counter, rows=10**10), stored_rows(step.mapper, block)
-        rows[job] = {
-            "rows per block": block_rows,
-            "tasks": len(graph.tasks),
-            "seconds to build": seconds,
-            "graph MB": len(pickle.dumps(graph.tasks)) / 1e6,
-            "model kB": len(pickle.dumps(step)) / 1e3,
-            "kB from each block": len(pickle.dumps(counter.count(Block(0, 0, block), values)))
-            / 1e3,
-        }
-    return pd.DataFrame(rows).T
-
-
-TABLES = {"rows": by_rows, "chunks": by_chunks, "workers": by_workers, "graph": huge_graph}
+TABLES = {"rows": by_rows, "chunks": by_chunks, "workers": by_workers}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

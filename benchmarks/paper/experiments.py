@@ -38,7 +38,7 @@ EXPERIMENTS = {
         samples.labelled,
         methods.both_updates()
         | methods.MEAN_SHIFTS
-        | {"SC": methods.spectral, "KM": methods.k_means},
+        | {"SC": methods.spectral, "KM": methods.k_means, "default": methods.default_clusters},
         scores.clustering,
         ("ari", "clusters"),
     ),
@@ -49,7 +49,7 @@ EXPERIMENTS = {
         # The paper standardises its real data only.
         methods.both_updates(standardize=False)
         | methods.MEAN_SHIFTS
-        | {"MS_NR as printed": methods.mean_shift_as_printed},
+        | {"MS_NR as printed": methods.mean_shift_as_printed, "default": methods.default_clusters},
         scores.clustering,
         ("ari",),
         ("n_features", "n_rows"),
@@ -59,7 +59,8 @@ EXPERIMENTS = {
         [Case("three blobs", size, 2000) for size in (2, 6, 8, 10)],
         samples.mixture,
         methods.both_updates(standardize=False)
-        | {f"{name}, standardised": method for name, method in methods.both_updates().items()},
+        | {f"{name}, standardised": method for name, method in methods.both_updates().items()}
+        | {"default": methods.default_clusters},
         scores.clustering,
         ("ari",),
     ),
@@ -67,7 +68,7 @@ EXPERIMENTS = {
         "Accuracy and time against centres",
         [Case("three blobs", 5, 500, count) for count in (5, 10, 20, 50, 100, 200, 500)],
         samples.mixture,
-        {"LSLDGC": methods.lsldgc(standardize=False)},
+        {"LSLDGC": methods.lsldgc(standardize=False), "default": methods.default_clusters},
         scores.clustering,
         ("ari", "cpu_seconds"),
         ("n_centers",),
@@ -80,6 +81,7 @@ EXPERIMENTS = {
             "LSDRF": methods.lsdrf(),
             "SCMS_LS": methods.scms("least_squares"),
             "SCMS_CR": methods.scms("coverage_risk"),
+            "default": methods.default_ridges,
         },
         scores.ridge_distance,
         ("error", "two_way_error"),
@@ -98,6 +100,7 @@ EXPERIMENTS = {
             "LSDRF": methods.lsdrf(fold_average="median"),
             "SCMS_LS": methods.scms("adaptive"),
             "SCMS_CR": methods.scms("coverage_risk", min_factor=10**-0.3),
+            "default": methods.default_ridges,
         },
         scores.ridge_height,
         ("L_NR", "L_LS"),

@@ -10,7 +10,7 @@ from benchmarks.paper.experiments import Experiment
 from benchmarks.paper.labels import LABELS
 from benchmarks.paper.samples import Case
 
-_MARKERS = "os^vD"
+_MARKERS = "os^vDP"
 
 
 def figure(experiment: Experiment, results: pd.DataFrame) -> Figure:
@@ -23,7 +23,7 @@ def figure(experiment: Experiment, results: pd.DataFrame) -> Figure:
     for axes, ((measure, sweep), data) in zip(panels, product(views, sets), strict=True):
         _panel(axes, results[results["data"] == data], measure, sweep)
     drawing.suptitle(f"{experiment.title} (draws: {results['draw'].nunique()})")
-    drawing.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    drawing.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return drawing
 
 

@@ -28,6 +28,14 @@ def lsdrf(**settings: Any) -> Method:
     ).fit_transform(sample.points)
 
 
+def default_clusters(sample: Sample, case: Case, seed: int) -> NDArray:
+    return LSLDGC(random_state=seed).fit_predict(sample.points)
+
+
+def default_ridges(sample: Sample, case: Case, seed: int) -> NDArray:
+    return LSDRF(random_state=seed).fit_transform(sample.points)
+
+
 def mean_shift(bandwidth: str) -> Method:
     return lambda sample, case, seed: MeanShift(bandwidth=bandwidth).fit_predict(sample.points)
 

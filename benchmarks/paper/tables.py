@@ -28,8 +28,8 @@ def _table(results: pd.DataFrame, measure: str) -> str:
         cells = [_cell(*figures.loc[method], digits) for method in methods]
         rows.append([data, *map(str, sizes), *cells, _answered(by_method["answered"].mean())])
         if theirs := PUBLISHED.get((measure, data)):
-            cells = [_cell(*theirs[method], digits) for method in methods]
-            rows.append(["*paper*", *[""] * len(fields), *(f"*{cell}*" for cell in cells), ""])
+            cells = [f"*{_cell(*theirs[m], digits)}*" if m in theirs else "" for m in methods]
+            rows.append(["*paper*", *[""] * len(fields), *cells, ""])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 

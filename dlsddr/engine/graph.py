@@ -1,12 +1,12 @@
 """A small task graph with readable names."""
 
-import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from operator import getitem
 from typing import Any
 from uuid import uuid4
 
@@ -21,8 +21,6 @@ Journal = Callable[[str, Callable[[], tuple[Any, ...]]], tuple[Any, ...]]
 
 _is_within_task = ContextVar("dlsddr_within_task", default=False)
 _journal: ContextVar[Journal | None] = ContextVar("dlsddr_journal", default=None)
-# The most rounds of a shuffle, each of which has about as many tasks as there are parts.
-_SHUFFLE_ROUNDS = 4
 
 
 @contextmanager
@@ -42,10 +40,6 @@ def within_task(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     finally:
         _is_within_task.reset(token)
-
-
-def _merge_items(merge: Callable[..., Any], items: range, *parts: list[Any]) -> list[Any]:
-    return [merge(*(part[item] for part in parts)) for item in items]
 
 
 class Graph:
@@ -87,20 +81,22 @@ class Graph:
         return [self.call(name, function, *arguments, run) for run in runs]
 
     def shuffle(
-        self, name: str, merge: Callable[..., Any], parts: list[TaskRef], count: int, radix: int = 0
-    ) -> list[tuple[TaskRef, int]]:
-        """Merge like items of ``parts``, which are lists of ``count``, in a butterfly network.
+        self, name: str, merge: Callable[..., Any], parts: list[TaskRef], count: int, radix: int
+    ) -> list[TaskRef]:
+        """Merge ``parts``, which are lists of ``count`` items; return a list of one for each item.
 
-        Return for each item a list that holds it, and its place there.
+        It is a butterfly network: a round merges ``radix`` parts at a time, and cuts the result in
+        as many shards. So a round has about a task for each part, and none is much larger than one.
         """
-        if len(parts) == 1:
-            return [(parts[0], item) for item in range(count)]
-        radix, found = radix or max(math.ceil(len(parts) ** (1 / _SHUFFLE_ROUNDS)), 4), []
-        for some in np.array_split(np.arange(count), min(radix, count)):
-            items = range(some[0], some[-1] + 1)
+        if count == 1:
+            return [self.reduce(name, merge, parts, radix)]
+        if len(parts) > 1:
             groups = (parts[at : at + radix] for at in range(0, len(parts), radix))
-            merged = [self.call(name, _merge_items, merge, items, *group) for group in groups]
-            found += self.shuffle(name, merge, merged, len(items), radix)
+            parts = [self.call(name, merge, *group) for group in groups]
+        found = []
+        for some in np.array_split(np.arange(count), min(radix, count) if parts[1:] else count):
+            shards = [self.call("shard", getitem, p, slice(some[0], some[-1] + 1)) for p in parts]
+            found += self.shuffle(name, merge, shards, len(some), radix)
         return found
 
     def fuse(self, roots: list[TaskRef]) -> None:

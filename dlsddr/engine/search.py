@@ -18,22 +18,24 @@ _CHUNK_ROWS, _FOLDED_VALUES = 16_384, 2**21
 
 
 def cross_validate(
-    candidates: Sequence[tuple[Basis, Rows]], penalties: Array, n_folds: int, nonnegative: bool
-) -> Array:
-    """Return `score_fold`'s results as (candidate, 2, penalty, fold), from a task for each fold."""
+    candidates: Sequence[tuple[Basis, Rows | list[Moments]]],
+    penalties: Array,
+    n_folds: int,
+    nonnegative: bool,
+) -> list[Array]:
+    """Return `score_fold` (2, penalty, fold) of each basis, on rows or on their folds' sums."""
     graph, held, scores = Graph(), {}, []
     for basis, rows in candidates:
         if id(rows) not in held:
             held[id(rows)] = graph.hold("rows", rows)
-        n_folds = min(n_folds, len(rows.points))
-        shared = graph.hold("basis", basis)
-        sums = graph.call("fold-moments", fold_moments, shared, held[id(rows)], n_folds)
-        scores += [
-            graph.call("score-fold", score_fold, shared, sums, fold, penalties, nonnegative)
-            for fold in range(n_folds)
-        ]
-    losses = np.array(graph.run(scores, "select"))
-    return losses.reshape(len(candidates), n_folds, 2, -1).transpose(0, 2, 3, 1)
+        shared, sums, count = graph.hold("basis", basis), held[id(rows)], len(rows)
+        if isinstance(rows, Rows):
+            count = min(n_folds, len(rows.points))
+            sums = graph.call("fold-moments", fold_moments, shared, sums, count)
+        score = partial(score_fold, penalties=penalties, nonnegative=nonnegative)
+        scores.append([graph.call("score-fold", score, shared, sums, k) for k in range(count)])
+    losses = iter(graph.run([task for folds in scores for task in folds], "select"))
+    return [np.stack([next(losses) for _ in folds], axis=-1) for folds in scores]
 
 
 def _moments(basis: Basis, rows: Rows) -> Moments:
@@ -84,21 +86,6 @@ def _add_folds(*parts: list[list[Moments]]) -> list[list[Moments]]:
         [add_moments(*fold) for fold in zip(*problem, strict=True)]
         for problem in zip(*parts, strict=True)
     ]
-
-
-def score_folds(
-    problems: Sequence[tuple[Basis, list[Moments]]], penalties: Array, nonnegative: bool
-) -> list[Array]:
-    """Do as `cross_validate`, for bases whose folds are summed already."""
-    graph, scores = Graph(), []
-    for basis, folds in problems:
-        shared = graph.hold("basis", basis), graph.hold("sums", folds)
-        scores += [
-            graph.call("score-fold", score_fold, *shared, fold, penalties, nonnegative)
-            for fold in range(len(folds))
-        ]
-    losses = iter(graph.run(scores, "select"))
-    return [np.stack([next(losses) for _ in folds], axis=-1) for _, folds in problems]
 
 
 def replicates(

@@ -46,30 +46,25 @@ def _sweep(
 ) -> Sequence[Refined]:
     """Bin every block, add up each patch's bins, and fit the patch."""
     merge = partial(_merge, plan)
-    graph, binned = rows.each_block(
-        "bin", partial(_bin_block, stream, binner), partial(_zip, merge)
-    )
-    totals = graph.shuffle("merge-bin", merge, binned, len(patches))
+    graph, binned = rows.each_block("bin", partial(_bin_block, stream, binner), merge)
+    # Bins may hardly shrink when they are added, so a task takes fewer parts if those are large.
+    each = sum(min(p.region.weights.sum() / len(binned), plan.most_bins) for p in patches)
+    radix = int(np.clip(16 * plan.most_bins / (each + 1), 4, 8))
+    totals = graph.shuffle("merge-bin", merge, binned, len(patches), radix)
     answers = [
-        graph.call("solve", partial(_solve, plan, patch), *total)
+        graph.call("solve", partial(_solve, plan, patch), total)
         for patch, total in zip(patches, totals, strict=True)
     ]
     return graph.run(answers, "solve")
 
 
-def _zip(merge: Callable[..., Bins], *parts: list[Bins]) -> list[Bins]:
-    return list(map(merge, *parts))
+def _merge(plan: Plan, *parts: list[Bins]) -> list[Bins]:
+    merge = partial(merge_bins, len(plan.lattice.roots), plan.most_bins)
+    return list(map(packed, map(merge, *parts))) if len(parts) > 1 else parts[0]
 
 
-def _merge(plan: Plan, *parts: Bins) -> Bins:
-    if len(parts) == 1:
-        return parts[0]
-    return packed(merge_bins(len(plan.lattice.roots), plan.most_bins, *parts))
-
-
-def _solve(plan: Plan, patch: Patch, totals: list[Bins], place: int) -> Refined:
-    bins = totals[place]
-    return refine_patch(plan, patch, bins._replace(weights=plain(bins.weights)))
+def _solve(plan: Plan, patch: Patch, total: list[Bins]) -> Refined:
+    return refine_patch(plan, patch, total[0]._replace(weights=plain(total[0].weights)))
 
 
 def _bin_block(stream: Prepare, binner: Binner, block: Block) -> list[Bins]:

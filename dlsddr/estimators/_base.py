@@ -12,13 +12,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.jit import Array
-from dlsddr.core.sample.directions import MOST_COLUMNS, is_wide, wide_scaler
+from dlsddr.core.sample.directions import is_wide, wide_scaler
 from dlsddr.core.sample.observations import (
     dequantized_observations,
     distinct_rows,
     plain_observations,
 )
-from dlsddr.core.sample.sampling import Sample
+from dlsddr.core.sample.sampling import MOST_COLUMNS, Sample
 from dlsddr.core.sample.scaling import Scaling, fit_curved_scaler, fit_scaler, weighted_quantiles
 from dlsddr.engine.passes import draw_sample
 from dlsddr.engine.sweep import LazyRows

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from dlsddr.core.ascent.field import DensityField, Fit
-from dlsddr.core.fields.mixture import MixtureField, PiecesField, kernel_fit
+from dlsddr.core.fields.mixture import MixtureField, PiecesField, kernel_fit, mixture_gradient
 from dlsddr.core.jit import Array, plain
 from dlsddr.core.mixture.em import Kernels
 from dlsddr.core.mixture.growth import grow_mixture, is_full, one_gaussian, polish
@@ -122,7 +122,9 @@ def fit_with_kernels(training: Training, n_centers: int | None, *, for_ridges: b
     gaussian = one_gaussian(observed if for_ridges else few)
     on_gaussian = for_ridges and not is_split
     recipe = _Recipe(
-        gaussian if on_gaussian else pilot, is_split, choose_subspace(few, pilot, gaussian)
+        gaussian if on_gaussian else pilot,
+        is_split,
+        choose_subspace(few, pilot, gaussian, mixture_gradient),
     )
     base = recipe.base(training)
     if wraps and is_split:  # kernels do not wrap

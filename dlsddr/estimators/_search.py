@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -10,7 +10,7 @@ from scipy.special import softmax
 from dlsddr.core.jit import Array
 from dlsddr.core.ratios.basis import Basis, Moments, Rows, add_moments
 from dlsddr.core.ratios.selection import solve
-from dlsddr.engine.search import cross_validate, score_folds
+from dlsddr.engine.search import cross_validate
 
 _MAX_EXTENSIONS = 4
 _PARAMETER_PRICE = 3.0
@@ -60,23 +60,17 @@ class Search:
     def _average(self, losses: Array) -> Array:
         return (np.median if self.fold_average == "median" else np.mean)(losses, axis=-1)
 
-    def run(self, candidates: Sequence[tuple[str, Basis, Rows]], penalties: Array) -> list[Choice]:
-        """Score (derivative, basis, rows) candidates; return the best penalty for each."""
-        problems = [(basis, rows) for _, basis, rows in candidates]
+    def run(self, candidates: Sequence[tuple[str, Any, Any]], penalties: Array) -> list[Choice]:
+        """Score (derivative, basis, rows or folds' sums); return the best penalty for each."""
+        problems, choices = [candidate[1:] for candidate in candidates], []
         scored = cross_validate(problems, penalties, self.n_folds, self.nonnegative)
-        return [
-            self._least(derivative, basis, penalties, scores, len(rows.points))
-            for (derivative, basis, rows), scores in zip(candidates, scored, strict=True)
-        ]
-
-    def _least(
-        self, derivative: str, basis: Basis, penalties: Array, scores: Array, n_rows: float
-    ) -> Choice:
-        (losses, freedom), size = scores, (len(basis.centers), basis.width)
-        trial = Trial(derivative, *size, penalties, losses, basis, freedom.mean(axis=1), n_rows)
-        self.trials.append(trial)
-        averages = self._average(losses)
-        return Choice(trial, int(averages.argmin()), averages.min())
+        for (name, basis, rows), (losses, freedom) in zip(candidates, scored, strict=True):
+            count = len(rows.points) if isinstance(rows, Rows) else sum(f.weight for f in rows)
+            size, averages = (len(basis.centers), basis.width), self._average(losses)
+            trial = Trial(name, *size, penalties, losses, basis, freedom.mean(axis=1), count)
+            self.trials.append(trial)
+            choices.append(Choice(trial, int(averages.argmin()), averages.min()))
+        return choices
 
     def settle(
         self, problems: Sequence[tuple[Choice, list[Moments]]], limits: Array | None = None
@@ -90,20 +84,12 @@ class Search:
             problems[0][0].trial.penalties,
         )
         choices = [choice for choice, _ in problems]
-        if len(problems[0][1]) > 1:
-            filled = [[fold for fold in folds if fold.weight] for _, folds in problems]
-            if min(map(len, filled)) > 1:
-                bases = [cast(Basis, choice.trial.basis) for choice in choices]
-                scored = score_folds(
-                    list(zip(bases, filled, strict=True)), penalties, self.nonnegative
-                )
-                choices = [
-                    self._least(choice.trial.derivative, basis, penalties, scores, total.weight)
-                    for choice, basis, scores, total in zip(
-                        choices, bases, scored, totals, strict=True
-                    )
-                ]
-                choices = [self._simplest({0: choice}, choice)[1] for choice in choices]
+        filled = [[fold for fold in folds if fold.weight] for _, folds in problems]
+        if min(map(len, filled)) > 1:
+            again = [
+                (c.trial.derivative, c.trial.basis, f) for c, f in zip(choices, filled, strict=True)
+            ]
+            choices = [self._simplest({0: c}, c)[1] for c in self.run(again, penalties)]
         settled = []
         for choice, total in zip(choices, totals, strict=True):
             if limits is not None:

@@ -10,7 +10,7 @@ import xarray as xr
 from dask.base import is_dask_collection
 from sklearn.utils import check_array
 
-from dlsddr.core.sample.directions import MOST_COLUMNS
+from dlsddr.core.sample.sampling import MOST_COLUMNS
 from dlsddr.engine.passes import RowMapper, map_rows
 from dlsddr.engine.run import compute
 from dlsddr.engine.sweep import LazyRows

@@ -18,7 +18,7 @@ from dlsddr.core.modes.clusters import Asked, Clusters, renumbering
 from dlsddr.core.modes.tree import Level, Tree, cut_tree, is_whole, join, stable_levels
 from dlsddr.core.modes.view import View, make_view
 from dlsddr.core.ratios.kernel_sums import derivative_indices
-from dlsddr.core.sample.directions import MOST_COLUMNS
+from dlsddr.core.sample.sampling import MOST_COLUMNS
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.engine.passes import RowMapper, count_members, count_rows
 from dlsddr.engine.run import compute, stage

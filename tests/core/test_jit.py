@@ -65,3 +65,80 @@ def test_processes_share_one_compilation_and_say_so(tmp_path):
     outputs = [child.communicate()[0] for child in children]
     assert sorted(output.split()[-1] for output in outputs) == ["0", "1"]
     assert any("Compiling" in output for output in outputs)
+
+
+CONNECT = (
+    "import numpy as np; from dlsddr.core.modes import tree\n"
+    "print(*tree.connect(np.array([[1, 2]]), 3), len(tree._join.stats.cache_hits))"
+)
+
+
+def run_python(script, *before, **variables):
+    environment = os.environ | {name: str(value) for name, value in variables.items()}
+    command = [*before, sys.executable, "-W", "error::UserWarning", "-c", script]
+    return subprocess.check_output(command, env=environment, text=True).strip()
+
+
+@pytest.mark.slow
+def test_a_prepared_cache_is_used_where_nothing_can_be_written(tmp_path):
+    # Root writes anywhere, unless it gives up that right.
+    limited = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+    if limited and not shutil.which("setpriv"):
+        pytest.skip("root cannot make a folder read-only without setpriv")
+    shutil.copytree(PACKAGE, tmp_path / "dlsddr", ignore=shutil.ignore_patterns("__pycache__"))
+    script = f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n{CONNECT}"
+    places = {"NUMBA_CACHE_DIR": tmp_path / "cache", "XDG_CACHE_HOME": tmp_path / "home"}
+    assert run_python(script, **places) == "0 1 1 0"
+    subprocess.run(["chmod", "-R", "a-w", tmp_path], check=True)
+    try:
+        assert run_python(script, *limited, **places) == "0 1 1 1"
+        assert not (tmp_path / "home").exists()
+    finally:
+        subprocess.run(["chmod", "-R", "u+w", tmp_path], check=True)
+
+
+@pytest.mark.slow
+def test_without_the_compiler_a_small_fit_still_runs():
+    script = (
+        "import dlsddr.jobs.runner, dlsddr.plot, dlsddr.baselines\n"
+        "X, _ = dlsddr.datasets.three_blobs(40, random_state=0)\n"
+        "print(dlsddr.LSLDGC(random_state=0).fit(X).n_clusters_)"
+    )
+    assert run_python(script, NUMBA_DISABLE_JIT=1) == "3"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.event.install_listener",
+        "del numba.core.event.Listener",
+        "del numba.core.cpu.CPUTargetOptions._nrt, numba.core.cpu.CPUTargetOptions.forceinline",
+    ],
+)
+def test_kernels_run_when_numbas_private_parts_have_changed(change, tmp_path):
+    script = (
+        f"import numba.core.cpu, numba.core.event\n{change}\n{CONNECT}\n"
+        "from dlsddr.core.spline.bricks import Bricks\n"
+        "print(Bricks.at(np.array([[0], [1]]), np.zeros(1)).is_whole().sum())"
+    )
+    assert run_python(script, NUMBA_CACHE_DIR=tmp_path).split() == ["0", "1", "1", "0", "5"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [2, 4])
+def test_the_helper_compiles_what_a_fit_needs_and_nothing_compiles_twice(size):
+    route = "lattice" if size == 2 else "kernels"
+    script = f"""
+import sys, dlsddr
+from dlsddr.core.fields import warm_up
+def kernels():
+    modules = [m for name, m in sys.modules.items() if name.startswith("dlsddr.core")]
+    found = [k for module in modules for k in vars(module).values() if hasattr(k, "py_func")]
+    return {{k: len(k.signatures) for k in found}}
+warm_up.compile_shared(), warm_up.compile_route("{route}", 0)
+warmed = sum(kernels().values())
+dlsddr.LSLDGC(random_state=0).fit(dlsddr.datasets.three_blobs(150, n_features={size})[0])
+print(warmed >= 8, [k.__name__ for k, count in kernels().items() if count > 1])
+"""
+    assert run_python(script) == "True []"

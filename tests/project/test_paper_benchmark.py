@@ -59,7 +59,7 @@ def test_the_command_writes_everything_and_repeats_nothing(folder: Path) -> None
     main([*common, "--draws", "2", "--experiments", "table1"])
     assert log.read_text().startswith(first)
     results = pd.read_json(log, lines=True)
-    assert results.groupby("method")["draw"].apply(list).tolist() == [[0, 1]] * 6
+    assert results.groupby("method")["draw"].apply(list).tolist() == [[0, 1]] * 7
     assert (results.query("method == 'KM'")["ari"] == 1).all()
 
 

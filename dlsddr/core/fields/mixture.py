@@ -74,6 +74,10 @@ class MixtureField(_StoredMixture, DensityField):
         return pairs[is_own & (basins[pairs[:, 0]] != basins[pairs[:, 1]])]
 
 
+def mixture_gradient(mixture: Mixture, points: Array) -> Array:
+    return MixtureField(mixture, no_kernels(points.shape[1])).gradient(points)
+
+
 class _StoredPieces(NamedTuple):
     pieces: Pieces
     kernels: KernelSum | None = None

@@ -127,13 +127,12 @@ def _bridge_gaps(nodes: Nodes, links: Links, space: Space, table: Array) -> None
 def _trim_ends(nodes: Nodes, table: Array) -> None:
     """End each curve where its rows fall to half: beyond that lies only the noise's tail."""
     branches, cuts = find_branches(table), [np.empty((0, 2), int)]
-    paths = np.split(branches.path, np.flatnonzero(np.diff(branches.owners)) + 1)
     for branch, side in np.argwhere(branches.degrees == 1):
-        path = paths[branch][:: 1 - 2 * side][:8]
+        path = branches.nodes_of(branch)[:: 1 - 2 * side][:8]
         loads = np.exp(nodes.heights[path] - nodes.heights[path].max())
         first = min(
             int(np.argmax(loads >= 0.5 * np.median(loads[len(path) // 2 :]))),
-            (len(paths[branch]) - 2) // 2,
+            (len(branches.nodes_of(branch)) - 2) // 2,
         )
         cuts.append(np.c_[path[:first], path[1 : first + 1]])
     cut_links(table, np.vstack(cuts))
@@ -147,9 +146,8 @@ def _fuse_junctions(nodes: Nodes, space: Space, table: Array) -> None:
     close = (branch_reaches(nodes, space, branches) < _SAME_JUNCTION) & (
         branches.degrees.min(axis=1) > 2
     )
-    paths = np.split(branches.path, np.flatnonzero(np.diff(branches.owners)) + 1)
     fused: set[int] = set()
-    for path in (paths[branch] for branch in np.flatnonzero(close)):
+    for path in (branches.nodes_of(branch) for branch in np.flatnonzero(close)):
         if not fused & {*path}:
             fused |= {*path}
             centre = path[nodes.heights[path].argmax()]

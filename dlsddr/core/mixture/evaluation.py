@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dlsddr.core.jit import LANES, Array, exp, kernel, log, plain_parts
-from dlsddr.core.lanes import Lanes, lanes_in, tiles_of, unload
+from dlsddr.core.jit import LANES, exp, kernel, log
+from dlsddr.core.lanes import Lanes, lanes_in, tiles_of
 from dlsddr.core.mixture.student import Mixture, log_kernel, squared_distances
 
 _NEGLIGIBLE_LOG_SHARE = -30.0
@@ -82,13 +82,3 @@ def evaluate_mixture(base: Mixture, lanes: Lanes, count: int, order: int) -> Non
                 for i in range(n if order > 1 else 0):
                     outer = gradient[a, i] * gradient[b, i]
                     hessian[a, b, i] = hessian[a, b, i] * total[i] - stiffness[a, b, i] - outer
-
-
-def mixture_gradient(mixture: Mixture, points: Array) -> Array:
-    """Return the gradient of the log density at ``points`` (n, D)."""
-    mixture, gradient = plain_parts(mixture), np.empty(points.shape)
-    lanes = Lanes.make(*points.shape)
-    for some, count in lanes.fill(points):
-        evaluate_mixture(mixture, lanes, count, 1)
-        gradient[some] = unload(lanes.gradient, count)
-    return gradient

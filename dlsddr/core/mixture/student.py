@@ -57,11 +57,6 @@ def whiten(scale: Array, whitener: Array) -> float:
     return total
 
 
-def precisions(mixture: Mixture) -> Array:
-    """Return the kernels' inverse scale matrices, (K, D, D)."""
-    return mixture.whiteners.transpose(0, 2, 1) @ mixture.whiteners
-
-
 @lean
 def squared_distances(
     points: Array, mean: Array, whitener: Array, n: int, offsets: Array, out: Array
@@ -171,7 +166,9 @@ def _shares_and_ratios(
     """Return each kernel's share of the density, and its own ratio, both (K, n)."""
     parts = [
         _kernel_ratio(points - mean, precision, mixture.dof, index)
-        for mean, precision in zip(mixture.means, precisions(mixture), strict=True)
+        for mean, precision in zip(
+            mixture.means, mixture.whiteners.mT @ mixture.whiteners, strict=True
+        )
     ]
     logs, ratios = np.array(parts).transpose(1, 0, 2)
     return softmax(logs + mixture.log_peaks[:, None], axis=0), ratios

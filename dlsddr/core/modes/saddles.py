@@ -6,13 +6,11 @@ Each is the lowest point of a real path from one basin to the other, so none is 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from dlsddr.core.ascent.field import DensityField, Fit, Motion
 from dlsddr.core.jit import Array, take
 from dlsddr.core.modes.basins import Landscape, best_of_each
-from dlsddr.core.modes.tree import join
+from dlsddr.core.modes.tree import connect, join
 from dlsddr.core.sample.geometry import Space
 
 _NEIGHBOURS = 6  # of a peak
@@ -62,8 +60,7 @@ def neighbouring_peaks(space: Space, land: Landscape) -> Array:
         places, ranks = land.peaks.places[leaders], range(2, min(_NEIGHBOURS + 1, len(leaders)) + 1)
         others = leaders[space.kd_tree(places).query(places, list(ranks), eps=0.5)[1]]
         pairs = np.vstack([pairs, np.c_[np.repeat(leaders, others.shape[1]), others.ravel()]])
-        links = coo_array((np.ones(len(pairs)), pairs.T), (count, count))
-        leaders = np.unique(connected_components(links, directed=False)[1], return_index=True)[1]
+        leaders = np.unique(connect(pairs, count))
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     return pairs[np.unique(pair_names(pairs), return_index=True)[1]]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from dlsddr.core.jit import Array, kernel, log, plain
+from dlsddr.core.jit import Array, plain
 from dlsddr.core.pieces.tree import plant_tree
 from dlsddr.core.sample.geometry import Space, flat_space
 
@@ -45,8 +45,8 @@ def build_pieces(
     # Splitting by extent as well as by place keeps wide pieces out of the narrow ones' boxes.
     order, boxes = plant_tree(np.hstack([means, extents[origins]]))
     means, order = plain(means[order].T), origins[order]
-    precisions, log_volumes = _invert(plain(covariances), order)
-    log_peaks = np.log(weights[order]) - log_volumes - size / 2 * np.log(2 * np.pi)
+    precisions = plain(np.linalg.inv(covariances)[order[:, None], *np.tril_indices(size)].T)
+    log_peaks = (np.log(weights) - np.linalg.slogdet(2 * np.pi * covariances)[1] / 2)[order]
     shared = (weights / np.bincount(order))[order]
     return Pieces(shared, log_peaks, means, precisions, boxes, cutoff, space), order
 
@@ -75,28 +75,3 @@ def unpack(pieces: Pieces, which: Array | slice) -> tuple[Array, Array]:
     return pieces.means[:, which].T, pieces.precisions[:, which].T[
         :, larger * (larger + 1) // 2 + smaller
     ]
-
-
-@kernel
-def _invert(covariances: Array, order: Array) -> tuple[Array, Array]:
-    size = covariances.shape[1]
-    precisions = np.empty((size * (size + 1) // 2, len(order)))
-    log_volumes, work = np.zeros(len(order)), np.empty((size, size))
-    for k in range(len(order)):
-        for a in range(size):
-            for b in range(size):
-                work[a, b] = covariances[order[k], a, b]
-        for p in range(size):  # Gauss-Jordan; a covariance needs no pivoting
-            pivot, work[p, p] = work[p, p], 1.0
-            log_volumes[k] += 0.5 * log(pivot)
-            for b in range(size):
-                work[p, b] /= pivot
-            for a in range(size):
-                if a != p:
-                    factor, work[a, p] = work[a, p], 0.0
-                    for b in range(size):
-                        work[a, b] -= factor * work[p, b]
-        for a in range(size):
-            for b in range(a + 1):
-                precisions[a * (a + 1) // 2 + b, k] = work[a, b]
-    return precisions, log_volumes

@@ -1,12 +1,13 @@
 """Find the directions in which the data is not Gaussian; the kernels look only along those."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from dlsddr.core.jit import Array
 from dlsddr.core.mixture.em import Kernels
-from dlsddr.core.mixture.evaluation import mixture_gradient
+from dlsddr.core.mixture.student import Mixture
 from dlsddr.core.ratios.basis import Rows
 from dlsddr.core.sample.observations import Observations
 
@@ -26,10 +27,15 @@ class Subspace(NamedTuple):
         return Rows(points @ self.forward.T, weights, gradient @ self.gradients.T)
 
 
-def choose_subspace(observed: Observations, pilot: Kernels, single: Kernels) -> Subspace:
+def choose_subspace(
+    observed: Observations,
+    pilot: Kernels,
+    single: Kernels,
+    gradient: Callable[[Mixture, Array], Array],
+) -> Subspace:
     """Keep the directions in which the ``pilot``'s gradient departs from a ``single`` kernel's."""
     rows, size = observed.take(slice(_ROWS)), len(pilot.shape)
-    fine, coarse = (mixture_gradient(k.mixture, rows.points) for k in (pilot, single))
+    fine, coarse = (gradient(k.mixture, rows.points) for k in (pilot, single))
     whitener = single.mixture.whiteners[0]
     departure = (fine - coarse) @ np.linalg.inv(whitener)
     strengths, axes = np.linalg.eigh((departure.T * rows.weights) @ departure / rows.weights.sum())

@@ -11,8 +11,7 @@ from dlsddr.core.sample.scaling import Scaler, Scaling
 MOST_DIRECTIONS = 24
 _FEWEST_AXES, _MOST_AXES, _ENOUGH_VARIANCE = 48, 512, 0.85
 _RANGED_ROWS, _TRIMMED = 4096, 0.001
-_PAIRED_ROWS, _PARTNERS = 1000, 8
-_SURE = 5.0  # standard errors
+PAIRED_ROWS, _PARTNERS = 1000, 8
 
 
 def neighbour_scaler(
@@ -74,7 +73,12 @@ def _rest_agrees(turned: Array, count: int) -> bool:
 
     Those of a Gaussian are not, as its principal axes are independent.
     """
-    others = nearest_others(_PARTNERS, turned[:, :count], slice(_PAIRED_ROWS)).rows
-    one, other = turned[:_PAIRED_ROWS, count:], turned[others, count:].mean(axis=1)
+    others = nearest_others(_PARTNERS, turned[:, :count], slice(PAIRED_ROWS)).rows
+    one, other = turned[:PAIRED_ROWS, count:], turned[others, count:].mean(axis=1)
     cosines = (one * other).sum(axis=1) / np.sqrt(half_squares(one) * half_squares(other) + 1e-30)
-    return bool(cosines.mean() > _SURE * cosines.std() / np.sqrt(len(cosines)))
+    return is_surely_positive(cosines)
+
+
+def is_surely_positive(values: Array) -> bool:
+    """Tell whether their mean exceeds five of its standard errors."""
+    return bool(values.mean() > 5 * values.std() / np.sqrt(len(values)))

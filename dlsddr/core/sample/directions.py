@@ -9,18 +9,22 @@ from scipy.spatial.distance import cdist
 from scipy.special import chdtri, ndtri, rel_entr
 
 from dlsddr.core.jit import Array
-from dlsddr.core.sample.axes import MOST_DIRECTIONS, neighbour_scaler, principal_axes
+from dlsddr.core.sample.axes import (
+    MOST_DIRECTIONS,
+    PAIRED_ROWS,
+    is_surely_positive,
+    neighbour_scaler,
+    principal_axes,
+)
+from dlsddr.core.sample.sampling import MOST_COLUMNS
 from dlsddr.core.sample.scaling import Scaler, Scaling, fit_scaler
 
-#: The most columns that are ever modelled as they are.
-MOST_COLUMNS = 100
 _FEW_COLUMNS, _FEWEST_DIRECTIONS = 40, 16
 # Rows for each squared direction: enough for the shapes of ten kernels.
 _ROWS_FOR_SHAPES = 5
 _FEWEST_LINKED_ROWS = 200
 _TRIMMED = 0.01
-_TESTED_ROWS, _TESTED_VALUES, _PAIRED_ROWS = 5000, 2**22, 1000
-_SURE = 5.0  # standard errors
+_TESTED_ROWS, _TESTED_VALUES = 5000, 2**22
 # One cut takes this share of a flat column's variance, and more only of one with a dip.
 _EVEN_SPLIT = 0.75
 
@@ -113,10 +117,10 @@ def _lumpy_columns(rows: Array) -> tuple[Array, Array]:
 
 def _has_neighbours(rows: Array, rng: np.random.Generator) -> bool:
     """Tell whether rows that are close in half of the columns are close in the others too."""
-    rows = rows[:_PAIRED_ROWS, rng.permutation(rows.shape[1])]
+    rows = rows[:PAIRED_ROWS, rng.permutation(rows.shape[1])]
     one, other = np.array_split(rows, 2, axis=1)
     if not other.size:
         return False
     gaps = cdist(one, one, "cosine") + np.diag(np.full(len(one), np.inf))
     agreement = (other * other[np.nan_to_num(gaps, nan=2).argmin(axis=1)]).sum(axis=1)
-    return bool(agreement.mean() > _SURE * agreement.std() / np.sqrt(len(rows)))
+    return is_surely_positive(agreement)

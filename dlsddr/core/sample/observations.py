@@ -10,13 +10,13 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from dlsddr.core.jit import Array
+from dlsddr.core.sample.sampling import MOST_COLUMNS
 
 # Nothing finer than this variance, in the scaler's units, counts as structure.
 _LEAST_VARIANCE, _PAPER_VARIANCE = 1e-18, 1e-8
 #: Wilder values than this would overflow when squared and summed.
 WILDEST = 1e9
 _HEAVIEST_ROW = 4.0
-_MOST_KEYS = 100  # by which rows are sorted
 # So few distinct rows, each repeated so often, are sites and no sample of a density.
 _MOST_SITES, _LEAST_VISITS, _SITE_ROWS = 50, 5.0, 40.0
 # Whole counts this far above the median are piles.
@@ -60,7 +60,7 @@ def distinct_rows(points: Array, weights: Array) -> tuple[Array, Array]:
     order = np.argsort(points[:, 0])
     if np.diff(points[order, 0]).all():
         return points[order], weights[order]
-    if points.shape[1] > _MOST_KEYS:  # any order will do, and that of the bytes is far quicker
+    if points.shape[1] > MOST_COLUMNS:  # any order will do, and that of the bytes is far quicker
         rows = np.ascontiguousarray(points + 0.0)  # no negative zeros
         order = np.argsort(rows.view(f"V{rows[0].nbytes}")[:, 0])
     else:

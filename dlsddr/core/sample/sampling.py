@@ -10,7 +10,8 @@ import numpy as np
 from dlsddr.core.jit import Array
 
 _FOLD = 64
-_MOST_DOUBLES = 100  # in a row. The sample of a wider table keeps its single precision.
+#: The most columns that are ever modelled as they are. A wider sample keeps its single precision.
+MOST_COLUMNS = 100
 
 
 class Block(NamedTuple):
@@ -76,7 +77,7 @@ def draw_block(seed: int, size: int, max_key: float, given: Block) -> Draw:
     rows = np.flatnonzero(usable & (keys <= max_key))
     rows = rows[_smallest(keys[rows], size + 1)]
     chosen = np.ones(len(rows)) if weights is None else weights[rows].astype(np.float64)
-    stays_single = block.shape[1] > _MOST_DOUBLES and block.dtype in (np.float16, np.float32)
+    stays_single = block.shape[1] > MOST_COLUMNS and block.dtype in (np.float16, np.float32)
     winners = block[rows].astype(np.float32 if stays_single else np.float64), chosen, keys[rows]
     return Draw(
         *winners, int(usable.sum()), n_bad, _bounds(block if usable.all() else block[usable])

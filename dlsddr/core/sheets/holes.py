@@ -1,10 +1,9 @@
 """Close the small holes of a triangulation. Those that have no rows are opened again later."""
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from dlsddr.core.jit import Array
+from dlsddr.core.modes.tree import connect
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sheets.topology import edges_of, rim_sides
 
@@ -33,7 +32,7 @@ def close_holes(places: Array, faces: Array, space: Space) -> Array:
     if not len(faces := without_pinches(faces)) or not len(rims := rim_sides(faces)):
         return faces
     edges = edges_of(faces)[0]
-    surfaces, loops = (_components(pairs, len(places)) for pairs in (edges, rims[:, :2]))
+    surfaces, loops = (connect(pairs, len(places)) for pairs in (edges, rims[:, :2]))
     _, first, loops = np.unique(loops[rims[:, 0]], return_index=True, return_inverse=True)
     # The faces lie around a hole, and within an outer rim: the area has the other sign.
     ways = space.between(places[rims[:, 0]], places[rims[:, 1]])
@@ -51,11 +50,6 @@ def close_holes(places: Array, faces: Array, space: Space) -> Array:
         _clip_ears(_in_turn(groups[k]), places, known, space) for k in np.flatnonzero(is_hole)
     )
     return np.vstack([faces, *patches])
-
-
-def _components(pairs: Array, count: int) -> Array:
-    joints = csr_array((np.ones(len(pairs)), pairs.T), (count, count))
-    return connected_components(joints, directed=False)[1]
 
 
 def _in_turn(edges: Array) -> list[int]:

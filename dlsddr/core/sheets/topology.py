@@ -2,9 +2,10 @@
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order
 
 from dlsddr.core.jit import Array
+from dlsddr.core.modes.tree import connect
 
 
 def edges_of(faces: Array) -> tuple[Array, Array]:
@@ -38,9 +39,8 @@ def orient(faces: Array) -> tuple[Array, Array]:
     one, two = order[shared], order[shared + 1]
     # Faces that agree run through their edge in opposite directions. An entry of 2 does not.
     joints = (1 + (ascends[one] == ascends[two]), (one // 3, two // 3))
-    _, owners = connected_components(csr_array(joints, (count, count)), directed=False)
+    firsts, owners = np.unique(connect(np.column_stack(joints[1]), count), return_inverse=True)
     # One more node holds the first face of each surface, so that one search reaches all.
-    firsts = np.unique(owners, return_index=True)[1]
     roots = (np.ones(len(firsts), int), (np.full(len(firsts), count), firsts))
     graph = csr_array(joints, (count + 1, count + 1)) + csr_array(roots, (count + 1, count + 1))
     graph += graph.T

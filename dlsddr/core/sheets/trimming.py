@@ -65,11 +65,11 @@ def build_sheets(
     areas = areas_of(legs_of(nodes.places, faces, fit.space))
     spans = areas / nodes.spans[faces].mean(axis=1) ** 2
     left, sides = edges_of(faces)
+    is_inner = np.isin(faces, faces[is_on_rim(sides)], invert=True)
     sides = np.searchsorted(edges @ [len(plateaus), 1], left @ [len(plateaus), 1])[sides]
     # A surface is free to follow the noise in two directions, and a curve in one.
     gains = spans * (middles.scores[sides].mean(axis=1) - 2 * CHANCE)
     significance = significance_of(owners, gains, spans)
-    is_inner = np.isin(faces, faces[is_on_rim(edges_of(faces)[1])], invert=True)
     is_wide = (
         np.bincount(owners, (is_inner / np.bincount(faces.ravel())[faces]).sum(axis=1))
         >= _FEWEST_INNER

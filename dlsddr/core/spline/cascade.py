@@ -65,8 +65,8 @@ def make_plan(lattice: Lattice, n_rows: float, step: float, aim: Aim = "modes") 
         aim == "ridges"
     ):  # a curve adds up faint evidence along its length, and a clump only kinks it
         bars = Bars(bar, bar / 20, np.inf)
-    # The search for structure that leaves no trace has a bounded cost, up to millions of rows.
-    crowd = np.clip(n_rows / 2**14, 16 if size == 2 else 32, 2048)
+    # The search for structure that leaves no trace has a bounded cost.
+    crowd = max(np.clip(n_rows / 2**14, 16 if size == 2 else 32, 2048), n_rows / 2**18)
     # A thin curve keeps half of its rows on each level, but a lump in three columns an eighth.
     fewest = 6.0 if size == 3 and aim != "ridges" else 3.0
     return Plan(lattice, int(deepest), bars, float(crowd), fewest)

@@ -83,20 +83,21 @@ def _no_path() -> Array:
 
 
 @lean
-def _halve(cube: Array, half: int) -> None:
-    """Turn a brick's coefficients into those of one half, in place, as `subdivide` does."""
-    step = 1
+def _halve(coarse: Array, half: int, cube: Array) -> None:
+    """Fill in the ``cube`` of a half of a brick, axis by axis, as `subdivide` does for many."""
+    step, u, even, mid, low = 1, np.uint64, F32(0.5), F32(0.75), F32(0.125)
     while step < len(cube):
         for outer in range(0, len(cube), REACHING * step):
             for at in range(outer, outer + step):
                 first = at + 2 * step * (half & 1)
-                a, b, c = cube[first], cube[first + step], cube[first + 2 * step]
-                d, e = cube[first + 3 * step], cube[first + 4 * step]
-                cube[at], cube[at + step] = (a + b) / 2, (a + 6 * b + c) / 8
-                cube[at + 2 * step], cube[at + 3 * step] = (b + c) / 2, (b + 6 * c + d) / 8
-                cube[at + 4 * step], cube[at + 5 * step] = (c + d) / 2, (c + 6 * d + e) / 8
-                cube[at + 6 * step] = (d + e) / 2
-        step, half = step * REACHING, half >> 1
+                a, b, c = coarse[u(first)], coarse[u(first + step)], coarse[u(first + 2 * step)]
+                d, e = coarse[u(first + 3 * step)], coarse[u(first + 4 * step)]
+                cube[u(at)], cube[u(at + 2 * step)] = even * (a + b), even * (b + c)
+                cube[u(at + 4 * step)], cube[u(at + 6 * step)] = even * (c + d), even * (d + e)
+                cube[u(at + step)] = mid * b + low * (a + c)
+                cube[u(at + 3 * step)] = mid * c + low * (b + d)
+                cube[u(at + 5 * step)] = mid * d + low * (c + e)
+        step, half, coarse = step * REACHING, half >> 1, cube
 
 
 @lean
@@ -117,13 +118,17 @@ def _work_out(tree: Octree, deep: Deep, path: Array, cubes: Array, aheads: Array
         for step in range(n_halves):
             parent = aheads[level + 1, half & step]
             aheads[level, step] = tree.children[parent, half ^ step] if parent >= 0 else -1
-        for node in range(cubes.shape[1]):
-            cubes[level, node] = cubes[level + 1, node]
-        _halve(cubes[level], half)
-        for node in range(cubes.shape[1]):
-            owner = aheads[level, np.uint64(deep.owners[0, node])]
-            if owner >= 0:
-                cubes[level, node] += deep.corrections[owner, np.uint64(deep.owners[1, node])]
+        cube, own, u = cubes[level], deep.corrections, np.uint64
+        _halve(cubes[level + 1], half, cube)
+        for row in range(0, len(cube), REACHING):
+            step, within = deep.owners[0, u(row)], deep.owners[1, u(row)]
+            one, two = aheads[level, u(step)], aheads[level, u(step + 1)]
+            if one >= 0:
+                for k in range(SIDE):
+                    cube[u(row + k)] += own[u(one), u(within + k)]
+            if two >= 0:
+                for k in range(REACHING - SIDE):
+                    cube[u(row + SIDE + k)] += own[u(two), u(within + k)]
 
 
 def _neighbourhoods(tree: Octree, points: Array, count: int) -> tuple[Array, Array]:

@@ -13,7 +13,15 @@ from dlsddr.core.hashing import make_table, slot_of
 from dlsddr.core.jit import Array, kernel, plain, take
 from dlsddr.core.sample.stream import Prepared
 from dlsddr.core.spline.basis import SIDE, grid
-from dlsddr.core.spline.bins import BIN_BITS, PLACE_BITS, Bins, merge_bins, sorted_bins, take_bricks
+from dlsddr.core.spline.bins import (
+    BIN_BITS,
+    PLACE_BITS,
+    Bins,
+    brick_starts,
+    merge_bins,
+    sorted_bins,
+    take_bricks,
+)
 from dlsddr.core.spline.bricks import HASH, distinct, names_of, positions_in, wrapped
 from dlsddr.core.spline.lattice import Lattice
 
@@ -93,13 +101,13 @@ class Binner:
         spread = ((np.arange(1 << 11)[:, None] >> bits & 1) << bits * size).sum(axis=1)
         for level, names in self._names.items():
             frame = plain(lattice.origin), 2.0**level / lattice.sides, lattice.periods(level)
-            keys = _keys(
-                plain(rows.points), *frame, make_table(plain(names, int)), plain(names, int), spread
-            )
+            names = plain(names, int)
+            keys = _keys(plain(rows.points), *frame, make_table(names), names, spread)
             inside = slice(None) if (keys >= 0).all() else keys >= 0
-            found[level] = sorted_bins(keys[inside], rows.weights[inside], rows.hashes[inside] & 1)
+            bins = sorted_bins(keys[inside], rows.weights[inside], rows.hashes[inside] & 1)
+            found[level] = bins, brick_starts(bins, len(names))
         return [
-            merge_bins(size, self._most, take_bricks(found[level], bricks))
+            merge_bins(size, self._most, take_bricks(*found[level], bricks))
             for level, bricks in self._bricks
         ]
 

@@ -10,20 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import F32, Array, highest_bit, kernel, plain
-from dlsddr.core.spline.basis import MAX_FEATURES, REACHING, SIDE, basis_at, grid, strides
+from dlsddr.core.jit import F32, Array, kernel, plain
+from dlsddr.core.spline.basis import REACHING, SIDE, basis_at, grid, strides
 from dlsddr.core.spline.bins import BIN_BITS, PLACE_BITS, Bins, coarsen
-
-# The nodes that reach a cell in three columns. Tables are padded to it, so that loops vectorise.
-_WIDTH = 64
 
 
 class _Tables(NamedTuple):
     """By a bin's place in its cell, and by the nodes that reach the cell."""
 
-    values: Array  # (bins, 64)
-    slopes: Array  # (bins, 3, 64)
-    laplacians: Array  # (bins, 64)
+    values: Array  # (bins, 4 ** D)
+    slopes: Array  # (bins, D, 4 ** D)
+    laplacians: Array  # (bins, 4 ** D)
     nodes: Array  # (cells, 4 ** D) their places in a brick
 
 
@@ -40,12 +37,10 @@ def _tables(size: int) -> _Tables:
     axis = np.stack([basis_at((np.arange(count) + 0.5) / count, order) for order in range(3)])
 
     def table(orders: Array) -> Array:
-        products = axis[orders, places, nodes].prod(axis=-1)
-        return np.pad(products, ((0, 0), (0, _WIDTH - len(nodes)))).astype(F32)
+        return plain(axis[orders, places, nodes].prod(axis=-1), F32)
 
     unit = np.eye(size, dtype=int)
-    slopes = np.zeros((len(places), MAX_FEATURES, _WIDTH), F32)
-    slopes[:, :size] = np.stack([table(orders) for orders in unit], axis=1)
+    slopes = np.stack([table(orders) for orders in unit], axis=1)
     reached = (morton_grid(2, size)[:, None] + nodes) @ strides(REACHING, size)
     laplacians = np.sum([table(2 * orders) for orders in unit], axis=0)
     return _Tables(table(0 * unit[0]), slopes, laplacians, plain(reached, np.uint32))
@@ -101,12 +96,14 @@ class Binned(NamedTuple):
         tables, sums, each = _tables(self.size), np.zeros(cubes.shape, F32), SIDE**self.size
         start, stop = self.cells.searchsorted([first * each, (first + len(cubes)) * each])
         cells = self.cells[start:stop] - first * each, self.starts[start:], self.places
-        _multiply(*cells, self.weights[0], tables.slopes, tables.nodes, cubes, sums)
+        _multiply(
+            *cells, self.weights[0], tables.slopes, tables.nodes, cubes, sums, (0,) * self.size
+        )
         return sums
 
     def _add(self, table: Array, weights: Array) -> Array:
         sums = np.zeros((self.n_bricks, REACHING**self.size), F32)
-        _add(*self[:3], weights, table, _tables(self.size).nodes, sums)
+        _add(*self[:3], weights, table, _tables(self.size).nodes, sums, (0,) * self.size)
         return sums
 
 
@@ -119,17 +116,21 @@ def _add(
     table: Array,
     nodes: Array,
     sums: Array,
+    axes: tuple[int, ...],
 ) -> None:
-    own, bits = np.zeros(_WIDTH, F32), highest_bit(len(nodes))
+    """The number of ``axes`` is part of their type, so the loops have known lengths."""
+    width = 1 << 2 * len(axes)
+    own = np.zeros(width, F32)
     for c in range(len(cells)):
-        brick, cell = np.uint64(cells[c] >> bits), np.uint64(cells[c] & len(nodes) - 1)
+        brick, cell = np.uint64(cells[c] >> 2 * len(axes)), np.uint64(cells[c] & width - 1)
         for k in range(starts[c], starts[c + 1]):
-            weight, place = weights[k], places[k]
-            for j in range(_WIDTH):
+            weight, place = weights[np.uint64(k)], places[np.uint64(k)]
+            for j in range(width):
                 own[j] += weight * table[place, j]
-        for j in range(nodes.shape[1]):
+        for j in range(width):
             sums[brick, nodes[cell, j]] += own[j]
-        own[:] = 0
+        for j in range(width):
+            own[j] = 0
 
 
 @kernel
@@ -142,23 +143,32 @@ def _multiply(
     nodes: Array,
     cubes: Array,
     sums: Array,
+    axes: tuple[int, ...],
 ) -> None:
-    given, own, bits = np.zeros(_WIDTH, F32), np.zeros(_WIDTH, F32), highest_bit(len(nodes))
+    size, width = len(axes), 1 << 2 * len(axes)
+    given, own = np.zeros(width, F32), np.zeros(width, F32)
     for c in range(len(cells)):
-        brick, cell = np.uint64(cells[c] >> bits), np.uint64(cells[c] & len(nodes) - 1)
-        for j in range(nodes.shape[1]):
+        brick, cell = np.uint64(cells[c] >> 2 * size), np.uint64(cells[c] & width - 1)
+        for j in range(width):
             given[j] = cubes[brick, nodes[cell, j]]
         for k in range(starts[c], starts[c + 1]):
-            place, x, y, z = places[k], F32(0), F32(0), F32(0)
-            for j in range(_WIDTH):
+            place, weight, x, y, z = (
+                places[np.uint64(k)],
+                weights[np.uint64(k)],
+                F32(0),
+                F32(0),
+                F32(0),
+            )
+            for j in range(width):
                 x += slopes[place, 0, j] * given[j]
-                y += slopes[place, 1, j] * given[j]
-                z += slopes[place, 2, j] * given[j]
-            x, y, z = weights[k] * x, weights[k] * y, weights[k] * z
-            for j in range(_WIDTH):
-                own[j] += (
-                    x * slopes[place, 0, j] + y * slopes[place, 1, j] + z * slopes[place, 2, j]
-                )
-        for j in range(nodes.shape[1]):
+                y += slopes[place, 1, j] * given[j] if size > 1 else F32(0)
+                z += slopes[place, 2, j] * given[j] if size > 2 else F32(0)
+            x, y, z = weight * x, weight * y, weight * z
+            for j in range(width):
+                total = own[j] + x * slopes[place, 0, j]
+                total += y * slopes[place, 1, j] if size > 1 else F32(0)
+                own[j] = total + (z * slopes[place, 2, j] if size > 2 else F32(0))
+        for j in range(width):
             sums[brick, nodes[cell, j]] += own[j]
-        own[:] = 0
+        for j in range(width):
+            own[j] = 0

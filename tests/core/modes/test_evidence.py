@@ -27,7 +27,8 @@ def profile(X, weights=1.0, basins=0):
     ends = np.outer([-2, 2], np.eye(size)[0])[None]
     shapes = np.tile(np.eye(size), (1, 2, 1, 1))
     saddle = Saddles(np.array([[0, 1]]), np.zeros(1), np.zeros((1, size)), ends)
-    return count_profiles(rows, np.broadcast_to(basins, len(X)), flat_space(size), saddle, shapes)
+    space, basins = flat_space(size), np.broadcast_to(basins, len(X))
+    return count_profiles(rows, space.kd_tree(X), basins, space, saddle, shapes)
 
 
 def rise(X, basins=0):

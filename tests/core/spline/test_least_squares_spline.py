@@ -94,11 +94,11 @@ def test_the_coefficients_that_answer_solve_the_papers_problem(
     level = len(list(spline.levels())) - 1
     cell = spline.lattice.cell(level)
     places = (scaler.enter(X) - spline.lattice.origin) / cell
-    reached = corners[bricks.nodes[:, 0] // 4**size]
+    reached, numbers = corners[bricks.ahead[:, 0]], bricks.gather(np.arange(bricks.length))
     nodes, first = np.unique(
         (4 * reached[:, None] + grid(7, size) - 1).reshape(-1, size), return_index=True, axis=0
     )
-    start, at = anchor.ravel()[first].astype(float), bricks.nodes.ravel()[first]
+    start, at = anchor.ravel()[first].astype(float), numbers.ravel()[first].astype(int)
     free = np.flatnonzero(roughness[at] > 0)
     gram, target = papers_sums(places, nodes)
     penalised = gram + roughness_matrix(nodes, roughness[at].astype(float))

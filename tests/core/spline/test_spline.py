@@ -85,7 +85,7 @@ def test_bins_do_not_depend_on_the_blocks(size, most, cuts):
 
 def test_scaling_brings_the_counts_near_only_where_they_are_off():
     bricks = Bricks.at(grid(6, 2), np.full(2, 6))
-    cubes, zeros = np.full(bricks.nodes.shape, np.log(100), "f4"), np.zeros(bricks.length, "f4")
+    cubes, zeros = np.full((36, 49), np.log(100), "f4"), np.zeros(bricks.length, "f4")
     expected, is_whole = expected_counts(bricks, cubes, zeros), bricks.is_whole()
     assert_allclose(expected[is_whole], 100, rtol=1e-5)
     squares = np.r_[((splines.own_nodes(grid(6, 2)) - 11) ** 2).sum(axis=1), np.zeros(16)]
@@ -182,3 +182,18 @@ def test_a_tree_with_bricks_too_many_or_too_few_is_not_whole(rng):
         halves = spline.halves.copy()
         halves[brick] = value
         assert not spline._replace(halves=halves).is_whole()
+
+
+@pytest.mark.parametrize(("size", "period"), [(1, 0), (2, 0), (3, 0), (2, 7)])
+def test_bricks_without_a_cube_give_the_same_field(size, period, rng, monkeypatch):
+    points = many_blobs(20, 300, size, rng, background=0.3 * bool(period))[0]
+    space = Space(np.zeros(size), np.full(size, float(period)), 0.0)
+    spline = splines.fit(points, space).spline
+    whole = SplineField(spline, 0.0).at(points, 2)
+    monkeypatch.setattr("dlsddr.core.spline.octree._MOST_CUBE_BYTES", 10 * 4 * 7**size)
+    field = SplineField(spline, 0.0)
+    assert len(field.tree.cubes) <= 10 < len(spline.halves) / 5
+    assert_allclose(field.log_density(points), whole.height, atol=2e-5)
+    assert_allclose(field.gradient(points), whole.gradient, atol=1e-4 * abs(whole.gradient).max())
+    # What one point leaves behind has no say in the next.
+    assert_array_equal(field.log_density(points[::-1])[::-1], field.log_density(points))
