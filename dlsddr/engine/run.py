@@ -34,31 +34,44 @@ def compute(*collections: Any, stage: str) -> tuple[Any, ...]:
 
 
 def run_tasks(tasks: dict[Any, Any], keys: list[Any], stage: str) -> tuple[Any, ...]:
-    """Do as `compute` for some ``keys`` of a graph. No one task has to hold all their values."""
+    """Do as `compute` for some ``keys`` of a graph. No worker has to hold all their values."""
     with _watched(stage) as options:
-        return tuple((get_scheduler() or dask.threaded.get)(tasks, keys, **options))
+        if (client := _client()) is None:
+            return tuple((get_scheduler() or dask.threaded.get)(tasks, keys, **options))
+        futures, values = client.get(tasks, keys, sync=False), {}
+        try:
+            # A worker that sent all its values at once would first read back any that it spilled.
+            for future in sys.modules["distributed"].as_completed(futures, loop=client.loop):
+                values[future.key] = future.result()
+                future.release()
+        finally:
+            for future in futures:
+                future.release()
+        return tuple(values[key] for key in keys)
+
+
+def _client() -> Any:
+    """Return the active client, if any. There is none unless someone has imported its module."""
+    client = getattr(get_scheduler(), "__self__", None)
+    distributed = sys.modules.get("distributed")
+    return client if distributed and isinstance(client, distributed.Client) else None
 
 
 @contextmanager
 def _watched(name: str) -> Iterator[dict[str, Any]]:
     """Yield the options with which the active scheduler counts its tasks."""
-    scheduler = get_scheduler()
-    client: Any = getattr(scheduler, "__self__", None)
     with stage(name) as meter:
-        # It takes long to import, and there is no client unless someone has.
-        if (distributed := sys.modules.get("distributed")) and isinstance(
-            client, distributed.Client
-        ):
+        if (client := _client()) is not None:
             if client not in _prepared:
                 client.register_plugin(import_module("dlsddr.engine.heap").TrimHeap())
                 _prepared.add(client)
             with (
-                distributed.span("dlsddr", name) as span_id,
+                sys.modules["distributed"].span("dlsddr", name) as span_id,
                 meter.polling(lambda: client.run_on_scheduler(_count_tasks, span_id)),
             ):
                 yield {}
             return
-        is_local = scheduler in (None, dask.threaded.get, dask.local.get_sync)
+        is_local = get_scheduler() in (None, dask.threaded.get, dask.local.get_sync)
         with _one_blas_thread:
             yield {"callbacks": [_counting_callbacks(meter), *Callback.active]} if is_local else {}
 

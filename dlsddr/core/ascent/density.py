@@ -13,6 +13,7 @@ from dlsddr.core.pieces.pieces import Pieces
 from dlsddr.core.ratios.log_density import CUTOFF, KernelSum, add_kernels
 from dlsddr.core.spline.evaluation import evaluate_spline
 from dlsddr.core.spline.octree import Octree
+from dlsddr.core.spline.patches import tree_order
 
 
 class Terms(NamedTuple):
@@ -31,7 +32,8 @@ class Terms(NamedTuple):
         is_large = (self.mixture and len(self.mixture.means) > 32) or (
             self.pieces and self.pieces.precisions.size > 2**11
         )
-        is_large = is_large or (self.tree and self.tree.cubes.nbytes > 2**22)
+        if self.tree and len(self.tree.children) * self.tree.cubes[0].nbytes > 2**22:
+            return tree_order(self.tree.lattice, points)
         return locality_order(points) if is_large else slice(None)
 
 

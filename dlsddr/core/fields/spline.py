@@ -133,8 +133,10 @@ def spline_fit(fitted: Fitted, space: Space) -> Fit:
         cell = spline.lattice.cell(level)
         places = spline.lattice.origin + cell * (4 * corners[own] + 2 * grid(2, size)[halves])
         offsets = cell * (grid(2, size) + 0.5)
-        heights = np.column_stack([field.log_density(places + offset) for offset in offsets])
-        places += softmax(heights, axis=1) @ offsets if len(own) else 0
+        for start in range(0, len(places), 2**16):
+            some = places[start : start + 2**16]
+            heights = field.log_density((some[:, None] + offsets).reshape(-1, size))
+            some += softmax(heights.reshape(len(some), -1), axis=1) @ offsets
         parts.append((((bricks.start + own) << size) + halves, places))
     numbers, places = map(np.concatenate, zip(*parts, strict=True))
     sites = Sites(numbers, places, fitted.weights.ravel()[numbers].astype(np.float64))

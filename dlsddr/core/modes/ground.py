@@ -11,7 +11,7 @@ from dlsddr.core.jit import Array
 from dlsddr.core.modes.significance import rises_of
 
 _STEP, _STEPS = 0.25, 96  # of depth
-_BATCH = 2**14  # clusters
+_BATCH = 2**10  # clusters
 _SLAB = 4  # steps in which a pile is looked for
 # A lump has shown this share of its rows before its ground starts, ...
 _WHOLE = 0.75
@@ -27,9 +27,10 @@ def find_grounds(
     Also return the log of its volume above that. The clusters have their ``tops`` (C,) in ``size``
     columns, and their points have ``labels``, ``heights`` and ``weights`` (n,).
     """
-    found = []
-    for start in range(0, len(tops), _BATCH):
-        own = np.flatnonzero((labels >= start) & (labels < start + _BATCH))
+    order, starts, found = np.argsort(labels, kind="stable"), np.arange(0, len(tops), _BATCH), []
+    for start, own in zip(
+        starts, np.split(order, labels[order].searchsorted(starts[1:])), strict=True
+    ):
         rows = labels[own] - start, heights[own], weights[own]
         found.append(_find_grounds(tops[start : start + _BATCH], *rows, size))
     return tuple(np.hstack(found))
@@ -53,9 +54,11 @@ def _find_grounds(
     is_pile = found > _PILE * (tails + np.sqrt(tails) + 1) + 0.02 * lumps[:, tried]
     # The top must be a whole lump, and no ripple or chance clump on a wider figure.
     is_pile &= lumps[:, tried] < 1.5 * lumps[:, np.searchsorted(shares, 0.5), None]
-    expected = volumes[:, tried] * np.exp(-limits[tried + _SLAB // 2]) + 1e-100
-    rises = rises_of(masses[:, tried], found, masses[:, tried] / expected)
-    is_pile &= rises**2 > 2 * np.log(masses[:, -1:] + 2)
+    own, at = np.nonzero(is_pile)
+    above = masses[own, tried[at]]
+    expected = volumes[own, tried[at]] * np.exp(-limits[tried[at] + _SLAB // 2]) + 1e-100
+    rises = rises_of(above, found[own, at], above / expected)
+    is_pile[own, at] = rises**2 > 2 * np.log(masses[own, -1] + 2)
     first = np.c_[is_pile, np.ones(len(tops), bool)].argmax(axis=1)
     levels = tops - np.r_[limits[tried] + _STEP, np.inf][first]
     inside = volumes[np.arange(len(tops)), np.r_[tried, np.minimum(start, _STEPS - 1)][first]]

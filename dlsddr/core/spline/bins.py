@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array, highest_bit, kernel, plain
+from dlsddr.core.jit import Array, highest_bit, kernel
 
 #: A key is a brick's number, above this many interleaved bits of the place in it (Morton order).
 PLACE_BITS = 42
@@ -54,13 +54,14 @@ def merge_bins(size: int, most: int, *parts: Bins) -> Bins:
     """
     if (half := len(parts) // 2) and len(parts) > 2:
         parts = tuple(merge_bins(size, most, *some) for some in (parts[:half], parts[half:]))
-    first = parts[0]
-    second = parts[1] if half else Bins(first.keys[:0], first.weights[:0], 0)
-    arrays = (a for part in (first, second) for a in (plain(part.keys, int), plain(part.weights)))
-    keys, weights, partings = _interleave(*arrays)
+    keys = np.concatenate([part.keys for part in parts])
+    weights = np.concatenate([part.weights for part in parts], dtype=np.float64)
+    if half:
+        keys, weights = _interleave(keys, weights, len(parts[0].keys))
+    partings = _partings(keys)
     counts = 1 + np.cumsum(partings[::-1])[::-1][: PLACE_BITS + 1 : size]
     shift = min(int((counts > most).sum()), PLACE_BITS // size - BIN_BITS)
-    shift = max(shift, first.shift, second.shift)
+    shift = max(shift, *(part.shift for part in parts))
     return Bins(*coarsen(keys, weights, shift * size), shift)
 
 
@@ -91,21 +92,25 @@ def _coarsen(keys: Array, weights: Array, bits: int) -> tuple[Array, Array]:
 
 
 @kernel
-def _interleave(one: Array, its: Array, other: Array, theirs: Array) -> tuple[Array, Array, Array]:
-    """Merge sorted keys. Also count the neighbours by the highest bit in which they differ."""
-    total, i, j = len(one) + len(other), 0, 0
-    keys, weights = np.empty(total, np.int64), np.empty((total, 2))
-    partings = np.zeros(PLACE_BITS + 1, np.int64)
-    for k in range(total):
-        if j == len(other) or (i < len(one) and one[i] <= other[j]):
-            keys[k], weights[k, 0], weights[k, 1] = one[i], its[i, 0], its[i, 1]
-            i += 1
-        else:
-            keys[k], weights[k, 0], weights[k, 1] = other[j], theirs[j, 0], theirs[j, 1]
-            j += 1
-        if k and keys[k] != keys[k - 1]:
-            partings[highest_bit(min(keys[k] ^ keys[k - 1], 1 << PLACE_BITS))] += 1
-    return keys, weights, partings
+def _interleave(keys: Array, weights: Array, middle: int) -> tuple[Array, Array]:
+    """Merge the sorted keys before and after the ``middle``, with no branch to mispredict."""
+    merged, theirs, i, j = np.empty(len(keys), np.int64), np.empty(weights.shape), 0, middle
+    for k in range(len(keys)):
+        is_less = keys[np.uint64(i)] <= keys[np.uint64(min(j, len(keys) - 1))]
+        is_first = np.int64((i < middle) & (is_less | (j == len(keys))))
+        at, i, j = np.uint64(j + is_first * (i - j)), i + is_first, j + 1 - is_first
+        merged[k], theirs[k, 0], theirs[k, 1] = keys[at], weights[at, 0], weights[at, 1]
+    return merged, theirs
+
+
+@kernel
+def _partings(keys: Array) -> Array:
+    """Count the neighbours by the highest bit in which they differ."""
+    counts = np.zeros(PLACE_BITS + 1, np.int64)
+    for k in range(len(keys) - 1):
+        apart = keys[k] ^ keys[k + 1]
+        counts[np.uint64(highest_bit(min(apart | 1, 1 << PLACE_BITS)))] += apart != 0
+    return counts
 
 
 def descend(bins: Bins, halves: Array, size: int) -> Bins:

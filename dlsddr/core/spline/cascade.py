@@ -24,6 +24,7 @@ from dlsddr.core.spline.patches import (
     Binner,
     Patch,
     Region,
+    brick_bins,
     near_own,
     root_patch,
     split_patch,
@@ -110,7 +111,7 @@ def fit_level(bricks: Bricks, rows: Binned, cubes: Array, inherited: Array, plan
 def refine_patch(plan: Plan, patch: Patch, bins: Bins) -> Refined:
     """Go down from a patch for as long as the rows ask for it, and the ``bins`` are fine enough."""
     (level, region), lattice, layers = patch, plan.lattice, []
-    size = len(lattice.roots)
+    size, is_rough = len(lattice.roots), level > 0 and bins.shift > 0
     while True:
         bricks = Bricks.at(region.corners, lattice.periods(level))
         rows = Binned.of(bins, len(region.corners), size)
@@ -128,6 +129,12 @@ def refine_patch(plan: Plan, patch: Patch, bins: Bins) -> Refined:
             return Refined(_without_unused(layers), [])
         level, bins = level + 1, descend(bins, numbers, size)
         is_coarse = bins.shift + BIN_BITS > PLACE_BITS // size
+        # Smaller patches could finish from here. Any deeper, there would be far more to hand over.
+        is_coarse |= (
+            is_rough
+            and region.weights.max() <= brick_bins(size)
+            and region.weights.sum() > plan.most_bins
+        )
         if is_coarse or region.cubes.size > MOST_VALUES or _count_bricks(layers) > plan.most_bricks:
             waiting = split_patch(Patch(level, region), lattice, plan.most_bins)
             return Refined(layers, list(waiting))

@@ -61,11 +61,16 @@ def near_own(corners: Array, is_own: Array, periods: Array) -> Array:
     return near[:-1]
 
 
+def brick_bins(size: int) -> int:
+    """Return the bins that serve a brick for three levels."""
+    return 1 << size * (BIN_BITS + 2)
+
+
 def split_patch(patch: Patch, lattice: Lattice, most: int) -> Iterator[Patch]:
     """Halve a patch at the median until ``most`` bins are enough for its next three levels."""
     level, region = patch
     own, size = np.flatnonzero(region.is_own), region.corners.shape[1]
-    needed = np.minimum(region.weights, 1 << size * (BIN_BITS + 2))
+    needed = np.minimum(region.weights, brick_bins(size))
     # In a smaller patch the halo would be nearly all the work.
     if (needed.sum() <= most and 3 * region.cubes.size <= MOST_VALUES) or len(own) <= SIDE**size:
         yield patch
@@ -96,13 +101,9 @@ class Binner:
         ]
 
     def __call__(self, rows: Prepared) -> list[Bins]:
-        size, lattice, found = rows.points.shape[1], self._lattice, {}
-        bits = np.arange(11)
-        spread = ((np.arange(1 << 11)[:, None] >> bits & 1) << bits * size).sum(axis=1)
+        size, found = rows.points.shape[1], {}
         for level, names in self._names.items():
-            frame = plain(lattice.origin), 2.0**level / lattice.sides, lattice.periods(level)
-            names = plain(names, int)
-            keys = _keys(plain(rows.points), *frame, make_table(names), names, spread)
+            keys = morton_keys(self._lattice, level, names, rows.points)
             inside = slice(None) if (keys >= 0).all() else keys >= 0
             bins = sorted_bins(keys[inside], rows.weights[inside], rows.hashes[inside] & 1)
             found[level] = bins, brick_starts(bins, len(names))
@@ -110,6 +111,23 @@ class Binner:
             merge_bins(size, self._most, take_bricks(*found[level], bricks))
             for level, bricks in self._bricks
         ]
+
+
+def morton_keys(lattice: Lattice, level: int, names: Array, points: Array) -> Array:
+    """Return each point's key, as in `Bins`, among the bricks of a level with ``names``, or -1."""
+    bits, names = np.arange(11), plain(names, int)
+    spread = ((np.arange(1 << 11)[:, None] >> bits & 1) << bits * points.shape[1]).sum(axis=1)
+    frame = plain(lattice.origin), 2.0**level / lattice.sides, lattice.periods(level)
+    return _keys(plain(points), *frame, make_table(names), names, spread)
+
+
+def tree_order(lattice: Lattice, points: Array) -> Array:
+    """Return the order in which ``points`` meet the bricks of every level from first to last."""
+    keys = morton_keys(lattice, 0, names_of(lattice.root_corners()), points) + 1
+    # Sorting keys with the row in their low bits is several times faster than `argsort`.
+    row_bits = len(points).bit_length()
+    keys >>= max(int(keys.max(initial=0)).bit_length() + row_bits - 63, 0)
+    return np.sort(keys << row_bits | np.arange(len(points))) & (1 << row_bits) - 1
 
 
 @kernel
