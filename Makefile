@@ -15,8 +15,8 @@ test: $(VENV)/.has-test build/schemas/.fetched
 	$(BIN)/python deploy/warm_up.py
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
 
-quick:
-	$(MAKE) test PYTEST_FLAGS="-m 'not slow' $(PYTEST_FLAGS)"
+quick: $(VENV)/.has-test build/schemas/.fetched
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow and not long' $(PYTEST_FLAGS)
 
 # Every reader and a job, with each direct dependency at the lowest version that we allow.
 lowest: | $(BIN)/uv

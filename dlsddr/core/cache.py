@@ -128,6 +128,8 @@ def _refusal() -> Any:
     class Refusal(Listener):
         """Lets a kernel load from the cache, but not compile."""
 
+        thread = 0
+
         def on_start(self, started: Any) -> None:
             if threading.get_ident() == self.thread:
                 raise _NotCached

@@ -91,7 +91,7 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
         with output.claim(store, job, header):
             labels = fit.run(Fitted(estimator)) if model is None else None
             from_record(*to_record(estimator))  # A model that would not load must replace nothing.
-            plan = {"job": job, "settings": settings, "checksum": fit.checksum}
+            plan: dict[str, Any] = {"job": job, "settings": settings, "checksum": fit.checksum}
         plan["block_rows"] = fit.block_rows
         plan["reading"] = _stored_options(reading)
         plan["source_place"] = guards.place_of(source, reading["storage_options"])

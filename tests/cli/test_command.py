@@ -43,6 +43,7 @@ def test_version(run):
     assert run("--version") == (0, f"dlsddr {dlsddr.__version__}\n", "")
 
 
+@pytest.mark.long
 def test_cluster_then_info(run):
     job = "cluster in.csv out.zarr --weights n --missing -999 --seed 3 --separator ; --decimal ,"
     handlers = signal.getsignal(signal.SIGTERM), list(logging.getLogger("dlsddr").handlers)

@@ -108,20 +108,18 @@ def test_without_the_compiler_a_small_fit_still_runs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "change",
-    [
-        "del numba.core.event.install_listener",
-        "del numba.core.event.Listener",
-        "del numba.core.cpu.CPUTargetOptions._nrt, numba.core.cpu.CPUTargetOptions.forceinline",
-    ],
-)
-def test_kernels_run_when_numbas_private_parts_have_changed(change, tmp_path):
-    script = (
-        f"import numba.core.cpu, numba.core.event\n{change}\n{CONNECT}\n"
-        "from dlsddr.core.spline.bricks import Bricks\n"
-        "print(Bricks.at(np.array([[0], [1]]), np.zeros(1)).is_whole().sum())"
-    )
+@pytest.mark.parametrize("name", ["event.install_listener", "cpu.CPUTargetOptions"])
+def test_kernels_run_when_numbas_private_parts_have_moved(name, tmp_path):
+    script = f"""
+import numba.core.cpu, numba.core.event
+moved = numba.core.{name}
+del numba.core.{name}
+import dlsddr.core.modes.tree
+from dlsddr.core.spline.bricks import Bricks
+numba.core.{name} = moved  # Numba itself would know where they are
+{CONNECT}
+print(Bricks.at(np.array([[0], [1]]), np.zeros(1)).is_whole().sum())
+"""
     assert run_python(script, NUMBA_CACHE_DIR=tmp_path).split() == ["0", "1", "1", "0", "5"]
 
 

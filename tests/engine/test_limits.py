@@ -17,6 +17,7 @@ def leave_holes():
     get_worker().pieces = [b"x" * 2**15 + bytes([k % 256]) for k in range(count)][::-50]
 
 
+@pytest.mark.long
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc can trim a heap")
 def test_a_worker_near_its_limit_gives_back_the_holes_in_its_heap():
     options = {"n_workers": 1, "memory_limit": LIMIT, "dashboard_address": "127.0.0.1:0"}

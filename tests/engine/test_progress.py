@@ -88,6 +88,7 @@ def test_blas_has_one_thread_within_a_compute_only():
     assert threadpool_info() == before
 
 
+@pytest.mark.long
 def test_a_notebook_gets_one_updating_display():
     code = """
 import dask

@@ -38,6 +38,7 @@ def awkward_table(seed):
     return X, weights, {"preset": rng.choice(["auto", "auto", "paper"]), "random_state": seed}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(25))
 @pytest.mark.parametrize("kind", [LSLDGC, LSDRF, LSDDR])
 def test_awkward_table(kind, seed):

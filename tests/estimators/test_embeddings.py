@@ -52,6 +52,7 @@ def test_membership_is_a_half_between_two_topics_and_low_off_all(topics, rng):
     assert np.median(model.membership(rng.permuted(X, axis=0))) < 0.5
 
 
+@pytest.mark.long
 def test_units_order_and_chunks_change_nothing(topics, rng):
     X, _, model, *_ = topics
     assert_array_equal(fit(da.from_array(X, (700, -1))).labels_, model.labels_)
@@ -80,11 +81,13 @@ def test_missing_and_wild_rows_get_no_label(topics):
     assert_array_equal(model.membership(X[:3]), 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("power", [0, 0.5, 1])
 def test_one_gaussian_is_one_cluster(power, rng):
     assert fit(clouds.falling_gaussian(2000, 384, rng, power)).n_clusters_ == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("count", [1, 3, 12])
 def test_sparse_counts(count, rng):
     X, truth = clouds.sparse_counts(count, 2000, 800, rng)
@@ -112,6 +115,7 @@ def test_families_are_a_level(rng):
     assert adjusted_rand_score(truth % 3, model.cut(n_clusters=3).labels_) == 1
 
 
+@pytest.mark.long
 def test_a_background_of_unrelated_rows(topics, rng):
     X, truth = topics[:2]
     X, truth = np.r_[X, rng.permuted(X[:1200], axis=0)], np.r_[truth, np.full(1200, -1)]
@@ -119,6 +123,7 @@ def test_a_background_of_unrelated_rows(topics, rng):
     assert np.mean(labels[3000:] == -1) > 0.9 and adjusted_rand_score(truth, labels) > 0.85
 
 
+@pytest.mark.long
 def test_weights_count_in_sizes_and_the_least_size(topics):
     X, truth = topics[:2]
     weights = np.where(truth == 30, 200.0, 2.0)
@@ -127,6 +132,7 @@ def test_weights_count_in_sizes_and_the_least_size(topics):
     assert sizes.min() >= 150 and len(sizes) >= np.sum(np.bincount(truth, weights) >= 150)
 
 
+@pytest.mark.long
 def test_the_bootstrap_gives_about_the_error_of_a_mean(topics):
     X, model = topics[0], fit(topics[0], n_bootstrap=8)
     own = X[model.labels_ == 0]
@@ -134,6 +140,7 @@ def test_the_bootstrap_gives_about_the_error_of_a_mean(topics):
     assert 0.5 < ratio < 2 and (model.mode_frequencies_[:20] == 1).all()
 
 
+@pytest.mark.long
 def test_arguments_that_a_graph_cannot_use_are_warned_of(topics):
     with pytest.warns(DlsddrWarning, match="n_folds and update can have no effect"):
         fit(topics[0], n_folds=3, update="coordinate")
@@ -153,6 +160,7 @@ def test_a_model_is_stored_whole_and_checked(topics):
         from_record(attrs, arrays | {"model.frame.cosine": np.array(3.0)})
 
 
+@pytest.mark.long
 def test_a_job_on_more_rows_than_its_sample(client, rng, tmp_path):
     X, truth = clouds.topics(40, 20_000, 128, rng)
     zarr.create_array(tmp_path / "in", data=X, chunks=(3000, 128))
@@ -162,6 +170,7 @@ def test_a_job_on_more_rows_than_its_sample(client, rng, tmp_path):
     assert dlsddr.load(tmp_path / "out").tree_.size.sum() == pytest.approx(20_000, rel=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["f2", "f4"])
 def test_narrow_floats_stay_narrow(kind, topics, tmp_path):
     X, truth = topics[0].astype(kind), topics[1]
@@ -175,6 +184,7 @@ def test_narrow_floats_stay_narrow(kind, topics, tmp_path):
     assert adjusted_rand_score(truth, dlsddr.cluster(points, tmp_path / "out")["label"]) > 0.99
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [2, 3, 4, 12, 200])
 def test_with_cosine_only_the_direction_counts(size, rng):
     centres = np.r_[-np.eye(size)[:1], np.eye(size)[:2]]  # the first lies on the seam
@@ -193,6 +203,7 @@ def test_with_cosine_only_the_direction_counts(size, rng):
     assert twin.cut(n_clusters=2).n_clusters_ == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [2, 3, 4, 6, 30])
 def test_even_directions_are_one_cluster(size, rng):
     assert fit(rng.normal(size=(3000, size)), metric="cosine").n_clusters_ == 1
@@ -216,6 +227,7 @@ def test_a_bad_metric_is_refused(settings, rng):
         fit(rng.normal(size=(50, 2)), **settings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("count", [4, 50], ids=["few directions", "graph"])
 def test_a_result_keeps_a_view_in_which_clusters_are_apart(count, rng, tmp_path):
     X = clouds.topics(count, 3000, 128, rng)[0]

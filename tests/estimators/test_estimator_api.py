@@ -24,6 +24,7 @@ def answer(model, points):
     return (model.transform if isinstance(model, LSDRF) else model.predict)(points)
 
 
+@pytest.mark.long
 @parametrize_with_checks([LSDDR(), LSLDGC(), LSDRF(), LSLDGC(preset="paper", n_centers=20)])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
@@ -33,6 +34,7 @@ def refuse(*args, **kwargs):
     raise AssertionError("computed unasked")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_dask_input_stays_lazy_and_chunks_do_not_matter(kind):
     expected = answer(kind(sample_size=1500, random_state=0).fit(X), X)
@@ -60,6 +62,7 @@ def test_a_fit_reads_each_block_once_and_leaves_the_labels_lazy():
     assert_array_equal(model.labels_, LSLDGC(random_state=0).fit_predict(X))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_cluster_gives_the_same_answer_in_named_tasks(kind, client):
     lazy = da.from_array(X, (900, 3))
@@ -72,6 +75,7 @@ def test_a_cluster_gives_the_same_answer_in_named_tasks(kind, client):
     assert names.count("dlsddr-score-fold") == 5
 
 
+@pytest.mark.long
 def test_other_containers():
     expected = LSLDGC(random_state=0).fit_predict(X)
     frame = pd.DataFrame(X, columns=["a", "b", "c"])
@@ -95,6 +99,7 @@ def test_masked_values_are_missing():
     assert_array_equal(model.status_ == 4, masked.mask.any(axis=1))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("as_dataset", [False, True])
 def test_a_grid_gets_its_answers_on_the_same_grid(lazy, as_dataset):
@@ -158,6 +163,7 @@ def test_unusable_values_are_refused(points, weights, message):
         LSLDGC().fit(points, sample_weight=weights)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_notebook_view_keeps_names_as_text(kind):
     model = kind(random_state=0).fit(pd.DataFrame(X, columns=["<b>x</b>", "y", "z"]))

@@ -30,6 +30,7 @@ def arcs(first, second):
     return 2 * np.degrees(np.arcsin(chords / 2))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n_rows", [300, 15_000])
 def test_blobs_on_a_pole_and_on_the_antimeridian(n_rows, rng):
     places = np.array([[0, 90], [180, -17], [20, -40]])
@@ -51,6 +52,7 @@ def test_a_wide_blob_has_its_true_mode_and_density(rng):
     assert np.std(model.score_samples(at) - expected) < 0.12
 
 
+@pytest.mark.long
 def test_an_even_sky_or_box_holds_nothing(rng):
     sky, box = clouds.degrees(rng.normal(size=(5000, 3))), rng.random((5000, 2))
     for X, settings in (sky, SPHERE), (box, {"period": 1, "random_state": 0}):
@@ -59,6 +61,7 @@ def test_an_even_sky_or_box_holds_nothing(rng):
         assert LSDRF(**settings).fit(X).filaments(X).sizes["filament"] == 0
 
 
+@pytest.mark.long
 def test_a_great_circle_through_the_poles(tmp_path, rng):
     X = clouds.great_circle(4000, rng)
     pd.DataFrame(X, columns=["lon", "lat"]).to_csv(source := tmp_path / "in.csv", index=False)
@@ -85,6 +88,7 @@ def test_turning_the_globe_changes_nothing(rng):
     assert_allclose(*lengths, rtol=0.005)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("size", "background"), [(1, 0), (2, 0), (2, 0.3), (3, 0.3), (4, 0.1)])
 def test_blobs_across_the_edges_of_a_box(size, background, rng):
     places, truth = np.outer([0, 120, 240], np.ones(size)), rng.integers(3, size=3000)

@@ -26,6 +26,7 @@ def assert_found(model, truth):
     assert ari(truth[members], np.asarray(model.labels_)[members]) > 0.97
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("count", "size", "background"),
     [
@@ -42,11 +43,13 @@ def test_many_blobs(count, size, background, rng):
     assert_found(fit(X), truth)
 
 
+@pytest.mark.long
 def test_scales_a_thousandfold_apart(rng):
     X, truth = clouds.two_scales(150, 300, rng)
     assert_found(fit(X), truth)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [2, 5])
 def test_a_speck_that_the_sample_misses(size, rng):
     X, truth = clouds.speck(5 * 10**6, size, rng)
@@ -58,12 +61,14 @@ def test_a_sample_size_bounds_the_rows(rng):
     assert fit(X, sample_size=30_000).n_clusters_ == 1
 
 
+@pytest.mark.long
 def test_more_rows_of_one_gaussian_need_no_larger_model(rng):
     models = [fit(rng.normal(size=(n, 2))) for n in (50_000, 5 * 10**6)]
     assert [model.n_clusters_ for model in models] == [1, 1]
     assert models[1].cv_results_["n_centers"].max() < 2000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("draw", ["random", "standard_exponential", "standard_cauchy"])
 @pytest.mark.parametrize("size", [1, 2, 3])
 @pytest.mark.filterwarnings("ignore:Of 40,000 points")
@@ -79,6 +84,7 @@ def test_repeats_and_rounding_make_no_modes(rng):
         assert_found(fit(rows), labels)
 
 
+@pytest.mark.long
 def test_wild_and_missing_rows_are_flagged(rng):
     X, truth = clouds.blobs(40_000, rng)
     X[:4, 0] = -9999, 1e7, 1e200, np.nan
@@ -88,12 +94,14 @@ def test_wild_and_missing_rows_are_flagged(rng):
     assert_array_equal(model.labels_[:4], -1)
 
 
+@pytest.mark.long
 def test_weights_shape_the_density(rng):
     X = rng.uniform(-3, 3, (300_000, 2))
     weights = np.exp(-((X[:, None] - clouds.BLOB_MEANS) ** 2).sum(axis=2) / 0.2) @ [3, 2, 1]
     assert_allclose(fit(X, 1e-5 * weights).cluster_centers_, clouds.BLOB_MEANS, atol=0.05)
 
 
+@pytest.mark.long
 def test_depth_and_least_size(rng):
     x = rng.normal(size=(200_000, 1)) + rng.choice([-2.0, 2.0], (200_000, 1))
     # Smoothing fills a valley a little.
@@ -110,6 +118,7 @@ def test_the_bootstrap_gives_errors_of_the_right_size(rng):
     assert 0.5 < models[0].mode_errors_[0].mean() / spread < 2.5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "size"), [(LSLDGC, 2), (LSDRF, 2), (LSLDGC, 5)])
 def test_any_chunks_and_any_cluster_give_the_same_model(kind, size, client, rng):
     X = clouds.web(10, 120_000, 2, rng)[0] if size == 2 else clouds.blobs(110_000, rng, size)[0]
@@ -144,6 +153,7 @@ def test_a_full_mixture_goes_on_splitting(monkeypatch, rng):
     assert_found(fit(X), truth)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("cells", "n_rows", "size", "bend", "least"),
     [
@@ -157,6 +167,7 @@ def test_webs(cells, n_rows, size, bend, least, rng):
     assert clouds.match_curves(Fitted(fit(X, kind=LSDRF)).summary, truth, 0.03)[2] > least
 
 
+@pytest.mark.long
 def test_a_ring_is_one_loop_on_its_true_ridge(rng):
     X = clouds.noisy(clouds.ring(200_000, rng), 0.1, rng)
     model = fit(X, kind=LSDRF, n_bootstrap=3)
@@ -169,12 +180,14 @@ def test_a_ring_is_one_loop_on_its_true_ridge(rng):
     assert np.abs(np.linalg.norm(model.transform(near), axis=1) - 0.995).mean() < 0.004
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [2, 3])
 def test_an_even_box_has_no_filament(size, rng):
     X = rng.random((40_000, size))
     assert fit(X, kind=LSDRF).filaments(X[:100]).sizes["filament"] == 0
 
 
+@pytest.mark.long
 def test_a_job_and_its_pictures(tmp_path, rng):
     X, truth = clouds.many_blobs(100, 300, 2, rng)
     for _ in range(2):  # the second run verifies the first

@@ -15,6 +15,7 @@ def relative_error(found, truth):
     return (np.abs(found - truth).mean(axis=0) / np.abs(truth).mean(axis=0)).max()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 @pytest.mark.parametrize(
     ("settings", "bound"), [({"order": 1}, 0.08), ({"order": 2}, 0.2), ({"index": (2, 1)}, 0.4)]

@@ -18,6 +18,7 @@ def fit(X, **settings):
     return LSDRF(random_state=0, **settings).fit(X)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "n_features", "bound"),
     [("circle", 2, 0.015), ("circle", 10, 0.025), ("spiral", 5, 0.03)],
@@ -46,6 +47,7 @@ def test_the_ridge_of_a_noisy_ring_lies_where_theory_puts_it(rng):
     assert np.nanmedian(radii) == pytest.approx(crest, abs=0.05 * noise)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 def test_the_ridge_of_a_gaussian_is_its_long_axis_in_the_inputs_units(preset, rng):
     turn, offset = special_ortho_group.rvs(2, random_state=1), np.array([4.9e6, 5e5])
@@ -55,6 +57,7 @@ def test_the_ridge_of_a_gaussian_is_its_long_axis_in_the_inputs_units(preset, rn
     assert np.nanstd(ridge[:, 0]) == pytest.approx(30, rel=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 def test_a_surface(preset, rng):
     directions = rng.normal(size=(5000, 3))

@@ -14,6 +14,7 @@ def fit(X, **settings):
     return LSLDGC(random_state=0, **settings).fit(X)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 @pytest.mark.parametrize("update", ["simultaneous", "coordinate"])
 @pytest.mark.parametrize("n_features", [2, 5, 10])
@@ -24,6 +25,7 @@ def test_three_blobs(n_features, update, preset, rng):
     assert ari(truth, model.labels_) >= 0.99
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("n_rows", "seed"), [(20_000, 0), (50_000, 1)])
 @pytest.mark.parametrize("case", clouds.HARD_CASES)
 def test_hard_cases_need_no_tuning(case, n_rows, seed):
@@ -34,6 +36,7 @@ def test_hard_cases_need_no_tuning(case, n_rows, seed):
     assert (model.labels_ >= 0).mean() > 0.999
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("step", [0.05, 0.35, 0.5])
 def test_any_rounding_step(step, rng):
     X, truth = clouds.rounded_blobs(20_000, rng, step)
@@ -46,6 +49,7 @@ def test_counts_on_a_log_scale_are_one_cluster(rng):
     assert fit(np.log1p(rng.poisson(4, size=(20_000, 2)))).n_clusters_ == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("draw", ["random", "standard_exponential", "standard_cauchy"])
 @pytest.mark.parametrize("n_features", [1, 3])
 def test_one_mode_of_any_shape(draw, n_features, rng):
@@ -56,6 +60,7 @@ def test_one_mode_of_any_shape(draw, n_features, rng):
     assert sum(counts) <= 4 + (draw == "random") + 2 * is_thin
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("wild", [-9999.0, 1e12, 1e200])
 def test_wild_values_do_not_disturb_the_rest(wild, rng):
     X, truth = blobs(5000, rng, 3)
@@ -66,6 +71,7 @@ def test_wild_values_do_not_disturb_the_rest(wild, rng):
     assert ari(truth[3:], model.labels_[3:]) > 0.99
 
 
+@pytest.mark.long
 def test_units_offset_and_order_do_not_matter(rng):
     X, _ = blobs(6000, rng, 3)
     labels, order = fit(X).labels_, np.argsort(X[:, 0])
@@ -107,6 +113,7 @@ def test_a_label_is_the_mode_climbed_to_not_the_nearest():
     assert ari(truth, model.labels_) > 0.99 > ari(truth, nearest)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("make", [datasets.two_curves_and_blob, datasets.three_blobs])
 @pytest.mark.parametrize("n_features", [2, 6])
 @pytest.mark.parametrize("n_rows", [10_000, 110_000])
@@ -117,6 +124,7 @@ def test_shortcuts_agree_with_the_full_climb(make, n_features, n_rows):
     assert np.mean(model.predict(fresh) == climbed) >= 0.999
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 def test_min_cluster_size_in_rows_or_as_a_share(preset, rng):
     X, _ = clouds.far_blob(5000, rng, share=0.04)

@@ -37,6 +37,7 @@ def test_touching_blobs_survive_a_few_more_rows(size, edge):
     assert after > max(before - 0.02, 0.85)
 
 
+@pytest.mark.long
 def test_a_path_over_a_third_blob_does_not_stand_for_a_valley():
     X, truth = clouds.touching_blobs(300_000, 6, np.random.default_rng(100))
     model = LSLDGC(random_state=0).fit(X)

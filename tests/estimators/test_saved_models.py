@@ -39,6 +39,7 @@ def model(request):
     return request.param.fit(X if request.param.n_centers else MANY)
 
 
+@pytest.mark.long
 def test_a_saved_model_comes_back_whole(model, tmp_path):
     model.save(tmp_path / "model.zarr")
     loaded = dlsddr.load(tmp_path / "model.zarr")

@@ -26,6 +26,7 @@ def as_trimesh(sheets):
     return trimesh.Trimesh(sheets["vertices"].values, sheets["faces"].values, process=False)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["sagging", "twisted", "arcs", "waves"])
 def test_the_curves_of_a_bundle_stay_apart(name, rng):
     X, truth = solids.bundle(name, 700, rng, background=0.1)
@@ -40,6 +41,7 @@ def test_a_point_far_from_a_thin_curve_still_lands_on_it(rng):
     assert_allclose(np.linalg.norm(landed, axis=1), 1, atol=0.02)
 
 
+@pytest.mark.long
 def test_flats_are_the_same_on_any_chunks_and_from_a_share_of_the_rows(rng, monkeypatch):
     X, truth = solids.bundle("sagging", 1500, rng, noise=0.02)
     monkeypatch.setattr("dlsddr.estimators._base._SAMPLE_ROWS", 1000)
@@ -50,11 +52,13 @@ def test_flats_are_the_same_on_any_chunks_and_from_a_share_of_the_rows(rng, monk
     assert clouds.match_curves(one, truth, 0.15)[2] > 0.95
 
 
+@pytest.mark.long
 def test_the_band_of_a_thin_curve_is_within_its_noise(rng):
     X = solids.bundle("sagging", 700, rng)[0]
     assert 0.003 < fit(X, n_bootstrap=5).filaments(X)["band"].median() < 0.04
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n_rows", [5000, 40_000])
 def test_a_solid_bar_has_one_curve_along_its_middle(n_rows, rng):
     X = rng.uniform([0, -0.5, -0.5], [20, 0.5, 0.5], (n_rows, 3))
@@ -63,6 +67,7 @@ def test_a_solid_bar_has_one_curve_along_its_middle(n_rows, rng):
     assert np.abs(curves["vertices"][:, 1:]).quantile(0.9) < 0.15
 
 
+@pytest.mark.long
 def test_a_bent_tube_of_voxels_has_one_curve_that_follows_it():
     t = np.linspace(0, 1, 1000)
     axis, voxels = np.c_[10 + 100 * t, 25 + 12 * np.sin(8 * t), 8 + 0 * t], np.ones((120, 46, 16))
@@ -72,6 +77,7 @@ def test_a_bent_tube_of_voxels_has_one_curve_that_follows_it():
     assert clouds.match_curves(curves, axis, 2.5)[2] > 0.9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "n_rows", "noise", "count"),
     [
@@ -124,6 +130,7 @@ def test_a_lump_has_no_sheet(make, rng):
     }
 
 
+@pytest.mark.long
 def test_sheets_are_stored_counted_by_weight_and_left_out_if_unused_or_faint(rng):
     X = solids.surface("layers", 3000, rng, 0.01, background=0)[0]
     model, store = fit(X, 2), zarr.storage.MemoryStore()

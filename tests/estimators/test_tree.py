@@ -29,6 +29,7 @@ def fit(X, seed=0, **settings):
     return LSLDGC(random_state=seed, **settings).fit(X)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", cases.CLUSTER_CASES)
 def test_what_users_report(case):
     right = 0
@@ -39,6 +40,7 @@ def test_what_users_report(case):
     assert right >= 9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n_rows", [300, 3000, pytest.param(300_000, marks=pytest.mark.slow)])
 def test_circles_and_moons(n_rows):
     settings = {"noise": 0.05, "random_state": 0}
@@ -46,11 +48,13 @@ def test_circles_and_moons(n_rows):
         assert ari(truth, fit(X).labels_) > 0.99
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", clouds.ONE_CLUSTER)
 def test_one_shape_is_one_cluster(shape, rng):
     assert sum(fit(clouds.ONE_CLUSTER[shape](2000, rng)).n_clusters_ == 1 for _ in range(6)) >= 5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scale", [1, 30])
 def test_families_and_their_members(scale, rng):
     X, truth = cases.families(rng, scale)
@@ -84,6 +88,7 @@ def test_the_tree_is_scipys(rng):
     assert_array_equal(above, model.levels_[:3])
 
 
+@pytest.mark.long
 def test_asking_for_what_is_not_there(rng):
     X, _ = clouds.blobs(900, rng)
     with pytest.warns(DlsddrWarning, match="only 3 peak"):
@@ -100,6 +105,7 @@ def test_asking_for_what_is_not_there(rng):
         fit(X, preset="paper", cluster_all=False)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("count", "rows_each", "size"), [(9, 40, 2), (150, 300, 2), (5, 200, 5)])
 def test_background(count, rows_each, size, rng):
     X, truth = clouds.many_blobs(count, rows_each, size, rng, background=0.4)
@@ -112,6 +118,7 @@ def test_background(count, rows_each, size, rng):
     assert np.mean(model.cut(n_clusters=2).labels_ < 0) == pytest.approx(0.4, abs=0.12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n_rows", [100, 3000, pytest.param(100_000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("size", [1, 2, 3])
 def test_pure_noise_has_no_cluster(size, n_rows, rng):
@@ -156,6 +163,7 @@ def test_all_is_lazy_on_dask_input(rng):
     assert all(isinstance(answer, da.Array) for answer in answers)
 
 
+@pytest.mark.long
 def test_the_command_and_the_stored_result(tmp_path, rng, capsys):
     X, truth = cases.families(rng)
     X = np.vstack([X, rng.uniform(-10, 80, (300, 2))])

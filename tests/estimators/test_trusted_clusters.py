@@ -15,6 +15,7 @@ def fit(X, **settings):
     return LSLDGC(random_state=0, **settings).fit(X)
 
 
+@pytest.mark.long
 # Small figures of the kinds set aside are a known weakness: see "Error rates" in the manual.
 @pytest.mark.parametrize(("kinds", "least"), [(scenes.KNOWN, 9), (scenes.SET_ASIDE, 6)])
 def test_scenes(kinds, least):
@@ -22,6 +23,7 @@ def test_scenes(kinds, least):
     assert sum(scenes.is_right(truth, fit(X).labels_) for X, truth, _ in drawn) >= least
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("size", "n_rows"), [(2, 40_000), (3, 3000), (5, 300), (8, 3000)])
 def test_a_thin_ring_is_one_cluster_in_any_units(size, n_rows, rng):
     X = scenes.figure(scenes.KNOWN["ring"], n_rows, size, 3e-4, rng)
@@ -29,6 +31,7 @@ def test_a_thin_ring_is_one_cluster_in_any_units(size, n_rows, rng):
     assert fit(X * 10.0 ** (np.arange(size) % 2), standardize=False).n_clusters_ == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [1, 2, 3, 8])
 def test_two_gaussians_three_and_a_half_apart_are_two_clusters(size, rng):
     for _ in range(5):
@@ -36,6 +39,7 @@ def test_two_gaussians_three_and_a_half_apart_are_two_clusters(size, rng):
         assert fit(X @ np.linalg.qr(rng.normal(size=(size, size)))[0]).n_clusters_ == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("transform", [np.log1p, np.sqrt, lambda counts: np.arcsinh(counts / 5)])
 @pytest.mark.parametrize("size", [1, 2])
 def test_transformed_counts_have_the_clusters_of_the_amounts(transform, size, rng):
@@ -45,6 +49,7 @@ def test_transformed_counts_have_the_clusters_of_the_amounts(transform, size, rn
     assert fit(transform(np.r_[few, many])).n_clusters_ == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", cases.GROUND_CASES)
 def test_clusters_stand_out_from_uneven_ground(case, rng):
     X, truth = case(rng)
@@ -59,6 +64,7 @@ def test_a_wide_lump_is_the_ground_of_a_clump_on_its_flank(rng):
     assert ari(np.arange(8200) >= 8000, fit(X, cluster_all=False).labels_) > 0.9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rows", [(3000, 150, 50), (30_000, 30, 10), (50, 50, 10_000)])
 def test_the_widest_gaps_are_parted_first_whatever_the_sizes(rows, rng):
     X, truth = cases.uneven_families(rng, rows)

@@ -15,6 +15,7 @@ def pixels(side, reach=4.0):
     return np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("side", [30, 80, 400])
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e9])
 def test_an_intensity_image_gives_its_two_bumps(side, scale):
@@ -32,6 +33,7 @@ def test_an_intensity_image_gives_its_ring():
     assert_allclose(model.filaments(grid, sample_weight=weights)["length"], [2 * np.pi], rtol=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 @pytest.mark.parametrize(
     ("kind", "method"), [(LSDDR, "predict"), (LSLDGC, "predict"), (LSDRF, "transform")]
@@ -64,6 +66,7 @@ def test_lazy_weights_order_the_clusters(rng):
     assert_allclose(model.cluster_centers_, BLOB_MEANS[[2, 0, 1]], atol=0.1)
 
 
+@pytest.mark.long
 def test_regions_cover_the_true_modes():
     covered = []
     for seed in range(30):
@@ -76,6 +79,7 @@ def test_regions_cover_the_true_modes():
     assert 0.8 <= np.mean(covered) <= 0.97
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 def test_errors_are_in_the_inputs_units(preset, rng):
     X, truth = blobs(2000, rng)
@@ -86,6 +90,7 @@ def test_errors_are_in_the_inputs_units(preset, rng):
     assert (ratio < 3).all()
 
 
+@pytest.mark.long
 def test_a_marginal_mode_has_a_low_frequency():
     for gap in np.arange(3.0, 5.0, 0.05):  # the first gap at which the modes part
         rng = np.random.default_rng(0)
@@ -95,6 +100,7 @@ def test_a_marginal_mode_has_a_low_frequency():
     assert 0.1 < LSLDGC(n_bootstrap=40, random_state=0).fit(x).mode_frequencies_.min() < 0.9
 
 
+@pytest.mark.long
 def test_bands_hold_the_true_ridge_and_shrink_with_rows(rng):
     widths, inside = [], []
     for n_rows in (1000, 1000, 1000, 9000):

@@ -19,6 +19,7 @@ def fit(X, **settings):
     return LSLDGC(random_state=0, **settings).fit(X)
 
 
+@pytest.mark.long
 def test_groups_on_a_plane_in_noisy_columns(rng):
     X, truth = clouds.plane(3000, 768, rng)
     with pytest.warns(DlsddrWarning, match="768 columns were reduced to the 1. direction"):
@@ -30,6 +31,7 @@ def test_groups_on_a_plane_in_noisy_columns(rng):
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), [-1, *model.labels_[1:]])
 
 
+@pytest.mark.long
 def test_more_columns_than_rows(rng):
     X, truth = clouds.plane(600, 4096, rng, noise=0.3)
     assert adjusted_rand_score(truth, fit(X).labels_) > 0.95

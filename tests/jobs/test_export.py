@@ -51,6 +51,7 @@ def test_rows_beside_the_inputs_own(source):
     assert text["label"][:8].tolist() == ["'=1+1", "'-2+3", "'@cmd", *NOTES[3:6], "' =x", "plain"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "change", [lambda f: f[::-1], lambda f: f[1:], lambda f: f.assign(x=f.x + 1e-9)]
 )
@@ -78,6 +79,7 @@ def test_types_and_nested_columns_stay(tmp_path):
     assert text["id"][0] == str(2**63 + 1) and text["tags"][2] == "[2, 3]"
 
 
+@pytest.mark.long
 def test_modes_and_vertices(source, rng, capsys):
     assert main(["export", "out", "modes.csv", "--table", "clusters"]) == 0
     modes, result = (
@@ -107,6 +109,7 @@ def test_modes_and_vertices(source, rng, capsys):
     assert (curves["length"] == result["length"].values[0]).all() and curves["closed"].all()
 
 
+@pytest.mark.long
 def test_one_step_replaces_only_its_own_file(source):
     job = ["cluster", "in.csv", "labels.csv", "--columns=x,z"]
     with open("labels.csv", "w") as stream:
@@ -120,6 +123,7 @@ def test_one_step_replaces_only_its_own_file(source):
     assert main(["cluster", "in.csv", "old.csv", "--columns=x,z"]) == 0 and os.path.isdir("old.csv")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "command",
     [["export", "out", "a.csv"], ["export", "out", "a.parquet"], ["plot", "out", "a.png"]],

@@ -115,6 +115,7 @@ def test_missing_rows_keep_their_place_and_are_counted(model, out):
     assert result.label.values[[5, 700]].tolist() == [-1, -1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", ["column", "chosen column", "variable", "array", "lazy"])
 def test_weights_are_summed(form, model, out):
     w = np.random.default_rng(1).uniform(0, 2, len(X))
@@ -187,6 +188,7 @@ def test_a_model_finds_its_columns(tmp_path):
         cluster(table.rename(columns={"x": "lon"}), MemoryStore(), model=fitted)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("job", "source", "options", "words"),
     [
@@ -234,6 +236,7 @@ def test_a_job_stopped_at_any_write_resumes_to_the_same_bytes(model, tmp_path):
             assert_same_store(files(tmp_path / str(stop)), files(tmp_path / "undisturbed"))
 
 
+@pytest.mark.long
 def test_a_resumed_job_keeps_its_model_and_blocks(partial, whole, monkeypatch):
     with pytest.raises(InputError, match="partial"):
         open_result(partial)
@@ -292,6 +295,7 @@ def test_a_flipped_bit_is_an_error(partial, whole, tmp_path):
         cluster(tmp_path / "in.zarr", tmp_path / "other")
 
 
+@pytest.mark.long
 def test_a_lost_chunk_is_written_again(partial, whole):
     (partial / "label/c" / next((partial / "progress/done/c").iterdir()).name).unlink()
     (partial / "label/c/1.0123abcd.partial").write_bytes(b"a write that was killed")
@@ -320,11 +324,13 @@ def test_overwrite_spares_the_input_and_other_folders(copy, tmp_path):
     assert files(copy) == before
 
 
+@pytest.mark.long
 def test_a_cluster_writes_the_same_bytes(client, whole, out):
     cluster(X, out)
     assert_same_store(files(out), files(whole))
 
 
+@pytest.mark.long
 def test_a_store_that_workers_do_not_share_is_noticed(client, model, out):
     with pytest.raises(StoreError, match="share"):
         cluster(X, MemoryStore(), model=model)
@@ -332,6 +338,7 @@ def test_a_store_that_workers_do_not_share_is_noticed(client, model, out):
         cluster(X, f"memory://{out}", model=model)
 
 
+@pytest.mark.long
 def test_the_graph_of_ten_billion_rows_holds_the_model_once():
     class Step:
         pickled = 0

@@ -41,6 +41,7 @@ def network(tmp_path_factory):
     return dlsddr.ridge(X, tmp_path_factory.mktemp("network") / "out")
 
 
+@pytest.mark.long
 def test_a_job_stores_each_rows_sheet_and_distance(sphere, tmp_path):
     X, result = sphere
     on, gaps = result["sheet_id"].values == 0, np.abs(np.linalg.norm(X - OFFSET, axis=1) - 1)
@@ -52,6 +53,7 @@ def test_a_job_stores_each_rows_sheet_and_distance(sphere, tmp_path):
     assert_array_equal(pd.read_csv(tmp_path / "rows.csv")["sheet_id"], result["sheet_id"])
 
 
+@pytest.mark.long
 def test_the_command_meshes_on_workers_as_on_threads(sphere, tmp_path, client, capsys):
     np.save(tmp_path / "in.npy", sphere[0])
     assert main(["ridge", str(tmp_path / "in.npy"), str(tmp_path / "out"), "--dim", "2"]) == 0

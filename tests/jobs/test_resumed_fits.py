@@ -63,6 +63,7 @@ def stop_after(count, stages, job, *arguments, **options):
     stages.most = np.inf
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", JOBS)
 def test_no_finished_stage_runs_again_and_the_bytes_are_the_same(case, stages, tmp_path):
     job, points, options = JOBS[case]
@@ -77,6 +78,7 @@ def test_no_finished_stage_runs_again_and_the_bytes_are_the_same(case, stages, t
     assert not (out / SCRATCH_PATH).exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("change", ["value", "setting", "damage"])
 def test_work_that_does_not_apply_is_done_again(change, stages, tmp_path):
     points, options, out = X[:3000].copy(), {}, tmp_path / "out"
@@ -103,6 +105,7 @@ def test_bad_input_leaves_nothing_and_an_earlier_result_whole(stages, tmp_path):
     assert files(out) == before
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", ["lattice", "graph"])
 def test_a_job_maps_each_row_once_and_numbers_its_clusters_by_size(case, stages, tmp_path):
     _, points, options = JOBS[case]
@@ -124,6 +127,7 @@ def test_a_job_maps_each_row_once_and_numbers_its_clusters_by_size(case, stages,
         np.testing.assert_array_equal(result[name], applied[name])
 
 
+@pytest.mark.long
 def test_rows_whose_kept_answers_are_lost_are_mapped_again(stages, tmp_path):
     cluster(X, tmp_path / "whole")
     stop_after(len(stages) - 1, stages, cluster, X, out := tmp_path / "out")

@@ -92,6 +92,7 @@ SOURCES = {name: saved(writers.WRITERS[name]) for name in KEEPING_ALL} | {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(SOURCES)))
 def test_every_column_of_every_source_comes_out_equal(seed, name, model, tmp_path, monkeypatch):
     monkeypatch.setattr("dlsddr.io.table.lazy._BATCH_BYTES", 2**12)
@@ -112,6 +113,7 @@ def test_every_column_of_every_source_comes_out_equal(seed, name, model, tmp_pat
     assert found["tally"].dtype == np.int16 or name.endswith((".csv", ".tbl"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name", [n for n in writers.WRITERS if n.endswith(("las", "laz", "ply", "fcs"))]
 )
@@ -122,6 +124,7 @@ def test_formats_of_numbers_only_are_joined(name, model, tmp_path):
         assert_array_equal(read(target)[list("xyz")].astype("f4"), TABLE)
 
 
+@pytest.mark.long
 def test_arrays_beside_a_matrix_are_joined_or_named(model, tmp_path):
     ids = 2**60 + np.arange(300)
     np.savez(tmp_path / "t.npz", X=TABLE, ids=ids, cube=np.ones((300, 2, 2)), odd=[None] * 300)
@@ -137,6 +140,7 @@ def test_arrays_beside_a_matrix_are_joined_or_named(model, tmp_path):
     assert_array_equal(read(tmp_path / "c.csv")["speed.2"], 2 * TABLE["z"])
 
 
+@pytest.mark.long
 def test_a_grids_coordinates_times_and_fills_are_joined(model, tmp_path):
     times = pd.date_range("2020", periods=20)
     given = xr.Dataset(
@@ -150,6 +154,7 @@ def test_a_grids_coordinates_times_and_fills_are_joined(model, tmp_path):
     assert_array_equal(found["time"], times.repeat(15))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("suffix", [".parquet", ".csv"])
 def test_a_column_of_a_later_file_is_joined(suffix, model, tmp_path):
     (tmp_path / "in").mkdir()
@@ -159,6 +164,7 @@ def test_a_column_of_a_later_file_is_joined(suffix, model, tmp_path):
     assert_array_equal(read(tmp_path / "out.parquet")["mag"], [np.nan] * 100 + [1.5] * 200)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_stored", [False, True])
 def test_periods_durations_and_intervals_keep_their_meaning(is_stored, model, tmp_path):
     frame = TABLE.assign(
@@ -183,6 +189,7 @@ def test_periods_durations_and_intervals_keep_their_meaning(is_stored, model, tm
         assert_frame_equal(found[texts].astype(str), frame[texts].astype(str))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("cells", "is_number"),
     [
@@ -210,6 +217,7 @@ def test_a_join_that_cannot_be_written_is_refused_before_the_fit(tmp_path):
     assert os.listdir(tmp_path) == ["taken.csv"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("source", ["in/t.csv", "in", "in/*.csv"])
 def test_no_export_replaces_the_jobs_input(source, model, tmp_path, monkeypatch, capsys):
     (tmp_path / "in").mkdir()
@@ -226,6 +234,7 @@ def test_no_export_replaces_the_jobs_input(source, model, tmp_path, monkeypatch,
         assert main(["export", "../out.zarr", "../other.csv"]) == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("has_digest", [True, False])
 def test_a_job_replaces_its_table_only_as_it_left_it(has_digest, model, tmp_path):
     def run(**options):

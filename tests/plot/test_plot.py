@@ -73,6 +73,7 @@ def arrows(ax):
     return field.XY, np.c_[field.U, field.V]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("copies", [1, 100], ids=["dots", "image"])
 def test_clusters_have_their_colours_and_modes(clusterer, copies):
     X = np.tile(blobs(), (copies, 1))
@@ -83,6 +84,7 @@ def test_clusters_have_their_colours_and_modes(clusterer, copies):
     assert [text.get_text() for text in ax.texts] == ["0", "1", "2"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "convert",
     [
@@ -99,6 +101,7 @@ def test_every_kind_of_input_gives_the_same_picture(clusterer, convert):
     )
 
 
+@pytest.mark.long
 def test_a_cluster_of_workers_draws_what_threads_draw(finder, client):
     X = da.from_array(ring(), (300, 2))
     with dask.config.set(scheduler="threads"):
@@ -106,6 +109,7 @@ def test_a_cluster_of_workers_draws_what_threads_draw(finder, client):
     np.testing.assert_array_equal(pixels(plot.ridges(finder, X).figure), expected)
 
 
+@pytest.mark.long
 def test_memory_does_not_hold_the_rows(clusterer):
     block = da.from_array(np.tile(blobs(), (200, 1)), -1)
     X = da.concatenate([block + shift for shift in np.linspace(0, 0.01, 80)])
@@ -144,6 +148,7 @@ def test_features_are_chosen_by_name_or_position():
     assert (((places - (12, 0)) * slopes).sum(axis=1)[near] < 0).mean() > 0.9
 
 
+@pytest.mark.long
 def test_names_stay_text(tmp_path):
     table = pd.DataFrame(ring(), columns=NAMES)
     figure = plot.result(dlsddr.ridge(table, tmp_path / "out.zarr"))
@@ -153,6 +158,7 @@ def test_names_stay_text(tmp_path):
     assert ">&lt;b&gt;$x^2$&lt;/b&gt;<" in svg.getvalue()
 
 
+@pytest.mark.long
 def test_one_feature_is_a_histogram(tmp_path):
     X = blobs()[:, :1]
     figure = plot.result(dlsddr.cluster(X, tmp_path / "out.zarr"))
@@ -196,6 +202,7 @@ def test_markers_and_labels_thin_out_as_they_crowd():
     assert list(map(len, marks(100_000))) == [0, 0]
 
 
+@pytest.mark.long
 def test_a_sheet_is_drawn_in_perspective_or_on_request_flat(tmp_path, rng):
     X = pd.DataFrame(solids.surface("sphere", 6000, rng)[0], columns=[*NAMES, "z"])
     found = dlsddr.ridge(X, tmp_path / "out.zarr", ridge_dim=2)
@@ -208,6 +215,7 @@ def test_a_sheet_is_drawn_in_perspective_or_on_request_flat(tmp_path, rng):
     assert (flat.name, flat.get_title("left")) == ("rectilinear", "1 sheet (2 of 3 features)")
 
 
+@pytest.mark.long
 def test_curves_in_three_columns_are_drawn_in_perspective_unless_the_axes_are_flat(rng):
     X = solids.bundle("twisted", 600, rng)[0]
     model = LSDRF(random_state=0).fit(X)
@@ -264,6 +272,7 @@ def test_the_mixture_alone_is_said(rng):
     assert "the mixture alone" in plot.cross_validation(clusterer).get_title("left")
 
 
+@pytest.mark.long
 def test_a_store_draws_what_its_model_draws(clusterer, tmp_path):
     store = tmp_path / "out.zarr"
     returned = dlsddr.cluster(blobs(), store, model=clusterer)
@@ -276,6 +285,7 @@ def test_a_store_draws_what_its_model_draws(clusterer, tmp_path):
         plot.result(returned.compute().drop_encoding())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("y", "first_row_on_top"),
     [(np.arange(30), True), (np.linspace(5, 6, 30), False), (np.linspace(6, 5, 30), True)],
@@ -288,6 +298,7 @@ def test_a_gridded_result_shows_its_labels(clusterer, tmp_path, y, first_row_on_
     assert (first > last) == first_row_on_top
 
 
+@pytest.mark.long
 def test_a_volume_shows_its_middle_slice(clusterer, tmp_path):
     grid = xr.DataArray(blobs().reshape(3, 20, 20, 2), dims=("z", "y", "x", "band"))
     ax = plot.result(dlsddr.cluster(grid, tmp_path / "out.zarr", model=clusterer)).axes[0]

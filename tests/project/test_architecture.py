@@ -41,6 +41,7 @@ def room_of(module):
     return room
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", FILES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_imports_point_one_way(path):
     room = room_of(".".join(path.relative_to(ROOT).with_suffix("").parts))

@@ -42,6 +42,7 @@ def test_the_demo(output):
         demo.succeeds()
         assert "Dashboard: http://127.0.0.1:" in demo.output
         assert "273,280 pixels" in demo.output
+        assert "warning" not in demo.output.lower()
         assert demo.output.rstrip().endswith("open output/colours.html in a browser.")
     assert (output / "colours.html").stat().st_size > 10**6
     assert xr.open_zarr(output / "colours.zarr").sizes["cluster"] > 1

@@ -13,6 +13,7 @@ PAGES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::dlsddr.DlsddrWarning")
 @pytest.mark.parametrize("page", PAGES)
 def test_the_examples_run(page, tmp_path, monkeypatch):

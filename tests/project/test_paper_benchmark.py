@@ -45,6 +45,7 @@ def tiny_cases(monkeypatch: pytest.MonkeyPatch) -> None:
         monkeypatch.setitem(EXPERIMENTS, name, experiment._replace(cases=[case]))
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("tiny_cases")
 def test_the_command_writes_everything_and_repeats_nothing(folder: Path) -> None:
     output = folder / "output"

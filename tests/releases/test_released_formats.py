@@ -23,6 +23,7 @@ def released(request, tmp_path_factory):
     return folder, json.loads((folder / "answers.json").read_text())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("preset", ["auto", "paper", "local"])
 @pytest.mark.parametrize("kind", ["LSDDR", "LSLDGC", "LSDRF"])
 def test_models(kind, preset, released):
@@ -38,6 +39,7 @@ def test_models(kind, preset, released):
     assert np.isfinite(model.cv_results_["width" if preset == "local" else "loss"]).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("job", ["cluster", "ridge"])
 def test_results(job, released):
     folder, answers = released
@@ -56,6 +58,7 @@ def every_kind(request, tmp_path_factory):
     return folder
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::dlsddr.errors.DlsddrWarning")
 @pytest.mark.parametrize("name", kinds.inputs(np.random.default_rng(0)))
 def test_every_kind_of_model_answers_as_it_did(name, every_kind, tmp_path):

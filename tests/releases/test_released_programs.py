@@ -47,6 +47,7 @@ def test_every_flag_stays(then):
         assert set(choices) <= set(now[flag][2]), flag
 
 
+@pytest.mark.long
 def test_every_fitted_attribute_stays(then):
     for kind, names in then["attributes"].items():
         settings = {} if kind == "LSDDR" else {"n_bootstrap": 2}
@@ -78,6 +79,7 @@ def interrupt(result):
         (result / path).unlink()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", release.COMMANDS)
 def test_a_repeated_command_verifies_or_resumes(name, then, estimators):
     command, result = then["commands"][name].format(name).split(), Path(name)

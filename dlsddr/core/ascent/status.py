@@ -25,8 +25,10 @@ def describe_flagged(counts: list[int]) -> str:
 
     Background is an answer, and no flag.
     """
+    # A few stragglers are no reason to run a job again.
+    advice = " (raise max_iter)" * (counts[Status.OUT_OF_ITERATIONS] > 1e-3 * sum(counts))
     reasons = {
-        Status.OUT_OF_ITERATIONS: "ran out of iterations (raise max_iter)",
+        Status.OUT_OF_ITERATIONS: f"ran out of iterations{advice}",
         Status.OUT_OF_REACH: "lie outside the model's reach",
         Status.NOT_ON_RIDGE: "did not end on a ridge",
         Status.MISSING_INPUT: "have a missing or infinite value",

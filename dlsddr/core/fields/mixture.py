@@ -111,6 +111,7 @@ class PiecesField(_StoredPieces, DensityField):
 
     def strongest(self, points: Array, groups: Array, reach: Reach) -> tuple[Array, Array]:
         pieces, order = self.terms.pieces, np.arange(len(points))[self.terms.order(points)]
+        assert pieces is not None
         parts, shares = np.empty(len(points), int), np.empty(len(points))
         found = strongest_pieces(pieces, plain(groups, np.int32), plain(points[order]))
         parts[order], shares[order] = found

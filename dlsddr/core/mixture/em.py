@@ -136,7 +136,7 @@ def _accumulate(tiles: Tiles, mixture: Mixture, near: Array) -> tuple:
                     for i in range(n):
                         total += moment[i] * offsets[b, i]
                     second[k, a, b] += total
-    for k in range(n_kernels):
+    for k in np.arange(n_kernels):
         # Dividing by the pull instead of the count gets to the same fixed point sooner.
         for a in range(n_features):
             for b in range(a + 1):

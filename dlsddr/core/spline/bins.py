@@ -98,7 +98,7 @@ def _interleave(keys: Array, weights: Array, middle: int) -> tuple[Array, Array]
     for k in range(len(keys)):
         is_less = keys[np.uint64(i)] <= keys[np.uint64(min(j, len(keys) - 1))]
         is_first = np.int64((i < middle) & (is_less | (j == len(keys))))
-        at, i, j = np.uint64(j + is_first * (i - j)), i + is_first, j + 1 - is_first
+        at, i, j = np.uint64(j + is_first * (i - j)), i + is_first, j + 1 - is_first  # type: ignore[assignment]
         merged[k], theirs[k, 0], theirs[k, 1] = keys[at], weights[at, 0], weights[at, 1]
     return merged, theirs
 

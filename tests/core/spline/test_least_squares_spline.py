@@ -57,6 +57,7 @@ def test_the_sums_are_the_papers(size, rng):
     assert rows.counts()[0].sum() == pytest.approx(400) == rows.halves_counts().sum()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "size", "n_rows"),
     [(LSDDR, 1, 3000), (LSDDR, 2, 3000), (LSLDGC, 3, 600), (LSDRF, 2, 3000)],

@@ -145,6 +145,7 @@ def test_a_grid_of_clumps_that_coarse_levels_cannot_see_is_found(rng):
     assert on > between + 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("size", "count"), [(1, 300), (2, 200), (3, 100)])
 def test_patches_agree_with_one_whole_fit(size, count, rng):
     points, sweeps = many_blobs(count, 300, size, rng, background=0.2)[0], []
@@ -184,6 +185,7 @@ def test_a_tree_with_bricks_too_many_or_too_few_is_not_whole(rng):
         assert not spline._replace(halves=halves).is_whole()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("size", "period"), [(1, 0), (2, 0), (3, 0), (2, 7)])
 def test_bricks_without_a_cube_give_the_same_field(size, period, rng, monkeypatch):
     points = many_blobs(20, 300, size, rng, background=0.3 * bool(period))[0]

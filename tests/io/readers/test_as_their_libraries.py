@@ -48,6 +48,7 @@ def columns_of(source, **options):
     return pa.Table.from_batches(batches_of(open_source(source, **options).all_columns(), False))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(12))
 def test_las_is_as_in_laspy(seed, tmp_path, small_blocks):
     rng, path = np.random.default_rng(seed), tmp_path / ("t.laz" if seed % 3 else "t.las")
@@ -71,6 +72,7 @@ def test_las_is_as_in_laspy(seed, tmp_path, small_blocks):
     assert_array_equal(open_points(path, columns=names), expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", SEEDS)
 def test_fits_is_as_in_astropy(seed, tmp_path, small_blocks):
     rng, n = np.random.default_rng(seed), 500
@@ -155,6 +157,7 @@ def test_npy_is_as_in_numpy(seed, tmp_path, small_blocks):
     assert_array_equal(open_points(path), np.load(path).reshape(-1, 3))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(12))
 def test_netcdf_is_as_in_xarray(seed, tmp_path, small_blocks):
     rng, dim = np.random.default_rng(seed), ["obs", "time"][seed % 2]
@@ -189,6 +192,7 @@ def test_hdf5_is_as_in_h5py(block, name, tmp_path, small_blocks):
     assert_array_equal(open_points(remote), TABLE)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("style", ["nullable", "0.7", "0.6"])
 def test_anndata_of_any_age(style, tmp_path, small_blocks):
     genes, codes = [f"g{k}" for k in range(20_000)], np.int8([1, -1, 0, 1])
@@ -337,6 +341,7 @@ def test_a_named_pipe_is_read_anew(tmp_path):
         writer.join()
 
 
+@pytest.mark.long
 def test_the_copy_of_piped_input_goes_with_a_terminated_job(tmp_path):
     command = [sys.executable, "-m", "dlsddr", "cluster", "-", tmp_path / "out"]
     (scratch := tmp_path / "scratch").mkdir()

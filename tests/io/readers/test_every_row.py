@@ -166,6 +166,7 @@ def test_a_row_that_is_a_place_is_a_feature(other, rows, kept, tmp_path):
         assert open_points(source).shape == (3, kept)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("convert", [pl.from_pandas, pa.table])
 def test_polars_and_arrow_are_as_pandas(convert, tmp_path):
     table, expected = convert(TABLE), LSLDGC(random_state=0).fit(TABLE)
@@ -194,6 +195,7 @@ def test_some_columns_of_many_small_files(tmp_path):
     assert_array_equal(open_points(frame, columns=["x", "y"]), TABLE[["x", "y"]])
 
 
+@pytest.mark.long
 def test_wide_parquet(tmp_path):
     for width in (8000, 10_001):
         pq.write_table(pa.table({f"c{i}": [i, 0.5] for i in range(width)}), tmp_path / str(width))
@@ -219,6 +221,7 @@ def test_an_output_that_is_not_safe_is_refused(output):
         dlsddr.cluster(TABLE, output)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("columns", ['"Depth, km",y', "Depth, km,y"])
 def test_awkward_arguments_and_piped_input(columns, tmp_path, monkeypatch):
     frame = TABLE.rename(columns={"x": "Depth, km"})

@@ -36,6 +36,7 @@ def labels():
     return dlsddr.LSLDGC(random_state=0).fit_predict(TABLE)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format_gives_the_same_rows_and_labels(name, labels, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 24 * 200)
@@ -135,6 +136,7 @@ def test_lidar_has_its_other_dimensions(tmp_path):
     assert_array_equal(found, np.c_[TABLE["z"], np.zeros((600, 2))])
 
 
+@pytest.mark.long
 def test_a_snapshot_in_several_files(tmp_path):
     for number, rows in {0: TABLE[:100], 1: None, 2: TABLE[100:350], 10: TABLE[350:]}.items():
         with h5py.File(tmp_path / f"snap.{number}.hdf5", "w") as root:
@@ -156,6 +158,7 @@ def test_a_snapshot_in_several_files(tmp_path):
         open_points(tmp_path / "snap.0.hdf5")
 
 
+@pytest.mark.long
 def test_anndata_by_variable(tmp_path, capsys):
     writers.anndata(TABLE, path := tmp_path / "t.h5ad")
     with pytest.raises(InputError, match="'X', 'obsm/X_pca'"):

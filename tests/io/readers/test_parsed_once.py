@@ -19,6 +19,7 @@ def source(tmp_path):
         yield tmp_path / "in.csv", X, tmp_path / "scratch"
 
 
+@pytest.mark.long
 def test_a_job_parses_each_cell_once(source, monkeypatch):
     path, X, scratch = source
     counts, parse = [], table.to_floats

@@ -83,6 +83,7 @@ def check(points):
     assert_array_equal(pickle.loads(pickle.dumps(points)), X)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", WRITERS)
 def test_files_open_lazily_by_their_contents(tmp_path, small_blocks, kind):
     WRITERS[kind](path := tmp_path / "data")
@@ -102,6 +103,7 @@ def test_urls(tmp_path, small_blocks, kind):
     assert_array_equal(open_points(url).compute(scheduler="sync"), X)
 
 
+@pytest.mark.long
 def test_workers_read_every_format(tmp_path, small_blocks, client):
     for kind in ("zarr in shards", "zarr 3 group", "netcdf 4", "netcdf 3", "parquet", "npy"):
         WRITERS[kind](tmp_path / kind)

@@ -64,6 +64,7 @@ PACKERS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("packer", PACKERS)
 @pytest.mark.usefixtures("far_workers")
 def test_blocks_can_be_read_in_any_order(write, packer):
@@ -226,6 +227,7 @@ def tables_in_dialects(draw):
     return values, names if header else None, pick(bytes, gzip.compress)(data), options
 
 
+@pytest.mark.long
 @settings(
     max_examples=150,
     derandomize=True,
