@@ -20,7 +20,7 @@ class Branches(NamedTuple):
     tips: Array  # (F, 2) the first and the last node
     degrees: Array  # (F, 2) of those; 2 for a free loop
 
-    def nodes_of(self, branch: int | np.integer) -> Array:
+    def nodes_of(self, branch: int) -> Array:
         return self.path[slice(*self.owners.searchsorted([branch, branch + 1]))]
 
 

@@ -147,7 +147,7 @@ def _fuse_junctions(nodes: Nodes, space: Space, table: Array) -> None:
         branches.degrees.min(axis=1) > 2
     )
     fused: set[int] = set()
-    for path in (branches.nodes_of(branch) for branch in np.flatnonzero(close)):
+    for path in (branches.nodes_of(branch) for branch in np.flatnonzero(close).tolist()):
         if not fused & {*path}:
             fused |= {*path}
             centre = path[nodes.heights[path].argmax()]
