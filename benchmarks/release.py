@@ -9,6 +9,7 @@ import sys
 import tarfile
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,26 +45,26 @@ def map_stage() -> float:
     import zarr
 
     from dlsddr import cluster
+    from dlsddr.engine.sweep import LazyRows
     from dlsddr.jobs import runner
 
-    X, times, stage = (
-        clouds.many_blobs(10_000, 1000, 2, np.random.default_rng(0))[0],
-        [],
-        runner._map_and_finish,
-    )
+    X, times = clouds.many_blobs(10_000, 1000, 2, np.random.default_rng(0))[0], []
 
-    def timed(*arguments: Any) -> Any:
+    def timed(stage: Any, *arguments: Any) -> Any:
         start, header = time.perf_counter(), stage(*arguments)
         times.append(time.perf_counter() - start)
         return header
 
-    runner._map_and_finish = timed
+    runner._map_and_finish = partial(timed, runner._map_and_finish)
+    if hasattr(runner, "ResumableFit"):  # its count gives the answers that the map stage writes
+        sweep = LazyRows.sweep
+        LazyRows.sweep = lambda *a: timed(sweep, *a) if a[1] == "count" else sweep(*a)
     with tempfile.TemporaryDirectory() as folder:
         zarr.create_array(f"{folder}/in", data=X, chunks=(10**6, 2))
         cluster(X[:200_000], f"{folder}/warm")
-        del X
+        del X, times[:]
         cluster(f"{folder}/in", f"{folder}/out")
-    return times[-1]
+    return sum(times)
 
 
 CASES = {

@@ -18,9 +18,9 @@ def compile_beside(route: str = "", ridge_dim: int = 0) -> None:
     """Start on the kernels that all routes share, and go on with those of a ``route``."""
     if awaits_compiling(f"core.{_MARKS[route]}") and (os.cpu_count() or 1) > 1:
         with suppress(OSError, ValueError):  # the fit compiles whatever is left
-            orders = _helper().stdin
-            if route:
-                print(route, ridge_dim, file=orders, flush=True)
+            if (orders := _helper().stdin) and route:
+                with orders:  # it ends with its input, so it serves one route
+                    print(route, ridge_dim, file=orders)
 
 
 @cache
@@ -32,6 +32,6 @@ def _helper() -> "subprocess.Popen[str]":
     helper = subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=silent, stderr=silent, **options
     )
-    atexit.register(helper.communicate)
+    atexit.register(helper.wait)
     atexit.register(helper.kill)
     return helper
