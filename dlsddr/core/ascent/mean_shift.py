@@ -18,8 +18,6 @@ _LONGEST_BOOSTED_STEP = 0.3
 _COORDINATE_HANDOVER = 0.3
 # In log density. Its coefficients are in single precision, and each brick has its own copies.
 _SPLINE_ROUNDING = 1e-5
-# A search for a ridge ends if so many steps gain less log density than this.
-_PATIENCE, _LEAST_RISE = 100, 0.01
 
 
 class Reach(NamedTuple):
@@ -150,7 +148,6 @@ def ascend(
         np.zeros((size + 1, size + 3, LANES)),
     )
     active, trials, room = np.arange(total), out.ends.copy(), len(steps) * LANES
-    earlier = np.full(total, -np.inf)
     for turn in range((max_iter + 1) * (size if by_coordinate else 1)):
         kept = 0
         for start in range(0, len(active), room):
@@ -167,11 +164,6 @@ def ascend(
             kept += _advance(lanes, steps, rows, turn, rules, reach, state, out, *going)
         if not len(active := active[:kept]):
             break
-        if ridge_dim and turn and not turn % _PATIENCE:
-            # Where two eigenvalues swap places, steps go to and fro, and more would not help.
-            is_rising = state[active, size] > earlier[active] + _LEAST_RISE
-            out.status[active[~is_rising]], earlier[active] = NOT_ON_RIDGE, state[active, size]
-            active, trials = active[is_rising], trials[:kept][is_rising]
     if isinstance(order, slice):
         return out
     back = np.empty_like(order)

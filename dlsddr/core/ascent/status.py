@@ -25,7 +25,7 @@ def describe_flagged(counts: list[int]) -> str:
 
     Background is an answer, and no flag.
     """
-    # A few stragglers are no reason to run a job again.
+    # A few points go to and fro where two eigenvalues swap places, and more steps would not help.
     advice = " (raise max_iter)" * (counts[Status.OUT_OF_ITERATIONS] > 1e-3 * sum(counts))
     reasons = {
         Status.OUT_OF_ITERATIONS: f"ran out of iterations{advice}",
