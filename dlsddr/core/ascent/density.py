@@ -48,7 +48,7 @@ class Values(NamedTuple):
     hessian: Array
 
 
-def evaluate(terms: Terms, lanes: Lanes, count: int, order: int) -> None:
+def evaluate(terms: Terms, lanes: Lanes, count: int, order: int, *, is_lean: bool = False) -> None:
     """Evaluate the first ``count`` points, with derivatives up to ``order``."""
     curvature, tree, mixture, pieces, kernels = terms
     if pieces:
@@ -60,7 +60,7 @@ def evaluate(terms: Terms, lanes: Lanes, count: int, order: int) -> None:
     if tree and pieces:
         _add_density(flats, lanes, count, order)
     if mixture:
-        evaluate_mixture(mixture, lanes, count, order)
+        evaluate_mixture(mixture, lanes, count, order, is_lean)
     if curvature:
         _correct_areas(curvature, lanes, count)
     if kernels:
@@ -77,7 +77,7 @@ def derivatives(terms: Terms, points: Array, order: int, *, is_lean: bool = Fals
     found, axes = Values(*map(np.empty, shapes)), np.arange(size)
     lower = slice(None), np.maximum.outer(axes, axes), np.minimum.outer(axes, axes)
     for some, count in lanes.fill(points):
-        evaluate(terms, lanes, count, int(order))
+        evaluate(terms, lanes, count, int(order), is_lean=is_lean)
         for out, tiles in zip(found, (*lanes.values.swapaxes(0, 1), *lanes[2:]), strict=True):
             if len(out):
                 out[some] = unload(tiles[lower] if out.ndim > 2 else tiles, count)

@@ -10,8 +10,11 @@ _NEGLIGIBLE_LOG_SHARE = -30.0
 
 
 @kernel
-def evaluate_mixture(base: Mixture, lanes: Lanes, count: int, order: int) -> None:
-    """Evaluate the first ``count`` points, with derivatives up to ``order``."""
+def evaluate_mixture(base: Mixture, lanes: Lanes, count: int, order: int, is_lean: bool) -> None:
+    """Evaluate the first ``count`` points, with derivatives up to ``order``.
+
+    The stiffness comes with the first order, unless it ``is_lean``.
+    """
     (n_kernels, size), dof = base.means.shape, base.dof
     distances, shares = np.empty((n_kernels, LANES)), np.empty((n_kernels, LANES))
     offsets, slopes, work = (
@@ -28,7 +31,7 @@ def evaluate_mixture(base: Mixture, lanes: Lanes, count: int, order: int) -> Non
         for a in range(size if order else 0):
             for i in range(n):
                 gradient[a, i] = 0.0
-            for b in range(a + 1):
+            for b in range(0 if is_lean else a + 1):
                 for i in range(n):
                     stiffness[a, b, i] = hessian[a, b, i] = 0.0
         for k in range(n_kernels):
@@ -60,7 +63,7 @@ def evaluate_mixture(base: Mixture, lanes: Lanes, count: int, order: int) -> Non
                         precision += whitener[c, a] * whitener[c, b]
                     for i in range(n):
                         slopes[a, i] += precision * offsets[b, i]
-                    if b <= a:
+                    if b <= a and not is_lean:
                         for i in range(n):
                             stiffness[a, b, i] += precision * pull[i]
                 for i in range(n):
@@ -76,7 +79,7 @@ def evaluate_mixture(base: Mixture, lanes: Lanes, count: int, order: int) -> Non
         for a in range(size if order else 0):
             for i in range(n):
                 gradient[a, i] *= total[i]
-            for b in range(a + 1):
+            for b in range(0 if is_lean else a + 1):
                 for i in range(n):
                     stiffness[a, b, i] *= total[i]
                 for i in range(n if order > 1 else 0):

@@ -181,21 +181,19 @@ def _try_split(
     tiles, offsets = tile(rows.points, rows.weights), rows.points - parent.means[0]
     white = offsets @ parent.mixture.whiteners[0].T
     pulls = rows.weights / (parent.dof + np.einsum("na,na->n", white, white))
-    fits = []
+    fits, size = [], offsets.shape[1]
     for cut in propose_cuts(offsets, rows.weights, parent.scales[0]):
         sides = np.stack([cut, ~cut])
         counts = sides @ rows.weights
         if counts.min() < MIN_ROWS / 2:
             continue
-        shares = sides * pulls
-        shares /= shares.sum(axis=1, keepdims=True)
-        means = shares @ rows.points
-        scatters = np.stack(
-            [
-                count * (share * (rows.points - mean).T) @ (rows.points - mean)
-                for count, share, mean in zip(counts, shares, means, strict=True)
-            ]
-        )
+        means, scatters = np.empty((2, size)), np.empty((2, size, size))
+        for k, side in enumerate(sides):
+            own, own_pulls = rows.points.compress(side, axis=0), pulls[side]
+            means[k] = (shares := own_pulls / own_pulls.sum()) @ own
+            own -= means[k]
+            own *= np.sqrt(shares)[:, None]
+            scatters[k] = counts[k] * (own.T @ own)
         start = shrink(counts, means, scatters, parent.dof, rows.floor, parent.shape)
         fits.append(refine(tiles, start, rows.floor, 2, keep_shape=keep_shape))
     fits = [fit for fit in fits if len(fit.kernels) == 2]

@@ -30,7 +30,7 @@ class Saddles(NamedTuple):
 
 def pair_names(pairs: Array) -> Array:
     """Return a whole number for each pair (E, 2), in whichever order it is."""
-    return pairs.min(axis=1).astype(np.int64) << 32 | pairs.max(axis=1)
+    return np.minimum(*pairs.T).astype(np.int64) << 32 | np.maximum(*pairs.T)
 
 
 def between_sites(fit: Fit, land: Landscape, which: slice) -> Saddles:
@@ -38,7 +38,7 @@ def between_sites(fit: Fit, land: Landscape, which: slice) -> Saddles:
     sites = fit.field.rivals(fit.sites, land.basins, which)
     starts, ends = fit.sites.places[sites.T]
     middles = fit.field.at(starts + fit.space.between(starts, ends) / 2).height
-    heights = np.minimum(land.heights[sites].min(axis=1), middles)
+    heights = np.minimum(np.minimum(*land.heights[sites.T]), middles)
     names = pair_names(land.basins[sites])
     tried = best_of_each(names, heights, 2)
     if fit.field.follows_counts:  # only a basin's highest few can be in the tree

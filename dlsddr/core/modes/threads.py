@@ -75,6 +75,7 @@ def find_thick_threads(space: Space, index: KDTree, points: Array, clusters: Arr
     The points are in random order, and in the ``index``. Those of no cluster have -1.
     """
     count, found, kept = clusters.max() + 1, np.empty((0, 2), int), np.arange(len(points))
+    nearest = np.full((len(points), _INNER // 2), -1)
     for most in _FEWER_ROWS:
         groups = np.r_[connect(clusters[found], count), -1][clusters]
         sizes = np.r_[np.bincount(groups + 1, minlength=count + 1)[1:], 0]
@@ -89,9 +90,12 @@ def find_thick_threads(space: Space, index: KDTree, points: Array, clusters: Arr
         pairs = find_threads(fewer, groups[kept], probes, count)[0]
         if len(pairs):
             # Two figures side by side look like one from afar, but an empty gap parts them.
-            rows = np.flatnonzero(np.isin(groups, pairs))
-            others = index.query(index.data[rows], _INNER // 2, eps=0.3)[1]
-            links = np.c_[rows.repeat(others.shape[1]), others.ravel()]
+            is_paired = np.isin(groups, pairs)
+            # In the tree's own order, each search finds the last one's nodes in the cache.
+            new = index.indices[(is_paired & (nearest[:, 0] < 0))[index.indices]]
+            nearest[new] = index.query(index.data[new], nearest.shape[1], eps=0.3)[1]
+            rows, rank = np.nonzero(is_paired[:, None] & (groups[nearest] != groups[:, None]))
+            links = np.c_[rows, nearest[rows, rank]]
             names = pair_names(groups[links])
             wanted = np.flatnonzero(np.isin(names, pair_names(pairs)))
             found = np.r_[found, links[wanted[np.unique(names[wanted], return_index=True)[1]]]]

@@ -130,11 +130,12 @@ class GradientBasis:
                 gaps = self.centers - self.centers.clip(columns.min(axis=1), columns.max(axis=1))
                 near = np.flatnonzero((gaps**2).sum(axis=1) < CUTOFF * self.widths**2)
             tile = columns, np.sqrt(weights, dtype=float), plain(offsets.T)
-            kernels, stretched, own = _tile_terms(*tile, self.centers[near], self.widths[near])
+            terms, own = _tile_terms(*tile, self.centers[near], self.widths[near])
             block = np.ix_(near, near) if len(near) < count else slice(None)
+            products = terms @ terms[: len(near)].T  # one is faster than two, though of more terms
             target[near] += own
-            crossed[block] += kernels @ stretched.T
-            squares[block] += kernels @ kernels.T
+            squares[block] += products[: len(near)]
+            crossed[block] += products[len(near) :]
         # (a - x).(b - x) follows from three distances, so the cost does not grow with M.
         apart = cdist(self.centers, self.centers, "sqeuclidean")
         return Moments((crossed + crossed.T - apart * squares) / 2, target, rows.weights.sum())
@@ -146,13 +147,14 @@ class GradientBasis:
 @kernel
 def _tile_terms(
     points: Array, roots: Array, offsets: Array, centers: Array, widths: Array
-) -> tuple[Array, Array, Array]:
-    """Return the kernels (b, n) times the weights' ``roots``, those times squared distances, and h.
+) -> tuple[Array, Array]:
+    """Return (2 b, n) the kernels times the weights' ``roots``, then times squared distances; and h.
 
     ``points`` and ``offsets`` are (M, n).
     """
     (size, n), target = points.shape, np.zeros(len(widths))
-    kernels, stretched, along = np.empty((len(widths), n)), np.zeros((len(widths), n)), np.empty(n)
+    terms, along = np.zeros((2 * len(widths), n)), np.empty(n)
+    kernels, stretched = terms[: len(widths)], terms[len(widths) :]
     for k in range(len(widths)):
         along[:], total, inverse = 0, 0.0, 1 / widths[k]
         for a in range(size):
@@ -167,7 +169,7 @@ def _tile_terms(
             kernels[k, i] = value
             stretched[k, i] *= value
         target[k] = total
-    return kernels, stretched, target
+    return terms, target
 
 
 Basis = DerivativeBasis | GradientBasis

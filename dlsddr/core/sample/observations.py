@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from dlsddr.core.jit import Array
+from dlsddr.core.hashing import find_keys
+from dlsddr.core.jit import Array, plain
 from dlsddr.core.sample.sampling import MOST_COLUMNS
 
 # Nothing finer than this variance, in the scaler's units, counts as structure.
@@ -188,15 +189,16 @@ class Rounding(NamedTuple):
 
     def steps(self, column: Array) -> tuple[Array, Array]:
         """Return the steps below and above each value; zero if it is not a shared one."""
-        rounded = column.round(9)
-        which = np.searchsorted(self.values, rounded).clip(max=len(self.values) - 1)
-        known = self.values[which] == rounded
-        return self.below[which] * known, self.above[which] * known
+        # A hash table is several times faster than bisection. The sum leaves no negative zero.
+        known, wanted = ((v + 0.0).view(np.int64) for v in (self.values, plain(column).round(9)))
+        which = find_keys(known, wanted)
+        return np.r_[self.below, 0][which], np.r_[self.above, 0][which]
 
 
 def find_rounding(column: Array) -> Rounding | None:
     rounded = column.round(9)
-    if np.count_nonzero(np.diff(np.sort(rounded))) > 0.99 * len(column) - 2:
+    rounded.sort()
+    if np.count_nonzero(rounded[1:] != rounded[:-1]) > 0.99 * len(column) - 2:
         return None
     values, ties = np.unique(rounded, return_counts=True)
     if len(values) < 2:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
 from dlsddr.core.jit import F32, Array, kernel
+from dlsddr.core.vectors import copy_run
 
 #: The most columns for which there is a lattice.
 MAX_FEATURES = 3
@@ -61,17 +62,21 @@ def _two_scale(size: int) -> Separable:
     return Separable([shares[(offsets + 1).clip(0, 6)]] * size)
 
 
+@cache
+def _halves_nodes(size: int) -> Array:
+    return (SIDE * grid(2, size)[:, None] + grid(REACHING, size)) @ strides(REACHING + SIDE, size)
+
+
 def subdivide(cubes: Array, kept: Array, out: Array | None = None) -> Array:
     """Turn coefficients (B, 7 ** D) into those of the same function on the ``kept`` halves.
 
     ``kept`` is (B, 2 ** D). A B-spline is exactly a sum of five of half its width on each axis.
     """
     size, done = kept.shape[1].bit_length() - 1, 0
-    places = (SIDE * grid(2, size)[:, None] + grid(REACHING, size)) @ strides(REACHING + SIDE, size)
     out = np.empty((np.count_nonzero(kept), cubes.shape[1]), F32) if out is None else out
     for some in slabs(len(cubes), size):
         finer = _two_scale(size)(cubes[some])
-        done += _pick_halves(finer, kept[some], places, out[done:])
+        done += _pick_halves(finer, kept[some], _halves_nodes(size), out[done:])
     return out
 
 
@@ -80,8 +85,9 @@ def _pick_halves(finer: Array, kept: Array, places: Array, out: Array) -> int:
     count = 0
     for b in range(len(kept)):
         for half in range(kept.shape[1]):
-            for j in range(places.shape[1] if kept[b, half] else 0):
-                out[count, j] = finer[b, np.uint64(places[half, j])]
+            for j in range(0, places.shape[1] if kept[b, half] else 0, REACHING):
+                start = b * finer.shape[1] + places[half, j]
+                copy_run(REACHING, finer, start, out, count * out.shape[1] + j)
             count += kept[b, half]
     return count
 

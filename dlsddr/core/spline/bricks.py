@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.hashing import find_keys
-from dlsddr.core.jit import F32, Array, lean_kernel
+from dlsddr.core.jit import F32, Array, inlined, lean_kernel
 from dlsddr.core.spline.basis import REACHING, SIDE, grid, slabs, strides
+from dlsddr.core.vectors import add_run, copy_run
 
 #: Any large odd numbers do: their product with a corner hashes it to one whole number.
 HASH = np.array([0x5851F42D4C957F2D, 0x2545F4914F6CDD1D, 0x369DEA0F31A53F85])
@@ -65,22 +66,19 @@ class Bricks(NamedTuple):
         _gather(self.ahead, node_owners(self.size), vector.astype(F32, copy=False), cubes)
         return cubes
 
-    def scatter(self, cubes: Array, vector: Array | None = None) -> Array:
-        """Add up what the bricks give to each node."""
-        vector = np.zeros(self.length, F32) if vector is None else vector
-        _scatter(self.ahead, node_owners(self.size), cubes, vector)
-        return vector
-
-    def shares(self) -> Array:
-        """Return how many of these bricks each node reaches."""
-        return self.apply(lambda _, cubes: cubes + 1, np.zeros(self.length, F32))
+    def add_to(self, cubes: Array, vector: Array) -> None:
+        """Add the gathered values to ``cubes``, in place."""
+        for some in slabs(len(self.ahead), self.size):
+            cubes[some] += self.take(some).gather(vector)
 
     def is_whole(self) -> Array:
         """Mark the nodes whose B-splines lie wholly within these bricks."""
-        needed = np.where(grid(SIDE, self.size) < SIDE - 1, 2, 1).prod(axis=1)
-        whole = self.shares().reshape(-1, len(needed)) == needed
-        whole[-1] = False
-        return whole.ravel()
+        count = self.length // SIDE**self.size
+        lacks = np.array([np.bincount(owners, minlength=count) == 0 for owners in self.ahead.T])
+        lacks[:, -1] = True
+        # All but the last node on an axis also reach the brick before their own.
+        reaches = (grid(2, self.size)[:, None] + grid(SIDE, self.size) < SIDE).all(axis=2)
+        return np.ravel(lacks.T.astype(F32) @ reaches.astype(F32) == 0)
 
     def around(self, vector: Array) -> Array:
         """Add up the values within a brick or two of each, (B + 1,), with weights up to one."""
@@ -93,20 +91,33 @@ class Bricks(NamedTuple):
 
     def reached(self, marks: Array) -> Array:
         """Mark the bricks that the B-splines of marked nodes reach."""
-        return np.asarray(self.gather(marks).any(axis=1))
+        return np.asarray(self.reached_halves(marks).any(axis=1))
 
     def reached_halves(self, marks: Array) -> Array:
         """Mark the halves (B, 2 ** D) of the bricks that the B-splines of marked nodes reach."""
-        offsets = grid(REACHING, self.size)[:, None] - 2 * grid(2, self.size)
-        return self.gather(marks) @ ((offsets >= 0) & (offsets <= SIDE)).all(axis=2).astype(F32) > 0
+        marked = (marks != 0).astype(F32).reshape(-1, SIDE**self.size) @ _reached_by(self.size)
+        steps = np.arange(self.ahead.shape[1])
+        return marked.reshape(len(marked), len(steps), -1)[self.ahead, steps].sum(axis=1) > 0
+
+    def add_up(self, work: Callable[[slice], Array]) -> Array:
+        """Scatter what ``work`` gives for some bricks, slab by slab, so that no array is large."""
+        total = np.zeros(self.length, F32)
+        for some in slabs(len(self.ahead), self.size):
+            _scatter(self.ahead[some], node_owners(self.size), work(some), total)
+        return total
 
     def apply(self, work: Callable[[slice, Array], Array], vector: Array) -> Array:
-        """Scatter what ``work`` makes of some bricks and their gathered values, slab by slab."""
-        total, vector = np.zeros(self.length, F32), vector.astype(F32, copy=False)
-        for some in slabs(len(self.ahead), self.size):
-            bricks = self.take(some)
-            bricks.scatter(work(some, bricks.gather(vector)), total)
-        return total
+        """Add up what ``work`` makes of some bricks and their gathered values."""
+        vector = vector.astype(F32, copy=False)
+        return self.add_up(lambda some: work(some, self.take(some).gather(vector)))
+
+
+@cache
+def _reached_by(size: int) -> Array:
+    """Mark (4 ** D, 2 ** D x 2 ** D) the halves that each node reaches, in each brick behind."""
+    nodes = grid(SIDE, size)[:, None] + SIDE * grid(2, size)
+    offsets = nodes[:, :, None] - 2 * grid(2, size)
+    return ((offsets >= 0) & (offsets <= SIDE)).all(axis=3).reshape(len(nodes), -1).astype(F32)
 
 
 @cache
@@ -116,24 +127,30 @@ def node_owners(size: int) -> Array:
     return np.array([steps @ strides(2, size), within @ strides(SIDE, size)], np.int32)
 
 
+@inlined
+def row_starts(ahead: Array, b: int, owners: Array, j: int) -> tuple[int, int]:
+    """A row of seven nodes from ``j`` is four of one brick and three of the next. Say where."""
+    step, within, own = (
+        np.uint64(owners[0, np.uint64(j)]),
+        owners[1, np.uint64(j)],
+        ahead.shape[1] ** 2,
+    )
+    return ahead[b, step] * own + within, ahead[b, step + np.uint64(1)] * own + within
+
+
 @lean_kernel
 def _gather(ahead: Array, owners: Array, vector: Array, cubes: Array) -> None:
-    """A row of seven nodes is four of one brick and three of the next."""
-    own, u = ahead.shape[1] ** 2, np.uint64
     for b in range(len(cubes)):
         for j in range(0, cubes.shape[1], REACHING):
-            one = ahead[b, u(owners[0, j])] * own + owners[1, j]
-            two = ahead[b, u(owners[0, j] + 1)] * own + owners[1, j]
-            for k in range(REACHING):
-                cubes[b, u(j + k)] = vector[u(one + k if k < SIDE else two + k - SIDE)]
+            (one, two), at = row_starts(ahead, b, owners, j), b * cubes.shape[1] + j
+            copy_run(SIDE, vector, one, cubes, at)
+            copy_run(3, vector, two, cubes, at + SIDE)
 
 
 @lean_kernel
 def _scatter(ahead: Array, owners: Array, cubes: Array, vector: Array) -> None:
-    own, u = ahead.shape[1] ** 2, np.uint64
     for b in range(len(cubes)):
         for j in range(0, cubes.shape[1], REACHING):
-            one = ahead[b, u(owners[0, j])] * own + owners[1, j]
-            two = ahead[b, u(owners[0, j] + 1)] * own + owners[1, j]
-            for k in range(REACHING):
-                vector[u(one + k if k < SIDE else two + k - SIDE)] += cubes[b, u(j + k)]
+            (one, two), at = row_starts(ahead, b, owners, j), b * cubes.shape[1] + j
+            add_run(SIDE, cubes, at, vector, one)
+            add_run(3, cubes, at + SIDE, vector, two)

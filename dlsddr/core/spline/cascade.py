@@ -14,7 +14,7 @@ from dlsddr.core.spline.anchor import (
     prior_variances,
     scale_to_counts,
 )
-from dlsddr.core.spline.basis import SIDE, grid, subdivide
+from dlsddr.core.spline.basis import REACHING, SIDE, grid, slabs, strides, subdivide
 from dlsddr.core.spline.bins import BIN_BITS, PLACE_BITS, Bins, descend
 from dlsddr.core.spline.bricks import Bricks, distinct, positions_in
 from dlsddr.core.spline.lattice import DEEPEST, Lattice
@@ -89,7 +89,8 @@ class _Level(NamedTuple):
 def fit_level(bricks: Bricks, rows: Binned, cubes: Array, inherited: Array, plan: Plan) -> _Level:
     """Correct the coefficients ``cubes`` (B, 7 ** D) of a log density in rows to a cell."""
     correction, is_whole = np.zeros(bricks.length, F32), bricks.is_whole()
-    plain, signed = map(bricks.scatter, rows.counts())
+    plain = bricks.add_up(lambda some: rows.slab(some).counts())
+    signed = bricks.add_up(lambda some: rows.slab(some).counts(signed=True))
     counts = Counts(plain, signed, expected_counts(bricks, cubes, correction))
     variances, evidence = prior_variances(bricks, is_whole, counts, inherited, plan.bars)
     if (is_free := variances > 0).any():
@@ -97,7 +98,7 @@ def fit_level(bricks: Bricks, rows: Binned, cubes: Array, inherited: Array, plan
         reached = bricks.reached(is_free)
         some, cubes = bricks.take(reached), cubes[reached]
         correction = scale_to_counts(some, cubes, counts, precisions)
-        cubes += some.gather(correction)
+        some.add_to(cubes, correction)
         # The cap keeps the system well conditioned where a node is barely free.
         roughness = F32(plan.penalty) * np.minimum(precisions, counts.rows + 1)
         pulls = anchor_weights(counts.rows)
@@ -115,32 +116,40 @@ def refine_patch(plan: Plan, patch: Patch, bins: Bins) -> Refined:
     while True:
         bricks = Bricks.at(region.corners, lattice.periods(level))
         rows = Binned.of(bins, len(region.corners), size)
-        inherited = bricks.scatter(region.evidence) / bricks.shares().clip(1)
-        log_volume = F32(np.log(lattice.cell(level)).sum())
-        found = fit_level(bricks, rows, region.cubes + log_volume, inherited, plan)
+        inherited = np.pad(region.evidence, [(0, 1), (0, 0)]).ravel()
+        found = fit_level(bricks, rows, region.cubes, inherited, plan)
         own = found.correction * np.repeat(np.r_[region.is_own, False], SIDE**size)
         weights, is_reached = rows.halves_counts(), bricks.reached(own)
         corrections = own.reshape(-1, SIDE**size)[:-1]
         layers.append(Layer(level, region.corners, corrections, weights.astype(F32), is_reached))
         if level == plan.deepest or not found.is_halved.any():
             return Refined(_without_unused(layers), [])
-        region, numbers = _halve(bricks, region, found, weights, lattice.periods(level + 1))
+        region, numbers = _next_region(bricks, region, found, weights, lattice.periods(level + 1))
         if not region.is_own.any():
             return Refined(_without_unused(layers), [])
         level, bins = level + 1, descend(bins, numbers, size)
-        is_coarse = bins.shift + BIN_BITS > PLACE_BITS // size
-        # Smaller patches could finish from here. Any deeper, there would be far more to hand over.
-        is_coarse |= (
-            is_rough
-            and region.weights.max() <= brick_bins(size)
-            and region.weights.sum() > plan.most_bins
-        )
-        if is_coarse or region.cubes.size > MOST_VALUES or _count_bricks(layers) > plan.most_bricks:
+        if (
+            _is_handed_over(plan, region, bins, is_rough)
+            or _count_bricks(layers) > plan.most_bricks
+        ):
             waiting = split_patch(Patch(level, region), lattice, plan.most_bins)
             return Refined(layers, list(waiting))
 
 
-def _halve(
+def _is_handed_over(plan: Plan, region: Region, bins: Bins, is_rough: bool) -> bool:
+    """Tell whether a ``region`` waits for the next sweep. Bins that began coarsened are rough."""
+    size = region.corners.shape[1]
+    if bins.shift + BIN_BITS > PLACE_BITS // size or region.cubes.size > MOST_VALUES:
+        return True
+    # Smaller patches could finish from here. Any deeper, there would be far more to hand over.
+    return (
+        is_rough
+        and region.weights.max() <= brick_bins(size)
+        and region.weights.sum() > plan.most_bins
+    )
+
+
+def _next_region(
     bricks: Bricks, region: Region, found: _Level, weights: Array, periods: Array
 ) -> tuple[Region, Array]:
     """Return the next level's bricks, and the number (B, 2 ** D) of each half among them, or -1."""
@@ -149,8 +158,14 @@ def _halve(
     is_own = np.repeat(region.is_own[:, None], 2**size, axis=1)
     kept = bricks.reached_halves(found.is_halved)
     kept[kept] = near_own(corners[kept], is_own[kept], periods)
-    cubes = subdivide(region.cubes + bricks.gather(found.correction), kept)
-    evidence = subdivide(bricks.gather(found.evidence), kept)
+    cubes = np.empty((np.count_nonzero(kept), REACHING**size), F32)
+    evidence, done = np.empty((len(cubes), SIDE**size), F32), 0
+    own_nodes, log_halves = grid(SIDE, size) @ strides(REACHING, size), F32(size * np.log(2))
+    for some in slabs(len(kept), size):
+        coarse, halves = bricks.take(some), slice(done, done := done + int(kept[some].sum()))
+        summed = region.cubes[some] + coarse.gather(found.correction)
+        subdivide(summed - log_halves, kept[some], cubes[halves])
+        evidence[halves] = subdivide(coarse.gather(found.evidence), kept[some])[:, own_nodes]
     numbers = np.where(kept, np.cumsum(kept).reshape(kept.shape) - 1, -1)
     return Region(corners[kept], cubes, evidence, weights[kept], is_own[kept]), numbers
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.jit import F32, Array, plain
-from dlsddr.core.spline.basis import MAX_FEATURES, REACHING, SIDE, grid, slabs, subdivide
+from dlsddr.core.spline.basis import MAX_FEATURES, REACHING, SIDE, grid, subdivide
 from dlsddr.core.spline.bricks import Bricks, distinct, node_owners, positions_in
 from dlsddr.core.spline.lattice import DEEPEST, Lattice
 
@@ -136,8 +136,7 @@ def expand(spline: Spline) -> Octree:
             cubes[bricks] = lattice.root_cubes()
         own = Bricks.at(corners, lattice.periods(level))
         vector = np.r_[corrections[bricks].ravel(), np.zeros(SIDE**size, F32)]
-        for some in slabs(len(corners), size):
-            cubes[bricks][some] += own.take(some).gather(vector)
+        own.add_to(cubes[bricks], vector)
     aheads = np.empty((len(cubes), 2**size), np.int32)
     aheads[bricks] = np.where(own.ahead < len(corners), own.ahead + bricks.start, -1)
     deep = Deep(aheads, plain(corrections, F32), node_owners(size))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.hashing import make_table, slot_of
-from dlsddr.core.jit import Array, kernel, plain, take
+from dlsddr.core.jit import F32, Array, kernel, plain, take
 from dlsddr.core.sample.stream import Prepared
 from dlsddr.core.spline.basis import SIDE, grid
 from dlsddr.core.spline.bins import (
@@ -35,8 +35,8 @@ class Region(NamedTuple):
     """Bricks of one level, and what the levels above have left for them."""
 
     corners: Array  # (B, D) whole numbers
-    cubes: Array  # (B, 7 ** D) the coefficients of the log density so far
-    evidence: Array  # (B, 7 ** D) from 0 to 1, how surely the level above found structure
+    cubes: Array  # (B, 7 ** D) the coefficients of the log density so far, in rows to a cell
+    evidence: Array  # (B, 4 ** D) from 0 to 1, how surely the level above found structure
     weights: Array  # (B,) of the rows
     is_own: Array  # (B,) or else in the halo
 
@@ -47,8 +47,12 @@ class Patch(NamedTuple):
 
 
 def root_patch(lattice: Lattice) -> Patch:
-    cubes, every = lattice.root_cubes(), np.ones(lattice.roots.prod(), bool)
-    return Patch(0, Region(lattice.root_corners(), cubes, np.ones_like(cubes), 0.0 * every, every))
+    cubes = lattice.root_cubes() + F32(np.log(lattice.cell(0)).sum())
+    every, evidence = (
+        np.ones(len(cubes), bool),
+        np.ones((len(cubes), SIDE ** len(lattice.roots)), F32),
+    )
+    return Patch(0, Region(lattice.root_corners(), cubes, evidence, 0.0 * every, every))
 
 
 def near_own(corners: Array, is_own: Array, periods: Array) -> Array:
@@ -69,21 +73,23 @@ def brick_bins(size: int) -> int:
 def split_patch(patch: Patch, lattice: Lattice, most: int) -> Iterator[Patch]:
     """Halve a patch at the median until ``most`` bins are enough for its next three levels."""
     level, region = patch
-    own, size = np.flatnonzero(region.is_own), region.corners.shape[1]
-    needed = np.minimum(region.weights, brick_bins(size))
-    # In a smaller patch the halo would be nearly all the work.
-    if (needed.sum() <= most and 3 * region.cubes.size <= MOST_VALUES) or len(own) <= SIDE**size:
-        yield patch
-        return
-    order = own[
-        np.argsort(region.corners[own, np.ptp(region.corners[own], axis=0).argmax()], stable=True)
-    ]
-    middle = np.searchsorted(np.cumsum(needed[order]), needed[own].sum() / 2).clip(1, len(own) - 1)
-    for half in np.split(order, [middle]):
-        is_own = np.bincount(half, minlength=len(needed)) > 0
-        near = near_own(region.corners, is_own, lattice.periods(level))
-        part = take(region._replace(is_own=is_own), near)
-        yield from split_patch(Patch(level, part), lattice, most)
+    size, periods = region.corners.shape[1], lattice.periods(level)
+    waiting = [(np.arange(len(region.corners)), region.is_own)]
+    while waiting:
+        bricks, is_own = waiting.pop()
+        corners, own = region.corners[bricks], np.flatnonzero(is_own)
+        needed = np.minimum(region.weights[bricks], brick_bins(size))
+        fits = needed.sum() <= most and 3 * len(bricks) * region.cubes.shape[1] <= MOST_VALUES
+        # In a smaller patch the halo would be nearly all the work.
+        if fits or len(own) <= SIDE**size:
+            yield Patch(level, take(region, bricks)._replace(is_own=is_own))
+            continue
+        order = own[np.argsort(corners[own, np.ptp(corners[own], axis=0).argmax()], stable=True)]
+        middle = np.searchsorted(np.cumsum(needed[order]), needed[own].sum() / 2)
+        for half in np.split(order, [middle.clip(1, len(own) - 1)])[::-1]:
+            is_own = np.bincount(half, minlength=len(bricks)) > 0
+            near = near_own(corners, is_own, periods)
+            waiting.append((bricks[near], is_own[near]))
 
 
 class Binner:

@@ -46,21 +46,19 @@ def solve_level(
     nodes that are not free.
     """
     size, is_free, weights = bricks.size, (roughness > 0).astype(F32), bricks.gather(roughness)
-
-    inner, steps, work = (
-        _inner_nodes(size),
-        strides(REACHING, size),
-        np.zeros((3, REACHING**size), F32),
-    )
+    inner, steps = _inner_nodes(size), strides(REACHING, size)
+    work = np.zeros((3, REACHING**size), F32)
 
     def multiply(some: slice, cubes: Array) -> Array:
-        sums = rows.gram_times(cubes, some.start)
+        sums = rows.slab(some).gram_times(cubes)
         _add_roughness(cubes, weights[some], inner, steps, sums, work)
         return sums
 
     stencil = 2 * size * ((2 * size + 1) ** 2 + 2 * size - 1)  # the sum of its squares
-    inverse = 1 / (bricks.scatter(rows.gram_diagonal()) + pulls + F32(stencil) * roughness)
-    residual = is_free * bricks.scatter(rows.target() - multiply(slice(0, None), anchor))
+    diagonal = bricks.add_up(lambda some: rows.slab(some).gram_diagonal())
+    inverse = 1 / (diagonal + pulls + F32(stencil) * roughness)
+    residual = bricks.add_up(lambda some: rows.slab(some).target() - multiply(some, anchor[some]))
+    residual *= is_free
     solution, direction = np.zeros(bricks.length, F32), residual * inverse
     energy, enough = float(residual @ direction), _TOLERANCE * is_free.sum()
     for _ in range(_MOST_STEPS):

@@ -13,6 +13,7 @@ import numpy as np
 from dlsddr.core.jit import F32, Array, kernel, plain
 from dlsddr.core.spline.basis import REACHING, SIDE, basis_at, grid, strides
 from dlsddr.core.spline.bins import BIN_BITS, PLACE_BITS, Bins, coarsen
+from dlsddr.core.vectors import add_run, copy_run
 
 
 class _Tables(NamedTuple):
@@ -20,6 +21,7 @@ class _Tables(NamedTuple):
 
     values: Array  # (bins, 4 ** D)
     slopes: Array  # (bins, D, 4 ** D)
+    squares: Array  # (bins, 4 ** D) of the gradient
     laplacians: Array  # (bins, 4 ** D)
     nodes: Array  # (cells, 4 ** D) their places in a brick
 
@@ -43,7 +45,8 @@ def _tables(size: int) -> _Tables:
     slopes = np.stack([table(orders) for orders in unit], axis=1)
     reached = (morton_grid(2, size)[:, None] + nodes) @ strides(REACHING, size)
     laplacians = np.sum([table(2 * orders) for orders in unit], axis=0)
-    return _Tables(table(0 * unit[0]), slopes, laplacians, plain(reached, np.uint32))
+    squares = (slopes**2).sum(axis=1)
+    return _Tables(table(0 * unit[0]), slopes, squares, laplacians, plain(reached, np.uint32))
 
 
 class Binned(NamedTuple):
@@ -74,9 +77,16 @@ class Binned(NamedTuple):
         weights = self.weights.compress(rows, axis=1)
         return Binned(cells, starts, self.places[rows], weights, int(kept.sum()), self.size)
 
-    def counts(self) -> list[Array]:
-        """Return the sum of each B-spline, and that with the rows' signs."""
-        return [self._add(_tables(self.size).values, weights) for weights in self.weights]
+    def slab(self, some: slice) -> "Binned":
+        """Keep a run of bricks."""
+        (first, last, _), each = some.indices(self.n_bricks), SIDE**self.size
+        start, stop = self.cells.searchsorted([first * each, last * each])
+        cells, starts = self.cells[start:stop] - first * each, self.starts[start : stop + 1]
+        return Binned(cells, starts, self.places, self.weights, last - first, self.size)
+
+    def counts(self, *, signed: bool = False) -> Array:
+        """Return the sum of each B-spline, or that with the rows' signs."""
+        return self._add(_tables(self.size).values, self.weights[int(signed)])
 
     def halves_counts(self) -> Array:
         """Return the weight (B, 2 ** D) in each half of each brick."""
@@ -89,16 +99,12 @@ class Binned(NamedTuple):
         return -self._add(_tables(self.size).laplacians, self.weights[0])
 
     def gram_diagonal(self) -> Array:
-        return self._add((_tables(self.size).slopes ** 2).sum(axis=1), self.weights[0])
+        return self._add(_tables(self.size).squares, self.weights[0])
 
-    def gram_times(self, cubes: Array, first: int = 0) -> Array:
-        """Return n G times the coefficients of bricks from the ``first``; G is never formed."""
-        tables, sums, each = _tables(self.size), np.zeros(cubes.shape, F32), SIDE**self.size
-        start, stop = self.cells.searchsorted([first * each, (first + len(cubes)) * each])
-        cells = self.cells[start:stop] - first * each, self.starts[start:], self.places
-        _multiply(
-            *cells, self.weights[0], tables.slopes, tables.nodes, cubes, sums, (0,) * self.size
-        )
+    def gram_times(self, cubes: Array) -> Array:
+        """Return n G times the coefficients ``cubes``; G is never formed."""
+        tables, sums, axes = _tables(self.size), np.zeros(cubes.shape, F32), (0,) * self.size
+        _multiply(*self[:3], self.weights[0], tables.slopes, tables.nodes, cubes, sums, axes)
         return sums
 
     def _add(self, table: Array, weights: Array) -> Array:
@@ -122,13 +128,13 @@ def _add(
     width = 1 << 2 * len(axes)
     own = np.zeros(width, F32)
     for c in range(len(cells)):
-        brick, cell = np.uint64(cells[c] >> 2 * len(axes)), np.uint64(cells[c] & width - 1)
+        first, cell = (cells[c] >> 2 * len(axes)) * sums.shape[1], np.uint64(cells[c] & width - 1)
         for k in range(starts[c], starts[c + 1]):
             weight, place = weights[np.uint64(k)], places[np.uint64(k)]
             for j in range(width):
                 own[j] += weight * table[place, j]
-        for j in range(width):
-            sums[brick, nodes[cell, j]] += own[j]
+        for j in range(0, width, SIDE):
+            add_run(SIDE, own, j, sums, first + nodes[cell, j])
         for j in range(width):
             own[j] = 0
 
@@ -148,9 +154,9 @@ def _multiply(
     size, width = len(axes), 1 << 2 * len(axes)
     given, own = np.zeros(width, F32), np.zeros(width, F32)
     for c in range(len(cells)):
-        brick, cell = np.uint64(cells[c] >> 2 * size), np.uint64(cells[c] & width - 1)
-        for j in range(width):
-            given[j] = cubes[brick, nodes[cell, j]]
+        first, cell = (cells[c] >> 2 * size) * sums.shape[1], np.uint64(cells[c] & width - 1)
+        for j in range(0, width, SIDE):
+            copy_run(SIDE, cubes, first + nodes[cell, j], given, j)
         for k in range(starts[c], starts[c + 1]):
             place, weight, x, y, z = (
                 places[np.uint64(k)],
@@ -168,7 +174,7 @@ def _multiply(
                 total = own[j] + x * slopes[place, 0, j]
                 total += y * slopes[place, 1, j] if size > 1 else F32(0)
                 own[j] = total + (z * slopes[place, 2, j] if size > 2 else F32(0))
-        for j in range(width):
-            sums[brick, nodes[cell, j]] += own[j]
+        for j in range(0, width, SIDE):
+            add_run(SIDE, own, j, sums, first + nodes[cell, j])
         for j in range(width):
             own[j] = 0

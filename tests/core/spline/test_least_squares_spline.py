@@ -54,7 +54,7 @@ def test_the_sums_are_the_papers(size, rng):
     assert_allclose(rows.target()[0], target, atol=1e-3)
     assert_allclose(rows.gram_diagonal()[0], gram.diagonal(), atol=1e-3)
     assert_allclose(rows.gram_times(theta[None].astype("f4"))[0], gram @ theta, atol=1e-3)
-    assert rows.counts()[0].sum() == pytest.approx(400) == rows.halves_counts().sum()
+    assert rows.counts().sum() == pytest.approx(400) == rows.halves_counts().sum()
 
 
 @pytest.mark.long
