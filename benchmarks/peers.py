@@ -182,6 +182,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, nargs="?")
     parser.add_argument("--limit", type=float, default=50, help="seconds allowed for each tool")
     parser.add_argument("--only", nargs="+", help="the first words of the cases to run")
+    parser.add_argument("--without", nargs="+", default=[], help="the first words of tools to skip")
     options = parser.parse_args()
     cases: dict[str, dict[str, tuple[Any, ...]]] = {
         "clusters": {
@@ -208,6 +209,7 @@ def main() -> None:
             for name, case in named.items()
             if name.startswith(tuple(options.only or [""]))
             for method in METHODS[task]
+            if not method.startswith(tuple(options.without))
         }
         if not rows:
             continue

@@ -27,7 +27,7 @@ def slot_of(table: Array, keys: Array, key: int) -> int:
 
 @kernel
 def make_table(keys: Array) -> Array:
-    """Index distinct ``keys``."""
+    """Index the ``keys``: of equal ones, the last."""
     table = np.full(4 << int(np.log2(len(keys) + 1)), -1, np.int32)
     for place in range(len(keys)):
         table[slot_of(table, keys, keys[place])] = place

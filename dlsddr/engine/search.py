@@ -77,7 +77,7 @@ def _block_moments(
 ) -> list[list[Moments]]:
     rows = stream(block)
     own = rows.folds(n_folds)
-    folds = [rows.take(np.flatnonzero(own == fold)) for fold in range(n_folds)]
+    folds = [rows.take(own == fold) for fold in range(n_folds)]
     return [[basis.moments(make(*fold[:2])) for fold in folds] for basis, make in problems]
 
 

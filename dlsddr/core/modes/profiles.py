@@ -51,7 +51,7 @@ def count_profiles(
         edges[e] = np.geomspace(min(0.3 * finest, reach / _BINS), reach, _BINS)
         near = index.query_ball_point(saddle, reach + radii.max() ** 0.5, return_sorted=False)
         near = np.array(near, int)
-        offsets = space.between(saddle, rows.points[near])
+        offsets = space.between(saddle, rows.points.take(near, axis=0))
         along = offsets @ (normal * variance)
         across = ((offsets - np.outer(along, way)) @ axes) ** 2
         bins = np.searchsorted(edges[e], np.abs(along)) + (_BINS + 1) * (along > 0)

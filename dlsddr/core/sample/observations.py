@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from dlsddr.core.hashing import find_keys
+from dlsddr.core.hashing import find_keys, make_table
 from dlsddr.core.jit import Array, plain
 from dlsddr.core.sample.sampling import MOST_COLUMNS
 
@@ -104,7 +104,7 @@ def dequantized_observations(
     source = rng.permutation(np.repeat(np.arange(len(points)), copies))
     # The copies of a scattered row are no sign of rounding.
     roundings = tuple(map(find_rounding, (points[source] if is_histogram else points).T))
-    points, blur = points[source], blur[source]
+    points, blur = points.take(source, axis=0), blur[source]
     floor = np.array([_undo_rounding(*pair, rng) for pair in zip(points.T, roundings, strict=True)])
     blurred = np.flatnonzero(blur)
     points[blurred] += blur[blurred, None] * rng.normal(size=(len(blurred), points.shape[1]))
@@ -189,16 +189,18 @@ class Rounding(NamedTuple):
 
     def steps(self, column: Array) -> tuple[Array, Array]:
         """Return the steps below and above each value; zero if it is not a shared one."""
-        # A hash table is several times faster than bisection. The sum leaves no negative zero.
-        known, wanted = ((v + 0.0).view(np.int64) for v in (self.values, plain(column).round(9)))
-        which = find_keys(known, wanted)
+        which = find_keys(_as_keys(self.values), _as_keys(column.round(9)))
         return np.r_[self.below, 0][which], np.r_[self.above, 0][which]
+
+
+def _as_keys(values: Array) -> Array:
+    """A hash table is several times faster than sorting. The sum leaves no negative zero."""
+    return (plain(values) + 0.0).view(np.int64)
 
 
 def find_rounding(column: Array) -> Rounding | None:
     rounded = column.round(9)
-    rounded.sort()
-    if np.count_nonzero(rounded[1:] != rounded[:-1]) > 0.99 * len(column) - 2:
+    if np.count_nonzero(make_table(_as_keys(rounded)) >= 0) > 0.99 * len(column) - 2:
         return None
     values, ties = np.unique(rounded, return_counts=True)
     if len(values) < 2:

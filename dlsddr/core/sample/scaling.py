@@ -109,10 +109,9 @@ class Scaler(NamedTuple):
 
 def weighted_quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
     """Return quantiles of ``values`` (n,) with ``weights`` as counts."""
-    if weights.min() == weights.max():  # sorting alone is several times faster
-        return np.sort(values)[
-            np.minimum(np.multiply(levels, len(values)), len(values) - 1).astype(int)
-        ]
+    if weights.min() == weights.max():  # selection is many times faster
+        ranks = np.minimum(np.multiply(levels, len(values)), len(values) - 1).astype(int)
+        return np.array([np.partition(values, rank)[rank] for rank in ranks])
     order = np.argsort(values)
     passed = np.cumsum(weights[order])
     places = np.searchsorted(passed, np.multiply(levels, passed[-1]), side="right")

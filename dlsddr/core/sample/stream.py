@@ -28,7 +28,8 @@ class Prepared(NamedTuple):
     kept: Array | slice | None = None  # which of a block's rows these are
 
     def take(self, rows: Array) -> "Prepared":
-        return Prepared(self.points[rows], self.weights[rows], self.hashes[rows])
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Prepared(self.points.take(rows, axis=0), self.weights[rows], self.hashes[rows])
 
     def folds(self, count: int) -> Array:
         return (self.hashes >> 1) % count  # the lowest bit gives signs

@@ -20,8 +20,14 @@ SIDE, REACHING = 4, 7
 
 def basis_at(places: Array, order: int = 0) -> Array:
     """Return a derivative (..., 4) of the B-splines at ``places`` from 0 to 1 in a cell."""
-    pieces = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
-    return np.moveaxis(polyval(places, polyder(pieces, order)), 0, -1)
+    return np.moveaxis(polyval(places, _polynomials(order)), 0, -1)
+
+
+@cache
+def _polynomials(order: int) -> Array:
+    return polyder(
+        np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6, order
+    )
 
 
 @cache

@@ -330,6 +330,8 @@ def leaf_shares(tree: Octree, groups: Array, points: Array, widest: float) -> tu
     leaves, shares = np.full(n, -1), np.zeros(n)
     moved, nearness = np.zeros((3, 2), np.int64), np.ones((3, 2))
     path, aside = _no_path(), _no_path()
+    # A bit for each corner of a leaf that is known to have no other group around it.
+    inland = np.zeros(len(groups), np.uint8)
     for i in range(n):
         place = _place(tree, points, i)
         if place[0] | place[1] | place[2] < 0:
@@ -339,19 +341,25 @@ def leaf_shares(tree: Octree, groups: Array, points: Array, widest: float) -> tu
         if step * sides[0] > widest * 2.0**_BITS:
             continue
         leaves[i] = (brick << size) + half
-        group = groups[leaves[i]]
+        group, mark = groups[leaves[i]], 1 << _half(place[0], place[1], place[2], bits - 1)
+        if inland[leaves[i]] & mark:
+            shares[i] = 1.0
+            continue
         for a in range(size):
             axis, end = a + 3 - size, roots[a] << _BITS
             offset = (place[axis] & step - 1) / step - 0.5
-            other = place[axis] + (step if offset > 0 else -step)
+            other = place[axis] + (step if offset >= 0 else -step)
             other = other % end if wraps[a] else min(max(other, 0), end - 1)
             moved[axis, 0], moved[axis, 1] = place[axis], other
             nearness[axis, 0], nearness[axis, 1] = 1 - abs(offset), abs(offset)
+        is_inland = group >= 0
         for corner in range(1 << size if group >= 0 else 0):
             p, q, r = corner >> 2, corner >> 1 & 1, corner & 1
-            brick, half, _ = _descend(tree, moved[0, p], moved[1, q], moved[2, r], path, aside)
+            brick, half, theirs = _descend(tree, moved[0, p], moved[1, q], moved[2, r], path, aside)
             found = groups[np.uint64((brick << size) + half)]
             weight = nearness[0, p] * nearness[1, q] * nearness[2, r]
             own, total = own + weight * (found == group), total + weight * (found >= 0)
-        shares[i] = own / (total + 1e-300)
+            is_inland &= (theirs >= bits) & ((found == group) | (found < 0))
+        shares[i] = 1.0 if is_inland else own / (total + 1e-300)
+        inland[leaves[i]] |= mark * is_inland
     return leaves, shares
