@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -47,7 +48,7 @@ def score(truth: np.ndarray, labels: np.ndarray) -> float:
     return adjusted_rand_score(truth[truth >= 0], labels[truth >= 0])
 
 
-def score_files(folder: Path, seeds: int, designs: bool) -> pd.DataFrame:
+def score_files(folder: Path, seeds: int, rivals: dict[str, Any]) -> pd.DataFrame:
     rows, is_shape = {}, folder.name.startswith("shapes")
     for name, X, truth in labelled_files(folder):
         row: dict[str, float] = {"classes": truth.max() + 1}
@@ -58,9 +59,8 @@ def score_files(folder: Path, seeds: int, designs: bool) -> pd.DataFrame:
         row["given K"] = np.mean([score(truth, fit.labels_) for fit in given])
         some = np.random.default_rng(0).permutation(len(X))[:PEER_ROWS]
         X, truth = X[some], truth[some]
-        row |= {k: score(truth, run(X if is_shape else scale(X))) for k, run in RIVALS.items()}
-        if designs:
-            row["paper"] = score(truth, LSLDGC(preset="paper", random_state=0).fit_predict(X))
+        for rival, run in rivals.items():  # the paper's preset scales the columns itself
+            row[rival] = score(truth, run(X if is_shape or rival == "paper" else scale(X)))
         rows[name] = row
     table = pd.DataFrame(rows).T
     table.loc["mean"] = table.drop(columns=["found", "classes"]).dropna().mean()
@@ -212,10 +212,14 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--designs", action="store_true", help="also score the paper's preset")
     parser.add_argument("--only", nargs="+", help="names of the tables to make")
+    parser.add_argument("--alone", action="store_true", help="leave out the peers")
     options = parser.parse_args()
+    rivals = {} if options.alone else dict(RIVALS)
+    if options.designs:
+        rivals["paper"] = LSLDGC(preset="paper", random_state=0).fit_predict
     tables = {
         **{
-            name: partial(score_files, options.data / name, options.seeds, options.designs)
+            name: partial(score_files, options.data / name, options.seeds, rivals)
             for name in ("labelled", "fields", "shapes", "shapes-hard")
         },
         "molecules": lambda: score_molecules(options.data / "fields"),

@@ -6,10 +6,12 @@ Run as ``python -m benchmarks.scenes``. Give a new ``--first-seed`` for scenes t
 import argparse
 from collections.abc import Callable
 from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from fast_hdbscan import HDBSCAN
+from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.common import quiet, report
 from dlsddr import LSLDGC
@@ -63,6 +65,22 @@ def score_power(first: int, count: int) -> pd.DataFrame:
     return pd.DataFrame(rows).groupby("columns").mean()
 
 
+def score_bundles(first: int, draws: int) -> pd.DataFrame:
+    """The mean ARI on thin curves side by side. The peer is told roughly how large they are."""
+    rows, rng = [], np.random.default_rng(first)
+    groups = {"known": scenes.BUNDLES, "set aside": scenes.BUNDLES_SET_ASIDE}
+    for (group, kinds), n_rows in product(groups.items(), (100, 200, 400, 1000)):
+        for curve in list(kinds.values()) * draws:
+            X, truth = scenes.bundle(curve, n_rows, rng)
+            peer = HDBSCAN(min_cluster_size=n_rows // 4, min_samples=3)
+            found = {"ours": TOOLS["ours"](X), "fast_hdbscan": peer.fit_predict(X)}
+            with patch("dlsddr.estimators._lattice.has_close_curves", return_value=False):
+                found["without flats"] = TOOLS["ours"](X)
+            scores = {name: adjusted_rand_score(truth, labels) for name, labels in found.items()}
+            rows.append({"kinds": group, "rows of a curve": n_rows} | scores)
+    return pd.DataFrame(rows).groupby(["kinds", "rows of a curve"]).mean()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first-seed", type=int, default=10_000)
@@ -72,6 +90,7 @@ def main() -> None:
         "scenes": lambda: score_scenes(options.first_seed, 300),
         "figures": lambda: score_figures(options.first_seed, {300: 10, 3000: 6, 30_000: 3}),
         "million": lambda: score_figures(options.first_seed, {10**6: 1}),
+        "bundles": lambda: score_bundles(options.first_seed, 8),
         "power": lambda: score_power(options.first_seed, 40),
     }
     quiet()

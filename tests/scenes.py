@@ -135,6 +135,42 @@ def scene(seed, kinds=KNOWN, most_rows=20_000):
     return np.vstack(parts)[order], labels[order], names
 
 
+def _spirals(t, k, count):
+    radii = 0.25 + 0.75 * np.sqrt(t)
+    return radii[:, None] * _on_circle(8 * radii + TURN * k / count)
+
+
+def _frames(t, k, _):
+    ring = _on_circle(TURN * t)
+    return (1 - 0.2 * k)[:, None] * ring / np.abs(ring).max(axis=1, keepdims=True)
+
+
+#: Curve k of a count, at places t from 0 to 1.
+BUNDLES = {
+    "spirals": _spirals,
+    "rings": lambda t, k, _: (1 - 0.2 * k)[:, None] * _on_circle(TURN * t),
+    "lines": lambda t, k, _: np.c_[2 * t, 0.15 * k + 0.5 * t],
+    "waves": lambda t, k, _: np.c_[2 * t, 0.2 * k + 0.2 * np.sin(8 * t)],
+    "wires": lambda t, k, _: np.c_[3 * t, 0.12 * k + t, 0.8 * (t - 0.5) ** 2],
+    "helices": lambda t, k, count: np.c_[0.2 * _on_circle(9 * t + TURN * k / count), 2 * t],
+}
+BUNDLES_SET_ASIDE = {
+    "frames": _frames,
+    "fan": lambda t, k, _: (0.6 + 1.5 * t)[:, None] * _on_circle(0.2 * k),
+    "saddles": lambda t, k, _: np.c_[_on_circle(TURN * t), 0.3 * np.cos(2 * TURN * t) + 0.25 * k],
+    "chevrons": lambda t, k, _: np.c_[2 * t, 1.5 * np.abs(t - 0.5) + 0.25 * k],
+}
+
+
+def bundle(curve, n, rng):
+    """Return two to four thin curves side by side, of ``n`` rows each, and their labels."""
+    count = rng.integers(2, 5)
+    labels = np.arange(n * count) % count
+    points = curve(rng.random(len(labels)), labels, count)
+    points = rng.normal(points, np.exp(rng.uniform(*np.log([0.001, 0.012]))))
+    return points @ np.linalg.qr(rng.normal(size=[points.shape[1]] * 2))[0], labels
+
+
 def is_right(truth, labels):
     """Tell whether a scene has its number of clusters, and an ARI above 0.98."""
     return bool(labels.max() == truth.max() and adjusted_rand_score(truth, labels) > 0.98)

@@ -25,9 +25,9 @@ class Searched(NamedTuple):
 
 
 def search_rows(
-    rows: LazyRows, stream: Stream, dim: int, earlier: Searched | None = None
+    rows: LazyRows, stream: Stream, ridge_dim: int, earlier: Searched | None = None
 ) -> Searched:
-    """Find flats of ``dim`` dimensions, or fit the ``earlier`` ones to rows with other weights."""
+    """Find the flats of ridges, or for 0 those of clusters; or refit the ``earlier`` ones."""
     share = min(_MOST_ROWS / len(rows.points), 1)
     if share < _LEAST_SHARE or (earlier and not earlier.claims):
         return Searched([], None)
@@ -35,7 +35,7 @@ def search_rows(
     depth = max(int(np.ceil(np.log2(count / _TILE_ROWS))), 0)
     graph, blocks = rows.each_block("gather", partial(share_of_block, stream, share))
     tiles = graph.call("tile", partial(cut_tiles, depth), *blocks)
-    search = partial(_search_tile, stream, dim, count, share)
+    search = partial(_search_tile, stream, ridge_dim, count, share)
     found = [
         graph.call("find-flats", partial(search, earlier and earlier.windows[at]), part)
         for at in range(2**depth)
@@ -47,13 +47,15 @@ def search_rows(
 
 
 def _search_tile(
-    stream: Stream, dim: int, count: float, share: float, known: Flats | None, rows: Rows
+    stream: Stream, ridge_dim: int, count: float, share: float, known: Flats | None, rows: Rows
 ) -> tuple[Flats | None, Claims | None]:
-    if len(rows.points) < WINDOWS[0]:
+    # A cluster's curve must be covered even where it bends fast, but need not be smooth.
+    fewest = WINDOWS[bool(ridge_dim)]
+    if len(rows.points) < fewest:
         return None, None
-    tile = Tile.of(*rows, stream.space, dim)
+    tile = Tile.of(*rows, stream.space, ridge_dim or 1)
     if known is None:
-        found = find_flats(tile, count, share, stream.seed)
+        found = find_flats(tile, count, share, stream.seed, fewest)
     else:
         found = refit_flats(tile, known)
     return found, make_claims(tile, found, stream.space, share) if len(found.centres) else None

@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit
-from dlsddr.core.fields.spline import SplineField, spline_fit
+from dlsddr.core.fields.spline import spline_fit, with_flats
 from dlsddr.core.flats.claims import Claims, Unclaimed, index_gaussians
 from dlsddr.core.flats.crests import spread_along
+from dlsddr.core.flats.curves import has_close_curves
 from dlsddr.core.jit import Array, plain
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.sample.stream import Prepared, hash_rows
@@ -78,26 +79,31 @@ def _fit_unclaimed(plan: Plan, training: Training, claims: Claims | None) -> Fit
 
 def fit_on_lattice(training: Training, aim: Aim, ridge_dim: int) -> Fitting:
     searched = Searched([], None)
-    if ridge_dim:
+    if ridge_dim or (aim == "modes" and _shows_close_curves(training)):
         searched = search_rows(training.rows, training.stream, ridge_dim)
     fitted, plan = fit_spline(training, aim, searched.claims)
     # A replicate's heavy rows would pass for finer detail than the rows themselves have.
     deepest = len(list(fitted.spline.levels())) - 1
     plan = plan._replace(deepest=deepest, bars=plan.bars._replace(spike=2 * plan.bars.spike))
-    fit = _with_flats(fitted, training, searched.claims)
-    seeds = spread_along(flats, ridge_dim) if (flats := fit.field.terms.pieces) else None
+    fit = _with_flats(fitted, training, searched.claims, ridge_dim)
+    flats = fit.field.terms.pieces
+    seeds = spread_along(flats, ridge_dim) if flats and ridge_dim else None
     return Fitting(fit, partial(_refit, plan, ridge_dim, searched), seeds)
 
 
-def _with_flats(fitted: Fitted, training: Training, claims: Claims | None) -> Fit:
+def _shows_close_curves(training: Training) -> bool:
+    """Those that the spline blurs have few rows, and would be lost in a small share of them."""
+    points, space = training.observed.points, training.scaler.space
+    return 4 * len(points) > len(training.rows.points) and has_close_curves(space, points)
+
+
+def _with_flats(fitted: Fitted, training: Training, claims: Claims | None, ridge_dim: int) -> Fit:
     fit = spline_fit(fitted, space := training.scaler.space)
     if not claims:
         return fit
-    return fit._replace(
-        field=SplineField(fitted.spline, space.curvature, index_gaussians(claims.density, space))
-    )
+    return with_flats(fit, index_gaussians(claims.density, space), as_sites=not ridge_dim)
 
 
 def _refit(plan: Plan, ridge_dim: int, searched: Searched, training: Training) -> Fit:
     claims = search_rows(training.rows, training.stream, ridge_dim, searched).claims
-    return _with_flats(_fit_unclaimed(plan, training, claims), training, claims)
+    return _with_flats(_fit_unclaimed(plan, training, claims), training, claims, ridge_dim)

@@ -6,7 +6,7 @@ import pytest
 import scenes
 from sklearn.metrics import adjusted_rand_score as ari
 
-from dlsddr import LSLDGC
+from dlsddr import LSLDGC, load
 
 pytestmark = pytest.mark.filterwarnings("ignore:A shallow mode", "ignore:Of .* points")
 
@@ -78,3 +78,15 @@ def test_walls_are_a_stable_level_above_their_scan_lines(rng):
     model = fit(X)
     assert 4 in model.levels_[:2]
     assert ari(truth, model.cut(n_clusters=4).labels_) == 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["lines", "wires"])
+def test_sparse_curves_side_by_side_are_told_apart(kind, tmp_path):
+    X, truth = scenes.bundle(scenes.BUNDLES[kind], 120, np.random.default_rng(1))
+    model = fit(X, n_bootstrap=2)
+    assert ari(truth, model.labels_) > 0.98 and np.median(model.membership(X)) > 0.9
+    model.save(tmp_path / "model.zarr")
+    stored = load(tmp_path / "model.zarr")
+    assert stored._state["model"].field.flats and (stored.predict(X) == model.labels_).all()
+    assert stored.cut(n_clusters=1).predict(X).tolist() == [0] * len(X)

@@ -10,7 +10,8 @@ from dlsddr.core.ascent.field import DensityField, Fit, Motion, Sites
 from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.flats.crests import nearest_crests
-from dlsddr.core.jit import Array, plain, plain_parts
+from dlsddr.core.jit import Array, concatenate, plain, plain_parts
+from dlsddr.core.pieces.lookup import strongest_pieces
 from dlsddr.core.pieces.pieces import Pieces
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.spline.basis import grid
@@ -28,7 +29,7 @@ class _Stored(NamedTuple):
 
 
 class SplineField(_Stored, DensityField):
-    """Its parts are the halves of its bricks."""
+    """Its parts are the halves of its bricks, and then its flats."""
 
     follows_counts = True
 
@@ -48,7 +49,7 @@ class SplineField(_Stored, DensityField):
 
     @property
     def n_parts(self) -> int:
-        return self.spline.halves.size
+        return self.spline.halves.size + (len(self.flats.weights) if self.flats else 0)
 
     @property
     def scales(self) -> list[float]:
@@ -80,7 +81,7 @@ class SplineField(_Stored, DensityField):
     def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
         """A flat has no tails, so a point that goes further than to the nearest starts on that."""
         ascent = super().move(points, motion, reach)
-        if not (flats := self.terms.pieces) or not motion.max_iter:
+        if not (flats := self.terms.pieces) or not (motion.max_iter and motion.ridge_dim):
             return ascent
         gone = np.linalg.norm(ascent.ends - points, axis=1)
         thickness = np.minimum(ascent.thickness, np.median(flats.precisions.max(axis=0)) ** -0.5)
@@ -98,8 +99,16 @@ class SplineField(_Stored, DensityField):
         return ascent
 
     def strongest(self, points: Array, groups: Array, reach: Reach) -> tuple[Array, Array]:
-        widest = 2 * np.sqrt(reach.farthest_start)
-        return leaf_shares(self.tree, plain(groups, np.int32), plain(points.T), widest)
+        widest, groups = 2 * np.sqrt(reach.farthest_start), plain(groups, np.int32)
+        leaves, shares = leaf_shares(self.tree, groups, plain(points.T), widest)
+        if not (flats := self.terms.pieces):
+            return leaves, shares
+        first, theirs = self.spline.halves.size, self.flats_share(points)
+        best, among = strongest_pieces(flats, groups[first:], plain(points))
+        agree = (best >= 0) & (groups[leaves] == groups[first + best])
+        shares, among, is_flat = (1 - theirs) * shares, theirs * among, theirs > 0.5
+        own = np.where(agree, shares + among, np.where(is_flat, among, shares))
+        return np.where(is_flat, first + best, leaves), own
 
     def rivals(self, sites: Sites, basins: Array, which: slice) -> Array:
         own, size = np.arange(len(basins))[which], sites.places.shape[1]
@@ -111,6 +120,15 @@ class SplineField(_Stored, DensityField):
             leaves = find_leaves(self.tree, places + steps * direction[:, None])[0]
             is_rival = ((others := leaf_sites[leaves]) >= 0) & (basins[others] != basins[which])
             pairs.append(np.c_[own[is_rival], others[is_rival]])
+        flats = np.flatnonzero(sites.numbers >= self.spline.halves.size)
+        if self.flats and len(flats) > 1:
+            starts, ranks = np.intersect1d(own, flats), [*range(2, min(len(flats), 5) + 1)]
+            index = self.flats.space.kd_tree(sites.places[flats])
+            near = np.c_[
+                starts.repeat(len(ranks)),
+                flats[index.query(sites.places[starts], ranks)[1].ravel()],
+            ]
+            pairs.append(near[basins[near[:, 0]] != basins[near[:, 1]]])
         return np.vstack(pairs)
 
 
@@ -143,3 +161,13 @@ def spline_fit(fitted: Fitted, space: Space) -> Fit:
     # Near the pole of its projection, the sphere's cells are wide only when laid flat.
     farthest = 1e300 if space.curvature else _WIDEST_CELL**2
     return Fit(field, sites, Reach(-np.inf, farthest, farthest), space)
+
+
+def with_flats(fit: Fit, flats: Pieces, *, as_sites: bool) -> Fit:
+    """Add ``flats`` to a spline's field. Clusters need them ``as_sites``, which hold their rows."""
+    assert isinstance(fit.field, SplineField)
+    field = SplineField(fit.field.spline, fit.field.curvature, flats)
+    own = Sites(
+        np.arange(fit.field.n_parts, field.n_parts), fit.space.wrap(flats.means.T), flats.weights
+    )
+    return fit._replace(field=field, sites=concatenate([fit.sites, own]) if as_sites else fit.sites)

@@ -12,7 +12,7 @@ from dlsddr.core.flats.windows import Flats, Tile, discover, follow
 from dlsddr.core.jit import Array, concatenate, kernel, plain, take
 
 #: The rows in a window.
-WINDOWS = 24, 48, 96, 192, 384, 768
+WINDOWS = 12, 24, 48, 96, 192, 384, 768
 # A curve whose single cubes stand out by more than the root of this is left to the spline. A sheet
 # has more cubes around each, and needs a quarter as much.
 _MOST_CROWDING = 5.0
@@ -25,8 +25,11 @@ _MOST_ROUNDS = 24
 _BATCH_ROWS = 2**17
 
 
-def find_flats(tile: Tile, n_rows: float, share: float, seed: int) -> Flats:
-    """Search one of the tiles that together have ``n_rows``, a ``share`` of the input's."""
+def find_flats(tile: Tile, n_rows: float, share: float, seed: int, fewest: int = 24) -> Flats:
+    """Search one of the tiles that together have ``n_rows``, a ``share`` of the input's.
+
+    A window has at least the ``fewest`` rows.
+    """
     rng, is_covered = np.random.default_rng(seed), np.zeros(len(tile.points), bool)
     most = share * _MOST_CROWDING / tile.dim**2
     tries = np.clip(_SPARE_WINDOWS / n_rows, *_WINDOWS_ON_A_ROW)
@@ -41,7 +44,7 @@ def find_flats(tile: Tile, n_rows: float, share: float, seed: int) -> Flats:
         return take(flats, kept[_cover(plain(members[kept], np.int64), is_covered)])
 
     found: list[Flats] = []
-    for k in (k for k in WINDOWS if k <= len(tile.points)):
+    for k in (k for k in WINDOWS if fewest <= k <= len(tile.points)):
         is_seed = ~is_covered & (rng.random(len(is_covered)) < tries / k)
         n_known = sum(len(flats.centres) for flats in found)
         found.append(accept(_in_batches(discover, tile, tile.points[is_seed], k), n_known))

@@ -17,12 +17,12 @@ from dlsddr.core.sample.geometry import Space
 #: The points of a patch. The nearest two thirds of them join their basins: a chance gap in a curve
 #: is that long once in ten million rows.
 PATCH, _INNER = 24, 16
-# A patch is flat if its variance falls to this share from its first axis or its second.
-_FLAT = 0.05
+#: A patch is flat if its variance falls to this share from its first axis or its second.
+FLAT = 0.05
 # Greenwood's statistic of the gaps along a patch. Even rows give 0.08, and three clumps over 0.2.
 _BROKEN = 0.18
-# Thin figures hold at least this share of the patches of what they join. Else they are bridges.
-_LEAST_SHARE = 0.2
+#: Thin figures hold at least this share of the patches of what they join. Else they are bridges.
+LEAST_SHARE = 0.2
 # A patch this much wider than is usual there lies in a real valley.
 _WIDEST = 5.0
 # The rows that each cluster keeps in the coarser looks. With fewer, a row of blobs is a thread.
@@ -36,7 +36,7 @@ def flat_patches(offsets: Array) -> Array:
     centred = offsets - offsets.mean(axis=1, keepdims=True)
     variances, axes = np.linalg.eigh(centred.mT @ centred)
     leading = variances[:, :-4:-1]
-    is_flat = (leading[:, 1:] < _FLAT * leading[:, :-1]).any(axis=1)
+    is_flat = (leading[:, 1:] < FLAT * leading[:, :-1]).any(axis=1)
     gaps = np.diff(np.sort((centred @ axes[:, :, -1:])[..., 0], axis=1))
     return is_flat & ((gaps**2).sum(axis=1) < _BROKEN * gaps.sum(axis=1) ** 2)
 
@@ -63,7 +63,7 @@ def find_threads(index: KDTree, basins: Array, probes: Array, count: int) -> tup
     figures = connect(pairs, count)[own]
     patches = np.bincount(figures)[figures]
     usual = np.exp(np.bincount(figures, np.log(reaches + 1e-300))[figures] / patches)
-    is_thin = np.bincount(figures, is_flat)[figures] >= _LEAST_SHARE * patches
+    is_thin = np.bincount(figures, is_flat)[figures] >= LEAST_SHARE * patches
     kept = np.flatnonzero((is_thin & (reaches < _WIDEST * usual))[which])
     kept = kept[np.unique(pair_names(pairs[kept]), return_index=True)[1]]
     return pairs[kept], probes[which[kept]]

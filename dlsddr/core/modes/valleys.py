@@ -75,6 +75,8 @@ def _along_valleys(
     # They may fill the valley, or double its depth.
     depths = (tops.min(axis=1) - heights).clip(0)
     misfits = misfits.clip(-depths, depths)
+    # Beside a flat the spline's cells say nothing of the valley, and a window would span the flat.
+    misfits *= (fit.field.flats_share(land.peaks.places)[saddles.pairs] < 0.5).all(axis=1)
     levels, stretch = heights + misfits, fit.space.log_stretch(saddles.places)
     overshoots = _overshoots(fit, land.peaks, sample.rows)
     tops = tops - overshoots[saddles.pairs]

@@ -148,9 +148,9 @@ class GradientBasis:
 def _tile_terms(
     points: Array, roots: Array, offsets: Array, centers: Array, widths: Array
 ) -> tuple[Array, Array]:
-    """Return (2 b, n) the kernels times the weights' ``roots``, then times squared distances; and h.
+    """Return (2 b, n) the kernels times the weights' ``roots``, then times squared distances.
 
-    ``points`` and ``offsets`` are (M, n).
+    Also return h. ``points`` and ``offsets`` are (M, n).
     """
     (size, n), target = points.shape, np.zeros(len(widths))
     terms, along = np.zeros((2 * len(widths), n)), np.empty(n)

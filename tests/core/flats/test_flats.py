@@ -9,9 +9,11 @@ from dlsddr.core.fields.spline import SplineField
 from dlsddr.core.flats.claims import claimed_shares, index_gaussians, make_claims
 from dlsddr.core.flats.contrast import EDGES, REACH, measure_contrasts
 from dlsddr.core.flats.crests import nearest_crests, spread_along
+from dlsddr.core.flats.curves import has_close_curves, link_flats
 from dlsddr.core.flats.search import find_flats, refit_flats
 from dlsddr.core.flats.tiles import Rows, cut_tiles
 from dlsddr.core.flats.windows import Tile, discover
+from dlsddr.core.modes.tree import connect
 from dlsddr.core.pieces.pieces import Gaussians
 from dlsddr.core.sample.geometry import Space, flat_space
 from tests import clouds, splines
@@ -132,3 +134,23 @@ def test_starts_lie_on_the_crest_and_the_way_there_ends_with_the_flat():
     assert_allclose(spread_along(needle, 1)[:, 1:], 0, atol=1e-12)
     ways = nearest_crests(needle, np.array([[0.3, 2, -1], [5, 0, 0]]), 1)
     assert_allclose(ways, [[0, -2, 1], [0.8 - 5, 0, 0]], atol=1e-9)
+
+
+def test_only_curves_side_by_side_are_close(rng):
+    one = on_axes(200, 1, rng, 2)
+    beside = rng.permutation(np.r_[one, on_axes(200, 1, rng, 2) + np.array([0, 0.03])])
+    found = [has_close_curves(flat_space(2), X) for X in (beside, one, rng.random((400, 2)))]
+    assert found == [True, False, False]
+
+
+def test_flats_are_linked_along_an_arc_but_not_across():
+    angles, radii = np.tile([0, 0.25, 0.5], 2), np.repeat([1, 1.1], 3)
+    outward = np.c_[np.cos(angles), np.sin(angles)]
+    across = outward[:, :, None] * outward[:, None]
+    covariances = 0.05**2 * (np.eye(2) - across) + 0.002**2 * across
+    gaussians = Gaussians(np.ones(6), radii[:, None] * outward, covariances)
+    flats = index_gaussians(gaussians, flat_space(2))
+    groups = connect(link_flats(flats)[0], 6)
+    assert (
+        len(set(groups)) == len(set(zip(groups, np.hypot(*flats.means).round(3), strict=True))) == 2
+    )
