@@ -64,13 +64,19 @@ class Graph:
         self.tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
+    def merge_runs(
+        self, name: str, merge: Callable[..., Any], parts: list[TaskRef], length: int
+    ) -> list[TaskRef]:
+        """Call ``merge`` on each run of so many ``parts``."""
+        runs = (parts[at : at + length] for at in range(0, len(parts), length))
+        return [self.call(name, merge, *run) for run in runs]
+
     def reduce(
         self, name: str, combine: Callable[..., Any], parts: list[TaskRef], fan_in: int = 8
     ) -> TaskRef:
         """Combine ``parts`` in a tree."""
         while len(parts) > 1:
-            groups = (parts[at : at + fan_in] for at in range(0, len(parts), fan_in))
-            parts = [self.call(name, combine, *group) for group in groups]
+            parts = self.merge_runs(name, combine, parts, fan_in)
         return parts[0]
 
     def spread(
@@ -91,8 +97,7 @@ class Graph:
         if count == 1:
             return [self.reduce(name, merge, parts, radix)]
         if len(parts) > 1:
-            groups = (parts[at : at + radix] for at in range(0, len(parts), radix))
-            parts = [self.call(name, merge, *group) for group in groups]
+            parts = self.merge_runs(name, merge, parts, radix)
         found = []
         for some in np.array_split(np.arange(count), min(radix, count) if parts[1:] else count):
             shards = [self.call("shard", getitem, p, slice(some[0], some[-1] + 1)) for p in parts]

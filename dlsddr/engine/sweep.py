@@ -44,8 +44,7 @@ class LazyRows(NamedTuple):
             answers.append(graph.call(name, _call, shared, index, start, *parts))
             start += count
         if merge and (run := min(len(answers) // _MANY_TASKS, _LONGEST_RUN)):
-            runs = (answers[at : at + run] for at in range(0, len(answers), run))
-            graph.fuse(answers := [graph.call(name, merge, *some) for some in runs])
+            graph.fuse(answers := graph.merge_runs(name, merge, answers, run))
         return graph, answers
 
     def sweep(self, name: str, step: Callable[[Block], Any], merge: Callable[..., Any]) -> Any:

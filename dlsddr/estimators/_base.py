@@ -168,13 +168,15 @@ class Estimator(BaseEstimator, ABC):
                 "as input: give the columns that it was fitted on."
             )
         self._check_features(found)
-        known = getattr(self, "feature_names_in_", None)
-        if known is not None and table.names not in (None, list(known)):
+        if (known := self._names()) is not None and table.names not in (None, known):
             raise InputError(
-                f"X has the columns {table.names}, but {name} was fitted on {list(known)}: "
+                f"X has the columns {table.names}, but {name} was fitted on {known}: "
                 "give those, in that order."
             )
         return table
+
+    def _names(self) -> list[str] | None:
+        return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
     def _feature_labels(self) -> Array:
         positions = [str(position) for position in range(self.n_features_in_)]

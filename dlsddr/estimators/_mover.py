@@ -48,6 +48,11 @@ class Mover(Estimator):
     def _row_mapper(self, *, whole: bool = False) -> RowMapper:
         """Return the function for each block. A job's is ``whole``, with all there is to say."""
 
+    def _fit_without_labels(self, X: Any, sample_weight: Any) -> bool:
+        """Fit for a job; tell whether it takes a count of all rows to put the answer in order."""
+        self._fit(X, sample_weight)
+        return False
+
     def _fit_density(self, training: Training, aim: Aim) -> Fitting:
         is_lattice, ridge_dim = suits_lattice(training, self.n_centers), self._motion().ridge_dim
         compile_beside("lattice" if is_lattice else "kernels", ridge_dim)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ class Fitted:
         """The range (D, 2) in which to draw the data."""
         return self.estimator._state["extent"]
 
-    @property
+    @cached_property
     def view(self) -> View | None:
         """The plane in which a wide table's clusters are drawn, in place of two features."""
         return getattr(self.estimator, "_view", lambda: None)()
@@ -59,12 +59,9 @@ class Fitted:
         If the clusters' order of size is left open, return the `mapper` less the view, and their
         number: a count of its labels must then go to `renumber`.
         """
-        estimator = self.estimator
-        if not hasattr(estimator, "_fit_model"):
-            estimator.fit(X, sample_weight=sample_weight)
-        elif estimator._fit_model(X, sample_weight)[-1]:
-            return estimator._row_mapper(whole=True), len(estimator._state["model"].modes)
-        return None
+        if not self.estimator._fit_without_labels(X, sample_weight):
+            return None
+        return self.estimator._row_mapper(whole=True), len(self.estimator._state["model"].modes)
 
     def renumber(self, sizes: Array) -> Array:
         """Order the clusters by their ``sizes``; return the new label of each old one and of -1."""

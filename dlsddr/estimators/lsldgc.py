@@ -152,6 +152,9 @@ class LSLDGC(ClusterMixin, Mover):
     def _fit(self, X: Any, sample_weight: Any) -> None:
         self._label(*self._fit_model(X, sample_weight))
 
+    def _fit_without_labels(self, X: Any, sample_weight: Any) -> bool:
+        return self._fit_model(X, sample_weight)[-1]
+
     def _fit_model(self, X: Any, sample_weight: Any) -> tuple[Table, LazyRows, bool]:
         """Return the rows, and whether it takes a count of them all to order the clusters."""
         if self.preset == "paper" and not self.cluster_all:
@@ -199,8 +202,8 @@ class LSLDGC(ClusterMixin, Mover):
 
     def _renumber(self, sizes: Array) -> Array:
         """Order the clusters by their ``sizes``; return the table of new labels by old."""
-        table, names = _put_in_order(self._state, sizes), getattr(self, "feature_names_in_", None)
-        self._restore(self._state, None if names is None else list(names), self.cv_results_)
+        table = _put_in_order(self._state, sizes)
+        self._restore(self._state, self._names(), self.cv_results_)
         return table
 
     def _label(self, table: Table, source: LazyRows, needs_count: bool) -> None:
@@ -264,8 +267,7 @@ class LSLDGC(ClusterMixin, Mover):
         if min_depth is None:
             _warn_of_cut(tree, n_clusters, len(sizes))
         _put_in_order(state, sizes)
-        names = getattr(self, "feature_names_in_", None)
-        twin._restore(state, None if names is None else list(names), self.cv_results_)
+        twin._restore(state, self._names(), self.cv_results_)
         if rows:  # lazy ones are not read, so their order rests on the sizes that the tree has
             twin._label(rows[0], rows[1], needs_count=not rows[0].is_lazy)
         return twin

@@ -29,11 +29,11 @@ class Terms(NamedTuple):
         """With neighbours side by side, most of a large model is skipped, or stays in the cache."""
         if self.kernels and len(self.kernels.widths) > 200:
             return locality_order(points @ self.kernels.projection[:2].T)
+        if self.tree and len(self.tree.children) * self.tree.cubes[0].nbytes > 2**22:
+            return tree_order(self.tree.lattice, points)
         is_large = (self.mixture and len(self.mixture.means) > 32) or (
             self.pieces and self.pieces.precisions.size > 2**11
         )
-        if self.tree and len(self.tree.children) * self.tree.cubes[0].nbytes > 2**22:
-            return tree_order(self.tree.lattice, points)
         return locality_order(points) if is_large else slice(None)
 
 

@@ -128,7 +128,7 @@ def node_owners(size: int) -> Array:
 
 
 @inlined
-def row_starts(ahead: Array, b: int, owners: Array, j: int) -> tuple[int, int]:
+def _row_starts(ahead: Array, b: int, owners: Array, j: int) -> tuple[int, int]:
     """A row of seven nodes from ``j`` is four of one brick and three of the next. Say where."""
     step, within, own = (
         np.uint64(owners[0, np.uint64(j)]),
@@ -142,7 +142,7 @@ def row_starts(ahead: Array, b: int, owners: Array, j: int) -> tuple[int, int]:
 def _gather(ahead: Array, owners: Array, vector: Array, cubes: Array) -> None:
     for b in range(len(cubes)):
         for j in range(0, cubes.shape[1], REACHING):
-            (one, two), at = row_starts(ahead, b, owners, j), b * cubes.shape[1] + j
+            (one, two), at = _row_starts(ahead, b, owners, j), b * cubes.shape[1] + j
             copy_run(SIDE, vector, one, cubes, at)
             copy_run(3, vector, two, cubes, at + SIDE)
 
@@ -151,6 +151,6 @@ def _gather(ahead: Array, owners: Array, vector: Array, cubes: Array) -> None:
 def _scatter(ahead: Array, owners: Array, cubes: Array, vector: Array) -> None:
     for b in range(len(cubes)):
         for j in range(0, cubes.shape[1], REACHING):
-            (one, two), at = row_starts(ahead, b, owners, j), b * cubes.shape[1] + j
+            (one, two), at = _row_starts(ahead, b, owners, j), b * cubes.shape[1] + j
             add_run(SIDE, cubes, at, vector, one)
             add_run(3, cubes, at + SIDE, vector, two)

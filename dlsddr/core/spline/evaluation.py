@@ -83,7 +83,7 @@ def _no_path() -> Array:
 
 
 @lean
-def _halve(coarse: Array, half: int, cube: Array) -> None:
+def _subdivide_one(coarse: Array, half: int, cube: Array) -> None:
     """Fill in the ``cube`` of a half of a brick, axis by axis, as `subdivide` does for many."""
     step, u, even, mid, low = 1, np.uint64, F32(0.5), F32(0.75), F32(0.125)
     while step < len(cube):
@@ -119,7 +119,7 @@ def _work_out(tree: Octree, deep: Deep, path: Array, cubes: Array, aheads: Array
             parent = aheads[level + 1, half & step]
             aheads[level, step] = tree.children[parent, half ^ step] if parent >= 0 else -1
         cube, own, u = cubes[level], deep.corrections, np.uint64
-        _halve(cubes[level + 1], half, cube)
+        _subdivide_one(cubes[level + 1], half, cube)
         for row in range(0, len(cube), REACHING):
             step, within = deep.owners[0, u(row)], deep.owners[1, u(row)]
             one, two = aheads[level, u(step)], aheads[level, u(step + 1)]

@@ -118,14 +118,8 @@ class RowWriter:
     def write(self, index: int, values: dict[str, np.ndarray]) -> None:
         """Write a block, and then mark it as finished."""
         with explained(self._store):
-            # A task can outlive its job, and a local path can mean another disk on a worker.
-            header = groups.read_header(self._store)
-            if header is None:
-                raise StoreError(
-                    f"A worker does not find {self._store}; "
-                    "the output must be on storage that all workers share."
-                )
-            if header.get("plan_id") != self._plan_id:
+            # A task can outlive its job.
+            if groups.shared_header(self._store).get("plan_id") != self._plan_id:
                 raise StoreError(f"{self._store} was replaced by another job while this one ran.")
             for name, array in self._arrays.items():
                 # Indexing by chunk makes a misaligned write, which would lose rows, impossible.

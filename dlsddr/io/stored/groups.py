@@ -73,6 +73,15 @@ def read_metadata(store: Store, path: str = "") -> dict[str, Any] | None:
     return metadata
 
 
+def shared_header(store: Store) -> dict[str, Any]:
+    """The header, for a worker that is about to write. A local path may be another disk there."""
+    if (header := read_header(store)) is None:
+        raise StoreError(
+            f"A worker does not find {store}; the output must be on storage that all workers share."
+        )
+    return header
+
+
 def read_header(store: Store, path: str = "") -> dict[str, Any] | None:
     """The header of the group at ``path``, or None if there is no group of ours."""
     attributes = (read_metadata(store, path) or {}).get("attributes")

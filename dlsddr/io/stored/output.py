@@ -29,6 +29,7 @@ from dlsddr.io.stored.names import (
     SCRATCH_PATH,
     Record,
 )
+from dlsddr.io.stored.scratch import clear_scratch
 
 _GRID_CHUNK_VALUES = 2**20
 
@@ -50,7 +51,7 @@ def claim(store: Store, job: str, existing: dict[str, Any] | None) -> Iterator[N
     except BaseException as error:
         with suppress(OSError, StoreError):
             if isinstance(error, InputError) and not earlier_work:
-                groups.delete_members(store, [SCRATCH_PATH])
+                clear_scratch(store)
             if existing is None and not groups.list_names(store, SCRATCH_PATH):
                 sync(store.delete("zarr.json"))
                 for folder in new_folders:
@@ -102,7 +103,7 @@ def finish(
         for name in header["members"]:
             for leftover in (folder / name).rglob("*.partial"):  # Of writes that were killed.
                 leftover.unlink(missing_ok=True)
-    groups.delete_members(store, [SCRATCH_PATH])
+    clear_scratch(store)
     _write_table(store, "", summary)
     for path, table in ((OVERVIEW_PATH, overview), (KEPT_PATH, kept)):
         zarr.create_group(store, path=path, attributes=table.attrs, overwrite=True)

@@ -16,7 +16,6 @@ from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
-from dlsddr.errors import StoreError
 from dlsddr.io.storage.stores import explained
 from dlsddr.io.stored import groups
 from dlsddr.io.stored.names import SCRATCH_PATH
@@ -34,11 +33,7 @@ class Scratch:
         outline, archive = json.dumps(_outline(value, arrays)).encode(), io.BytesIO()
         np.savez(archive, *arrays, outline=np.frombuffer(outline, np.uint8))
         with explained(self.store):
-            if groups.read_header(self.store) is None:
-                raise StoreError(
-                    f"A worker does not find {self.store}; "
-                    "the output must be on storage that all workers share."
-                )
+            groups.shared_header(self.store)
             groups.write_bytes(self.store, self._key(name), archive.getvalue())
 
     def get(self, name: str) -> Any:

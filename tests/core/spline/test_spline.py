@@ -22,10 +22,10 @@ from dlsddr.core.spline.anchor import (
     scale_to_counts,
 )
 from dlsddr.core.spline.basis import grid, subdivide
-from dlsddr.core.spline.bins import merge_bins
+from dlsddr.core.spline.bins import Bins, merge_bins
 from dlsddr.core.spline.bricks import Bricks
-from dlsddr.core.spline.cascade import fit_spline, refine_patch
-from dlsddr.core.spline.evaluation import find_leaves, spline_ratios
+from dlsddr.core.spline.cascade import _is_handed_over, fit_spline, refine_patch
+from dlsddr.core.spline.evaluation import find_leaves, leaf_shares, spline_ratios
 from dlsddr.core.spline.lattice import lay_out
 from dlsddr.core.spline.octree import expand
 from dlsddr.core.spline.patches import Binner, root_patch
@@ -199,3 +199,36 @@ def test_bricks_without_a_cube_give_the_same_field(size, period, rng, monkeypatc
     assert_allclose(field.gradient(points), whole.gradient, atol=1e-4 * abs(whole.gradient).max())
     # What one point leaves behind has no say in the next.
     assert_array_equal(field.log_density(points[::-1])[::-1], field.log_density(points))
+
+
+@SIZES
+def test_a_points_share_does_not_depend_on_the_points_before_it(size, rng):
+    X = blobs(3000, rng, 3)[0][:, :size]
+    tree = field_of(X).tree
+    groups = (np.arange(tree.children.size) % 7 == 0).astype(np.int32)
+    together = leaf_shares(tree, groups, X.T.copy(), np.inf)[1]
+    alone = [leaf_shares(tree, groups, x[:, None].copy(), np.inf)[1][0] for x in X[-400:]]
+    assert_array_equal(together[-400:], alone)
+    assert 0.05 < np.mean(together == 1) < 0.95
+
+
+@SIZES
+def test_marks_reach_the_halves_under_their_splines(size, rng):
+    corners = grid(3, size)
+    bricks, nodes = Bricks.at(corners, np.zeros(size, int)), splines.own_nodes(corners)
+    marks = np.arange(bricks.length) == (marked := rng.integers(len(nodes)))
+    middles = 4 * corners[:, None] + 2 * grid(2, size) + 1
+    expected = (np.abs(middles - nodes[marked]) < 3).all(axis=2)
+    assert_array_equal(bricks.reached_halves(marks), expected)
+
+
+def test_a_region_waits_for_a_sweep_if_its_bins_are_or_would_be_too_coarse():
+    plan = splines.plan_for(np.eye(2), most_bins=1000)
+    region = root_patch(plan.lattice).region._replace(weights=np.full(4, 300.0))
+    fine, coarse = (Bins(np.empty(0, int), np.empty((0, 2)), shift) for shift in (0, 20))
+    assert _is_handed_over(plan, region, coarse, False) and _is_handed_over(
+        plan, region, fine, True
+    )
+    assert not _is_handed_over(plan, region, fine, False)
+    # Smaller patches could not finish a crowded brick either.
+    assert not _is_handed_over(plan, region._replace(weights=np.full(4, 1e9)), fine, True)

@@ -14,7 +14,7 @@ from dlsddr.io.stored.scratch import Scratch, clear_scratch
 @pytest.fixture
 def scratch(tmp_path):
     groups.write_header(store := LocalStore(tmp_path), {"kind": "result", "members": []})
-    return Scratch(store, "work")
+    return Scratch(store, "folder")
 
 
 def test_values_come_back_with_their_types(scratch):
@@ -28,7 +28,7 @@ def test_values_come_back_with_their_types(scratch):
 
 def test_damage_anywhere_gives_nothing_or_the_true_value(scratch, tmp_path):
     scratch.put("value", (np.arange(5),))
-    whole = (path := tmp_path / SCRATCH_PATH / "work/value").read_bytes()
+    whole = (path := tmp_path / SCRATCH_PATH / "folder/value").read_bytes()
     for at in range(0, len(whole), 3):
         for damaged in (whole[:at], whole[:at] + bytes([whole[at] ^ 16]) + whole[at + 1 :]):
             path.write_bytes(damaged)
@@ -39,12 +39,12 @@ def test_damage_anywhere_gives_nothing_or_the_true_value(scratch, tmp_path):
 def test_nothing_but_tuples_is_ever_made(kind, scratch):
     archive = io.BytesIO()
     np.savez(archive, outline=np.frombuffer(json.dumps([kind, "made"]).encode(), np.uint8))
-    groups.write_bytes(scratch.store, f"{SCRATCH_PATH}/work/value", archive.getvalue())
+    groups.write_bytes(scratch.store, f"{SCRATCH_PATH}/folder/value", archive.getvalue())
     assert scratch.get("value") is None
 
 
 def test_other_work_is_cleared(scratch):
     other = Scratch(scratch.store, "other")
     scratch.put("value", 1), other.put("value", 2)
-    clear_scratch(scratch.store, but="work")
+    clear_scratch(scratch.store, but="folder")
     assert (scratch.get("value"), other.get("value")) == (1, None)
