@@ -20,6 +20,7 @@ from dask.utils import key_split
 
 import dlsddr
 from benchmarks.schedule import Node, Stage
+from dlsddr.core.spline.patches import Patch
 from dlsddr.engine import graph, spline
 
 # Up to so many rows, a fit's search for hidden structure grows with them.
@@ -84,6 +85,10 @@ def timed(tasks: dict[Any, Any], keys: list[Any]) -> tuple[dict, tuple]:
     return costs, tuple(get_sync(tasks, keys, callbacks=[(None, None, start, finish, None)]))
 
 
+def moved(patch: Patch, bricks: int) -> Patch:
+    return patch._replace(region=patch.region._replace(corners=patch.region.corners + bricks))
+
+
 class _Done(Exception):
     pass
 
@@ -104,7 +109,8 @@ class Enlarged(Trace):
 
         def with_more_patches(*arguments: Any) -> Any:
             *rest, patches = arguments
-            return sweep(*rest, patches * (self._more if len(patches) > 1 else 1))
+            copies = range(self._more if len(patches) > 1 else 1)
+            return sweep(*rest, [moved(patch, copy << 30) for copy in copies for patch in patches])
 
         with suppress(_Done), patch.object(spline, "_sweep", with_more_patches):
             super().run(job, source, output)

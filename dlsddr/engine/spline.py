@@ -5,13 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from dlsddr.core.jit import Array, plain
+from dlsddr.core.jit import Array
 from dlsddr.core.sample.sampling import Block
 from dlsddr.core.sample.stream import Prepared
+from dlsddr.core.spline.binning import Binner, Sources, share_bricks
 from dlsddr.core.spline.bins import Bins, merge_bins, packed
 from dlsddr.core.spline.cascade import Plan, Refined, fit_spline, refine_patch
 from dlsddr.core.spline.octree import Fitted
-from dlsddr.core.spline.patches import Binner, Patch
+from dlsddr.core.spline.patches import Patch
 from dlsddr.core.spline.validation import score_fold
 from dlsddr.engine.graph import Graph
 from dlsddr.engine.limits import model_bytes, warn_of_limit
@@ -42,18 +43,20 @@ def fit_to_all_rows(plan: Plan, rows: LazyRows, stream: Prepare) -> Fitted:
 
 
 def _sweep(
-    plan: Plan, rows: LazyRows, stream: Prepare, binner: Binner, patches: Sequence[Patch]
+    plan: Plan, rows: LazyRows, stream: Prepare, patches: Sequence[Patch]
 ) -> Sequence[Refined]:
     """Bin every block, add up each patch's bins, and fit the patch."""
     merge = partial(_merge, plan)
+    binner, sources = share_bricks(plan.lattice, patches, plan.most_bins)
     graph, binned = rows.each_block("bin", partial(_bin_block, stream, binner), merge)
     # Bins may hardly shrink when they are added, so a task takes fewer parts if those are large.
-    each = sum(min(p.region.weights.sum() / len(binned), plan.most_bins) for p in patches)
+    owned = np.array([region.weights @ region.is_own for _, region in patches])
+    each = np.minimum(owned / len(binned), plan.most_bins).sum()
     radix = int(np.clip(16 * plan.most_bins / (each + 1), 4, 8))
     totals = graph.shuffle("merge-bin", merge, binned, len(patches), radix)
     answers = [
-        graph.call("solve", partial(_solve, plan, patch), total)
-        for patch, total in zip(patches, totals, strict=True)
+        graph.call("solve", partial(_solve, plan, patch, own), *(totals[k] for k in own.needed()))
+        for patch, own in zip(patches, sources, strict=True)
     ]
     return graph.run(answers, "solve")
 
@@ -63,8 +66,11 @@ def _merge(plan: Plan, *parts: list[Bins]) -> list[Bins]:
     return list(map(packed, map(merge, *parts))) if len(parts) > 1 else parts[0]
 
 
-def _solve(plan: Plan, patch: Patch, total: list[Bins]) -> Refined:
-    return refine_patch(plan, patch, total[0]._replace(weights=plain(total[0].weights)))
+def _solve(plan: Plan, patch: Patch, sources: Sources, *totals: list[Bins]) -> Refined:
+    held = (bins for (bins,) in totals)
+    return refine_patch(
+        plan, patch, sources.collect(len(plan.lattice.roots), plan.most_bins, *held)
+    )
 
 
 def _bin_block(stream: Prepare, binner: Binner, block: Block) -> list[Bins]:

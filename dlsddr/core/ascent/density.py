@@ -11,9 +11,9 @@ from dlsddr.core.mixture.student import Mixture
 from dlsddr.core.pieces.lookup import evaluate_pieces
 from dlsddr.core.pieces.pieces import Pieces
 from dlsddr.core.ratios.log_density import CUTOFF, KernelSum, add_kernels
+from dlsddr.core.spline.binning import tree_order
 from dlsddr.core.spline.evaluation import evaluate_spline
 from dlsddr.core.spline.octree import Octree
-from dlsddr.core.spline.patches import tree_order
 
 
 class Terms(NamedTuple):

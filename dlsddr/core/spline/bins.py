@@ -33,14 +33,9 @@ def sorted_bins(keys: Array, weights: Array, signs: Array) -> Bins:
     return Bins(keys >> 1, np.column_stack([weights, np.where(keys & 1, weights, -weights)]), 0)
 
 
-def brick_starts(bins: Bins, count: int) -> Array:
-    """Return where the bins of each of ``count`` bricks start, and where the last end."""
-    return np.searchsorted(bins.keys, np.arange(count + 1) << PLACE_BITS)
-
-
-def take_bricks(bins: Bins, firsts: Array, bricks: Array) -> Bins:
-    """Return the bins of some ``bricks``, numbered in that order; ``firsts`` are `brick_starts`."""
-    starts, stops = firsts[bricks], firsts[bricks + 1]
+def take_bricks(bins: Bins, bricks: Array) -> Bins:
+    """Return the bins of some ``bricks``, numbered in that order."""
+    starts, stops = (bins.keys.searchsorted(each << PLACE_BITS) for each in (bricks, bricks + 1))
     counts = stops - starts
     rows = np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
     keys = bins.keys[rows] + np.repeat((np.arange(len(bricks)) - bricks) << PLACE_BITS, counts)

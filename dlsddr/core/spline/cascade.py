@@ -15,13 +15,13 @@ from dlsddr.core.spline.anchor import (
     scale_to_counts,
 )
 from dlsddr.core.spline.basis import REACHING, SIDE, grid, slabs, strides, subdivide
+from dlsddr.core.spline.binning import bin_in_memory
 from dlsddr.core.spline.bins import BIN_BITS, PLACE_BITS, Bins, descend
 from dlsddr.core.spline.bricks import Bricks, distinct, positions_in
 from dlsddr.core.spline.lattice import DEEPEST, Lattice
 from dlsddr.core.spline.octree import Fitted, Layer, assemble
 from dlsddr.core.spline.patches import (
     MOST_VALUES,
-    Binner,
     Patch,
     Region,
     brick_bins,
@@ -185,7 +185,7 @@ def _without_unused(layers: list[Layer]) -> list[Layer]:
     return kept[::-1]
 
 
-Sweep = Callable[[Binner, Sequence[Patch]], Sequence[Refined]]
+Sweep = Callable[[Sequence[Patch]], Sequence[Refined]]
 
 
 def fit_spline(plan: Plan, sweep: Sweep) -> tuple[Fitted, bool]:
@@ -196,7 +196,7 @@ def fit_spline(plan: Plan, sweep: Sweep) -> tuple[Fitted, bool]:
     layers: list[Layer] = []
     waiting = [root_patch(plan.lattice)]
     while waiting and _count_bricks(layers) <= plan.most_bricks:
-        answers = sweep(Binner(plan.lattice, waiting, plan.most_bins), waiting)
+        answers = sweep(waiting)
         layers += [layer for answer in answers for layer in answer.layers]
         waiting = [patch for answer in answers for patch in answer.waiting]
     return assemble(plan.lattice, layers), not waiting
@@ -205,7 +205,8 @@ def fit_spline(plan: Plan, sweep: Sweep) -> tuple[Fitted, bool]:
 def fit_in_memory(plan: Plan, rows: Prepared) -> Fitted:
     """Do as `fit_spline` within one task, for few ``rows``."""
 
-    def sweep(binner: Binner, patches: Sequence[Patch]) -> list[Refined]:
-        return [refine_patch(plan, *pair) for pair in zip(patches, binner(rows), strict=True)]
+    def sweep(patches: Sequence[Patch]) -> list[Refined]:
+        bins = bin_in_memory(plan.lattice, patches, plan.most_bins, rows)
+        return [refine_patch(plan, *pair) for pair in zip(patches, bins, strict=True)]
 
     return fit_spline(plan, sweep)[0]

@@ -11,8 +11,9 @@ from scipy.sparse.linalg import spsolve
 from dlsddr import LSDDR, LSDRF, LSLDGC
 from dlsddr.core.spline import cascade, solve
 from dlsddr.core.spline.basis import grid
+from dlsddr.core.spline.binning import bin_in_memory
 from dlsddr.core.spline.bricks import Bricks, positions_in
-from dlsddr.core.spline.patches import Binner, root_patch
+from dlsddr.core.spline.patches import root_patch
 from dlsddr.core.spline.sums import Binned
 from dlsddr.core.spline.validation import held_out_loss
 from dlsddr.engine.spline import fit_to_all_rows
@@ -47,7 +48,7 @@ def roughness_matrix(nodes, weights):
 def test_the_sums_are_the_papers(size, rng):
     points = rng.normal(size=(400, size))
     lattice = splines.plan_for(points).lattice
-    (bins,) = Binner(lattice, [root_patch(lattice)], 2**20)(splines.prepared(points))
+    (bins,) = bin_in_memory(lattice, [root_patch(lattice)], 2**20, splines.prepared(points))
     rows, nodes = Binned.of(bins, 1, size), grid(7, size) - 1
     places, theta = (points - lattice.origin) / lattice.cell(0), rng.normal(size=len(nodes))
     gram, target = papers_sums(places, nodes)

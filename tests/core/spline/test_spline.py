@@ -22,13 +22,14 @@ from dlsddr.core.spline.anchor import (
     scale_to_counts,
 )
 from dlsddr.core.spline.basis import grid, subdivide
+from dlsddr.core.spline.binning import bin_in_memory, share_bricks
 from dlsddr.core.spline.bins import Bins, merge_bins
 from dlsddr.core.spline.bricks import Bricks
 from dlsddr.core.spline.cascade import _is_handed_over, fit_spline, refine_patch
 from dlsddr.core.spline.evaluation import find_leaves, leaf_shares, spline_ratios
 from dlsddr.core.spline.lattice import lay_out
 from dlsddr.core.spline.octree import expand
-from dlsddr.core.spline.patches import Binner, root_patch
+from dlsddr.core.spline.patches import Patch, Region, root_patch, split_patch
 
 SIZES = pytest.mark.parametrize("size", [1, 2, 3])
 
@@ -75,7 +76,7 @@ def test_bins_do_not_depend_on_the_blocks(size, most, cuts):
     rng = np.random.default_rng(0)
     rows = splines.prepared(rng.standard_t(3, (2000, size)), rng.integers(1, 9, 2000) / 4)
     lattice = splines.plan_for(rows.points).lattice
-    binner = Binner(lattice, [root_patch(lattice)], most)
+    binner, _ = share_bricks(lattice, [root_patch(lattice)], most)
     parts = [binner(rows.take(block))[0] for block in np.split(np.arange(2000), sorted(cuts))]
     merged = reduce(lambda a, b: merge_bins(size, most, b, a), parts)
     for found, expected in zip(merged, binner(rows)[0], strict=True):
@@ -151,9 +152,10 @@ def test_patches_agree_with_one_whole_fit(size, count, rng):
     points, sweeps = many_blobs(count, 300, size, rng, background=0.2)[0], []
     plan, rows = splines.plan_for(points, most_bins=2000), splines.prepared(points)
 
-    def sweep(binner, patches):
+    def sweep(patches):
         sweeps.append(len(patches))
-        return [refine_patch(plan, *pair) for pair in zip(patches, binner(rows), strict=True)]
+        bins = bin_in_memory(plan.lattice, patches, plan.most_bins, rows)
+        return [refine_patch(plan, *pair) for pair in zip(patches, bins, strict=True)]
 
     fitted, is_done = fit_spline(plan, sweep)
     gaps = SplineField(fitted.spline, 0.0).log_density(points) - field_of(points).log_density(
@@ -232,3 +234,24 @@ def test_a_region_waits_for_a_sweep_if_its_bins_are_or_would_be_too_coarse():
     assert not _is_handed_over(plan, region, fine, False)
     # Smaller patches could not finish a crowded brick either.
     assert not _is_handed_over(plan, region._replace(weights=np.full(4, 1e9)), fine, True)
+
+
+@pytest.mark.parametrize("room", [2**20, 64])
+def test_each_row_is_binned_once_and_each_patch_gets_all_of_its_own(room, rng, monkeypatch):
+    monkeypatch.setattr("dlsddr.core.spline.binning._MOST_BRICKS", room)
+    rows = splines.prepared(rng.random((5000, 2)))
+    lattice, corners = splines.plan_for(rows.points).lattice, grid(32, 2)
+    nothing, every = np.zeros((len(corners), 1)), np.ones(len(corners))
+    whole = Patch(5, Region(corners, nothing, nothing, every, every > 0))
+    patches = list(split_patch(whole, lattice, 100))
+    binner, _ = share_bricks(lattice, patches, 10**6)
+    assert len(patches) > 10 and (len(binner.groups) > 1) == (room == 64)
+    assert sum(bins.weights[:, 0].sum() for bins in binner(rows)) == 5000
+    # Some are left out, so that there are bricks which no patch owns.
+    for patch, bins in zip(
+        patches[3:], bin_in_memory(lattice, patches[3:], 10**6, rows), strict=True
+    ):
+        for found, expected in zip(
+            bins, *bin_in_memory(lattice, [patch], 10**6, rows), strict=True
+        ):
+            assert_array_equal(found, expected)
