@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit
-from dlsddr.core.fields.spline import spline_fit, with_flats
+from dlsddr.core.fields.spline import spline_fit
 from dlsddr.core.flats.claims import Claims, Unclaimed, index_gaussians
 from dlsddr.core.flats.crests import spread_along
 from dlsddr.core.flats.curves import has_close_curves
@@ -98,10 +98,9 @@ def _shows_close_curves(training: Training) -> bool:
 
 
 def _with_flats(fitted: Fitted, training: Training, claims: Claims | None, ridge_dim: int) -> Fit:
-    fit = spline_fit(fitted, space := training.scaler.space)
-    if not claims:
-        return fit
-    return with_flats(fit, index_gaussians(claims.density, space), as_sites=not ridge_dim)
+    space = training.scaler.space
+    flats = index_gaussians(claims.density, space) if claims else None
+    return spline_fit(fitted, space, flats, as_sites=not ridge_dim)
 
 
 def _refit(plan: Plan, ridge_dim: int, searched: Searched, training: Training) -> Fit:

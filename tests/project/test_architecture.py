@@ -10,8 +10,8 @@ import pytest
 import dlsddr
 
 ROOT = Path(dlsddr.__file__).parent
-CORE = ["cache", "jit", "hashing", "lanes", "sample", "mixture", "ratios", "pieces", "spline"]
-CORE += ["ascent", "modes", "graph", "filaments", "sheets", "flats", "fields"]
+CORE = ["cache", "jit", "hashing", "lanes", "vectors", "sample", "mixture", "ratios", "pieces"]
+CORE += ["spline", "ascent", "modes", "graph", "filaments", "sheets", "flats", "fields"]
 IO = ["storage", "table", "readers", "stored"]
 ROOMS = ["errors", *(f"core.{name}" for name in CORE), "legacy", "engine"]
 ROOMS += [*(f"io.{name}" for name in IO), "estimators", "jobs", "plot", "cli"]

@@ -70,4 +70,6 @@ def test_every_kind_of_model_answers_as_it_did(name, every_kind, tmp_path):
     for path in every_kind / name, tmp_path / "again":
         now = kinds.answers(dlsddr.load(path), points)
         for key, values in then.items():
-            assert_allclose(now[key], values, rtol=1e-5, atol=1e-4, err_msg=key)
+            # Processors round a spline's single precision differently, and its terms may cancel.
+            usual = np.median(np.abs(np.nan_to_num(1.0 * values))) if values.size else 0
+            assert_allclose(now[key], values, rtol=1e-5, atol=max(1e-4, 1e-6 * usual), err_msg=key)

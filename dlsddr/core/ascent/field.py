@@ -115,6 +115,10 @@ class DensityField(ABC):
         """Return the share of the density at each point that flats give."""
         return np.zeros(len(points))
 
+    def flat_links(self) -> tuple[Array, Array] | None:
+        """Return the parts (E, 2) that are flats of one curve, and where they meet; if any are."""
+        return None
+
     def has_order(self, order: int) -> bool:
         return True
 

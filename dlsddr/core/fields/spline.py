@@ -1,4 +1,4 @@
-"""The field of the lattice route: one hierarchical spline, and for ridges its flats."""
+"""The field of the lattice route: one hierarchical spline, and any flats."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from dlsddr.core.ascent.field import DensityField, Fit, Motion, Sites
 from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.flats.crests import nearest_crests
+from dlsddr.core.flats.curves import link_flats
 from dlsddr.core.jit import Array, concatenate, plain, plain_parts
 from dlsddr.core.pieces.lookup import strongest_pieces
 from dlsddr.core.pieces.pieces import Pieces
@@ -78,6 +79,12 @@ class SplineField(_Stored, DensityField):
         own = derivatives(Terms(self.terms.curvature, pieces=self.terms.pieces), points, 0).height
         return np.exp(own - self.at(points).height)
 
+    def flat_links(self) -> tuple[Array, Array] | None:
+        if not (flats := self.terms.pieces):
+            return None
+        pairs, joints = link_flats(flats)
+        return self.spline.halves.size + pairs, joints
+
     def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
         """A flat has no tails, so a point that goes further than to the nearest starts on that."""
         ascent = super().move(points, motion, reach)
@@ -142,8 +149,13 @@ class SplineRatios(NamedTuple):
         return spline_ratios(self.field.tree, self.indices, points)
 
 
-def spline_fit(fitted: Fitted, space: Space) -> Fit:
-    """Make a site of each leaf that holds rows, at the centre of the spline's mass in it."""
+def spline_fit(
+    fitted: Fitted, space: Space, flats: Pieces | None = None, *, as_sites: bool = False
+) -> Fit:
+    """Make a site of each leaf that holds rows, at the centre of the spline's mass in it.
+
+    Any ``flats`` add to the field. Clusters need them ``as_sites`` too, as they hold rows.
+    """
     spline, size = fitted.spline, len(space.periods)
     field, parts = SplineField(spline, space.curvature), []
     for level, (bricks, corners) in enumerate(spline.levels()):
@@ -158,16 +170,11 @@ def spline_fit(fitted: Fitted, space: Space) -> Fit:
         parts.append((((bricks.start + own) << size) + halves, places))
     numbers, places = map(np.concatenate, zip(*parts, strict=True))
     sites = Sites(numbers, places, fitted.weights.ravel()[numbers].astype(np.float64))
+    if flats:
+        field = SplineField(spline, space.curvature, flats)
+    if flats and as_sites:
+        numbers = np.arange(spline.halves.size, field.n_parts)
+        sites = concatenate([sites, Sites(numbers, space.wrap(flats.means.T), flats.weights)])
     # Near the pole of its projection, the sphere's cells are wide only when laid flat.
     farthest = 1e300 if space.curvature else _WIDEST_CELL**2
     return Fit(field, sites, Reach(-np.inf, farthest, farthest), space)
-
-
-def with_flats(fit: Fit, flats: Pieces, *, as_sites: bool) -> Fit:
-    """Add ``flats`` to a spline's field. Clusters need them ``as_sites``, which hold their rows."""
-    assert isinstance(fit.field, SplineField)
-    field = SplineField(fit.field.spline, fit.field.curvature, flats)
-    own = Sites(
-        np.arange(fit.field.n_parts, field.n_parts), fit.space.wrap(flats.means.T), flats.weights
-    )
-    return fit._replace(field=field, sites=concatenate([fit.sites, own]) if as_sites else fit.sites)

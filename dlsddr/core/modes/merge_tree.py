@@ -4,7 +4,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dlsddr.core.ascent.field import Fit
-from dlsddr.core.flats.curves import link_flats
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.basins import Landscape, Sampled, basins_of, rows_or_sites
 from dlsddr.core.modes.saddles import Saddles, highest_saddles
@@ -68,13 +67,12 @@ def _threads(
     if not len(doubtful) or len(points) < PATCH or points.shape[1] < 2:
         return np.empty((0, 2), int), doubtful[:0]
     pairs, places = _thin_threads(fit, land, doubtful, sample.rows, sample.index)
-    if fit.field.follows_counts and (flats := fit.field.terms.pieces):
+    if linked := fit.field.flat_links():
         # Curves side by side pass for a sheet, and their few stray rows would share a basin.
-        links, joints = link_flats(flats)
-        theirs = land.basins[-len(flats.weights) :]
+        theirs, joints = basins_of(fit, land, linked[0].ravel()), linked[1]
         is_stray = (land.sizes[pairs] < PATCH) & ~np.isin(pairs, theirs)
         kept = (fit.field.flats_share(places) < 0.5) & ~is_stray.any(axis=1)
-        return np.r_[pairs[kept], theirs[links]], np.r_[places[kept], joints]
+        return np.r_[pairs[kept], theirs.reshape(-1, 2)], np.r_[places[kept], joints]
     is_closed = significance <= least_significance(np.sort(significance)[::-1])
     clusters = connect(np.r_[pairs, saddles.pairs[is_closed]], len(land.sizes))
     links = find_thick_threads(fit.space, sample.index, points, np.r_[clusters, -1][sample.basins])
