@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.patheffects import withStroke
 
-from dlsddr.io.stored.seams import cut_at_seams, ranges_of, split_by_curve
+from dlsddr.io.stored.seams import curve_parts
 from dlsddr.plot._density import cluster_colors, draw_density, filled_bins
 from dlsddr.plot._plane import Plane, counted, frame
 
@@ -121,22 +121,17 @@ def describe_ridges(tables: xr.Dataset) -> str:
 def draw_filaments(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
     if not tables.sizes.get("filament"):
         return
-    curves = split_by_curve(tables, tables["vertices"].values[:, plane.columns])
-    periods, lows = (part[plane.columns] for part in ranges_of(tables))
-    lines = [part for curve in curves for part in cut_at_seams(curve, periods, lows)]
-    width = 1.7 if len(curves) <= 30 else 0.8
+    lines = [part[:, plane.columns] for part in curve_parts(tables)[1]]
+    are_few = tables.sizes["filament"] <= 30
+    width = 1.7 if are_few else 0.8
     if "band" in tables:
-        radii = split_by_curve(tables, np.nan_to_num(tables["band"].values))
-        outlines = [
-            _outline(part[:, :2], part[:, 2])
-            for pair in zip(curves, radii, strict=True)
-            for part in cut_at_seams(np.column_stack(pair), np.r_[periods, 0], np.r_[lows, 0])
-        ]
+        parts = curve_parts(tables, np.nan_to_num(tables["band"].values))[1]
+        outlines = [_outline(p[:, plane.columns], p[:, -1]) for p in parts if len(p) > 1]
         ax.add_collection(
             PolyCollection(outlines, facecolors=_PINK, alpha=0.9, lw=0, zorder=3, label="90% band")
         )
         width = 1.0
-    elif len(curves) <= 30:
+    elif are_few:
         ax.add_collection(LineCollection(lines, colors="white", lw=width + 1.2, zorder=3))
     ax.add_collection(
         LineCollection(lines, colors=RED, lw=width, capstyle="round", zorder=4, label="filaments")
@@ -144,7 +139,7 @@ def draw_filaments(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
     junctions = tables["nodes"].values[tables["node_degree"].values > 2][:, plane.columns]
     if 0 < len(junctions) <= _MOST_MARKED:
         x, y = junctions[with_room(junctions, plane, _MARKER_ROOM)].T
-        size, edge = (20, 1.5) if len(curves) <= 30 else (4, 0.5)
+        size, edge = (20, 1.5) if are_few else (4, 0.5)
         ax.scatter(x, y, s=size, c="white", edgecolors=INK, lw=edge, zorder=5, label="junctions")
 
 

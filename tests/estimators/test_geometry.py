@@ -78,6 +78,9 @@ def test_a_great_circle_through_the_poles(tmp_path, rng):
     assert shape["type"] == "MultiLineString"
     for part in map(np.array, shape["coordinates"]):
         assert np.abs(np.diff(part[:, 0])).max() <= 180 >= np.abs(part[:, 0]).max()
+    lines = plot.result(out).axes[0].collections
+    parts = next(drawn for drawn in lines if drawn.get_label() == "filaments").get_segments()
+    assert max(np.abs(np.diff(part[:, 0])).max(initial=0) for part in parts) <= 90
 
 
 def test_turning_the_globe_changes_nothing(rng):

@@ -39,20 +39,25 @@ def split_by_curve(tables: xr.Dataset, values: np.ndarray) -> list[np.ndarray]:
     return np.split(values, np.flatnonzero(np.diff(tables["vertex_filament"].values)) + 1)
 
 
-def curve_parts(tables: xr.Dataset) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return the filament of each part of all the curves, and those parts."""
-    curves = split_by_curve(tables, tables["vertices"].values)
-    cut = [cut_at_seams(curve, *ranges_of(tables)) for curve in curves]
-    if tables.attrs.get("geometry") == "sphere":  # a step over a pole would run along the map
-        cut = [
-            [
-                p
-                for part in parts
-                for p in np.split(part, np.flatnonzero(abs(np.diff(part[:, 0])) > 90) + 1)
-            ]
-            for parts in cut
-        ]
+def curve_parts(
+    tables: xr.Dataset, values: np.ndarray | None = None
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the filament of each part of all the curves, and those parts.
+
+    Any ``values`` (V,) of the vertices become their last column.
+    """
+    vertices, ranges = tables["vertices"].values, ranges_of(tables)
+    if values is not None:
+        vertices, ranges = np.c_[vertices, values], (np.r_[ranges[0], 0], np.r_[ranges[1], 0])
+    cut = [cut_at_seams(curve, *ranges) for curve in split_by_curve(tables, vertices)]
+    if tables.attrs.get("geometry") == "sphere":
+        cut = [[piece for part in parts for piece in _cut_at_poles(part)] for parts in cut]
     return np.repeat(np.arange(len(cut)), list(map(len, cut))), [p for parts in cut for p in parts]
+
+
+def _cut_at_poles(curve: np.ndarray) -> list[np.ndarray]:
+    """A step over a pole would run along the map."""
+    return np.split(curve, np.flatnonzero(abs(np.diff(curve[:, 0])) > 90) + 1)
 
 
 def whole_faces(tables: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
