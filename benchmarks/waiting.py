@@ -4,6 +4,7 @@ Run as ``python -m benchmarks.waiting [DATA]``. DATA, if given, holds ``labelled
 """
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import pandas as pd
 from sklearn.cluster import HDBSCAN
 from sklearn.datasets import load_digits, load_iris
 
+import dlsddr
 from benchmarks.accuracy import labelled_files, score
 from benchmarks.common import best_time, quiet, report
 from dlsddr import LSLDGC
@@ -56,6 +58,8 @@ def tables(data: Path | None) -> pd.DataFrame:
 
 def start_up(data: Path | None) -> pd.DataFrame:
     """The command on iris. Two columns and four take different routes."""
+    # An installed package has its bytecode, as the script's do; an editable one may not.
+    compileall.compile_dir(Path(dlsddr.__file__).parent, quiet=1)
     rows, command = {}, ["-m", "dlsddr", "cluster"]
     for size in (4, 2):
         with tempfile.TemporaryDirectory() as folder:
