@@ -12,7 +12,7 @@ import numpy as np
 from dlsddr.core.hashing import find_keys, make_table, slot_of
 from dlsddr.core.jit import Array, kernel, plain
 from dlsddr.core.sample.stream import Prepared
-from dlsddr.core.spline.bins import PLACE_BITS, Bins, merge_bins, sorted_bins, take_bricks
+from dlsddr.core.spline.bins import PLACE_BITS, Bins, gather_bricks, merge_bins, sorted_bins
 from dlsddr.core.spline.bricks import HASH, names_of
 from dlsddr.core.spline.lattice import Lattice
 from dlsddr.core.spline.patches import Patch
@@ -66,14 +66,8 @@ class Sources(NamedTuple):
         """Return the patch's bins, from those that the `needed` patches hold."""
         if self.is_alone:
             return held[0]._replace(weights=plain(held[0].weights))
-        order = np.argsort(self.holders, kind="stable")
-        runs = np.split(order, np.flatnonzero(np.diff(self.holders[order])) + 1)
-        parts = [take_bricks(bins, self.numbers[run]) for bins, run in zip(held, runs, strict=True)]
-        offsets = np.cumsum([0, *map(len, runs)]) << PLACE_BITS
-        keys = np.concatenate([part.keys + at for part, at in zip(parts, offsets, strict=False)])
-        weights = np.concatenate([part.weights for part in parts])
-        joined = Bins(keys, weights, max(part.shift for part in parts))
-        return merge_bins(size, most, take_bricks(joined, np.argsort(order)))
+        sources = np.searchsorted(self.needed(), self.holders)
+        return gather_bricks(size, most, held, sources, self.numbers)
 
 
 def share_bricks(

@@ -4,11 +4,12 @@ The bins of a patch are the finest of which its rows fill no more than a limit. 
 block's edges, so counts merge in any order.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array, highest_bit, kernel
+from dlsddr.core.jit import Array, highest_bit, kernel, plain
 
 #: A key is a brick's number, above this many interleaved bits of the place in it (Morton order).
 PLACE_BITS = 42
@@ -33,15 +34,6 @@ def sorted_bins(keys: Array, weights: Array, signs: Array) -> Bins:
     return Bins(keys >> 1, np.column_stack([weights, np.where(keys & 1, weights, -weights)]), 0)
 
 
-def take_bricks(bins: Bins, bricks: Array) -> Bins:
-    """Return the bins of some ``bricks``, numbered in that order."""
-    starts, stops = (bins.keys.searchsorted(each << PLACE_BITS) for each in (bricks, bricks + 1))
-    counts = stops - starts
-    rows = np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
-    keys = bins.keys[rows] + np.repeat((np.arange(len(bricks)) - bricks) << PLACE_BITS, counts)
-    return Bins(keys, bins.weights.take(rows, axis=0), bins.shift)
-
-
 def merge_bins(size: int, most: int, *parts: Bins) -> Bins:
     """Add up sets of bins in ``size`` columns, and coarsen them to ``most``.
 
@@ -53,11 +45,43 @@ def merge_bins(size: int, most: int, *parts: Bins) -> Bins:
     weights = np.concatenate([part.weights for part in parts], dtype=np.float64)
     if half:
         keys, weights = _interleave(keys, weights, len(parts[0].keys))
-    partings = _partings(keys)
-    counts = 1 + np.cumsum(partings[::-1])[::-1][: PLACE_BITS + 1 : size]
-    shift = min(int((counts > most).sum()), PLACE_BITS // size - BIN_BITS)
-    shift = max(shift, *(part.shift for part in parts))
+    counts = _count_bins(size, keys, np.array([0]), np.array([len(keys)]))
+    shift = _least_shift(size, most, counts, parts)
     return Bins(*coarsen(keys, weights, shift * size), shift)
+
+
+def gather_bricks(
+    size: int, most: int, parts: Sequence[Bins], sources: Array, numbers: Array
+) -> Bins:
+    """Return bins whose brick b is brick ``numbers[b]`` of ``parts[sources[b]]``.
+
+    They are coarsened as in `merge_bins`, but while they are copied: together the fine ones may be
+    many times too large for a task.
+    """
+    counts, runs = np.zeros((len(numbers), PLACE_BITS // size + 1), np.int64), []
+    for source, part in enumerate(parts):
+        bricks = np.flatnonzero(sources == source)
+        starts, stops = (part.keys.searchsorted(numbers[bricks] + k << PLACE_BITS) for k in (0, 1))
+        counts[bricks] = _count_bins(size, part.keys, starts, stops)
+        runs.append((starts, stops, bricks))
+    shift = _least_shift(size, most, counts, parts)
+    firsts = np.r_[0, np.cumsum(counts[:, shift])]
+    bins = Bins(np.empty(firsts[-1], np.int64), np.zeros((firsts[-1], 2)), shift)
+    for (keys, weights, _), run in zip(parts, runs, strict=True):
+        given = plain(keys, int), plain(weights, weights.dtype)
+        _copy_runs(*given, *run, firsts, shift * size, bins.keys, bins.weights)
+    return bins
+
+
+def _count_bins(size: int, keys: Array, starts: Array, stops: Array) -> Array:
+    """Return how many bins (run, shift) each run of ``keys`` fills at each shift."""
+    partings = _partings(plain(keys, int), starts, stops)
+    return (stops > starts)[:, None] + np.cumsum(partings[:, ::-1], axis=1)[:, ::-size]
+
+
+def _least_shift(size: int, most: int, counts: Array, parts: Sequence[Bins]) -> int:
+    shift = min(int((counts.sum(axis=0) > most).sum()), PLACE_BITS // size - BIN_BITS)
+    return max(shift, *(part.shift for part in parts))
 
 
 def packed(bins: Bins) -> Bins:
@@ -99,13 +123,37 @@ def _interleave(keys: Array, weights: Array, middle: int) -> tuple[Array, Array]
 
 
 @kernel
-def _partings(keys: Array) -> Array:
-    """Count the neighbours by the highest bit in which they differ."""
-    counts = np.zeros(PLACE_BITS + 1, np.int64)
-    for k in range(len(keys) - 1):
-        apart = keys[k] ^ keys[k + 1]
-        counts[np.uint64(highest_bit(min(apart | 1, 1 << PLACE_BITS)))] += apart != 0
+def _partings(keys: Array, starts: Array, stops: Array) -> Array:
+    """Count the neighbours in each run by the highest bit in which they differ."""
+    counts = np.zeros((len(starts), PLACE_BITS + 1), np.int64)
+    for run in range(len(starts)):
+        for k in range(starts[run], stops[run] - 1):
+            apart = keys[np.uint64(k)] ^ keys[np.uint64(k + 1)]
+            counts[run, np.uint64(highest_bit(min(apart | 1, 1 << PLACE_BITS)))] += apart != 0
     return counts
+
+
+@kernel
+def _copy_runs(
+    keys: Array,
+    weights: Array,
+    starts: Array,
+    stops: Array,
+    bricks: Array,
+    firsts: Array,
+    bits: int,
+    joined: Array,
+    sums: Array,
+) -> None:
+    """Do as `coarsen` to each run, as a new brick whose bins begin at ``firsts[brick]``."""
+    for run in range(len(starts)):
+        at, last = firsts[bricks[run]] - 1, -1
+        for k in range(starts[run], stops[run]):
+            place = (keys[np.uint64(k)] & (1 << PLACE_BITS) - 1) >> bits << bits
+            at, last = at + (place != last), place
+            joined[np.uint64(at)] = bricks[run] << PLACE_BITS | place
+            sums[np.uint64(at), 0] += weights[np.uint64(k), 0]
+            sums[np.uint64(at), 1] += weights[np.uint64(k), 1]
 
 
 def descend(bins: Bins, halves: Array, size: int) -> Bins:

@@ -24,6 +24,7 @@ from dlsddr.core.spline.patches import (
     MOST_VALUES,
     Patch,
     Region,
+    ample_bricks,
     brick_bins,
     near_own,
     root_patch,
@@ -112,7 +113,7 @@ def fit_level(bricks: Bricks, rows: Binned, cubes: Array, inherited: Array, plan
 def refine_patch(plan: Plan, patch: Patch, bins: Bins) -> Refined:
     """Go down from a patch for as long as the rows ask for it, and the ``bins`` are fine enough."""
     (level, region), lattice, layers = patch, plan.lattice, []
-    size, is_rough = len(lattice.roots), level > 0 and bins.shift > 0
+    size, is_rough = len(lattice.roots), bins.shift > 0
     while True:
         bricks = Bricks.at(region.corners, lattice.periods(level))
         rows = Binned.of(bins, len(region.corners), size)
@@ -127,26 +128,27 @@ def refine_patch(plan: Plan, patch: Patch, bins: Bins) -> Refined:
         region, numbers = _next_region(bricks, region, found, weights, lattice.periods(level + 1))
         if not region.is_own.any():
             return Refined(_without_unused(layers), [])
-        level, bins = level + 1, descend(bins, numbers, size)
+        level += 1
         if (
-            _is_handed_over(plan, region, bins, is_rough)
+            _is_handed_over(plan, region, bins.shift + 1, is_rough)
             or _count_bricks(layers) > plan.most_bricks
         ):
             waiting = split_patch(Patch(level, region), lattice, plan.most_bins)
             return Refined(layers, list(waiting))
+        bins = descend(bins, numbers, size)
 
 
-def _is_handed_over(plan: Plan, region: Region, bins: Bins, is_rough: bool) -> bool:
-    """Tell whether a ``region`` waits for the next sweep. Bins that began coarsened are rough."""
+def _is_handed_over(plan: Plan, region: Region, shift: int, is_rough: bool) -> bool:
+    """Tell whether a ``region``, whose bins would have a ``shift``, waits for the next sweep.
+
+    Bins that began coarsened are rough.
+    """
     size = region.corners.shape[1]
-    if bins.shift + BIN_BITS > PLACE_BITS // size or region.cubes.size > MOST_VALUES:
+    if shift + BIN_BITS > PLACE_BITS // size or region.cubes.size > MOST_VALUES:
         return True
     # Smaller patches could finish from here. Any deeper, there would be far more to hand over.
-    return (
-        is_rough
-        and region.weights.max() <= brick_bins(size)
-        and region.weights.sum() > plan.most_bins
-    )
+    lightest = min(brick_bins(size), plan.most_bins / ample_bricks(size))
+    return is_rough and region.weights.max() <= lightest and region.weights.sum() > plan.most_bins
 
 
 def _next_region(

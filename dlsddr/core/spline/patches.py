@@ -11,9 +11,7 @@ import numpy as np
 
 from dlsddr.core.jit import F32, Array, take
 from dlsddr.core.spline.basis import SIDE, grid
-from dlsddr.core.spline.bins import (
-    BIN_BITS,
-)
+from dlsddr.core.spline.bins import BIN_BITS
 from dlsddr.core.spline.bricks import positions_in, wrapped
 from dlsddr.core.spline.lattice import Lattice
 
@@ -21,6 +19,8 @@ from dlsddr.core.spline.lattice import Lattice
 _HALO = 2
 #: A patch whose cubes have more values than this is split, which bounds the memory of a task.
 MOST_VALUES = 2**23
+# A patch that is fitted for one level only may have so many times the usual bins.
+_SPARE_BINS = 3
 
 
 class Region(NamedTuple):
@@ -62,8 +62,13 @@ def brick_bins(size: int) -> int:
     return 1 << size * (BIN_BITS + 2)
 
 
+def ample_bricks(size: int) -> int:
+    """Return the bricks of a patch that is wide enough for its halo to be the lesser part."""
+    return (8 * _HALO) ** size
+
+
 def split_patch(patch: Patch, lattice: Lattice, most: int) -> Iterator[Patch]:
-    """Halve a patch at the median until ``most`` bins are enough for its next three levels."""
+    """Halve a patch at the median until it is small enough for a task with ``most`` bins."""
     level, region = patch
     size, periods = region.corners.shape[1], lattice.periods(level)
     waiting = [(np.arange(len(region.corners)), region.is_own)]
@@ -71,9 +76,9 @@ def split_patch(patch: Patch, lattice: Lattice, most: int) -> Iterator[Patch]:
         bricks, is_own = waiting.pop()
         corners, own = region.corners[bricks], np.flatnonzero(is_own)
         needed = np.minimum(region.weights[bricks], brick_bins(size))
-        fits = needed.sum() <= most and 3 * len(bricks) * region.cubes.shape[1] <= MOST_VALUES
+        has_room = 3 * len(bricks) * region.cubes.shape[1] <= MOST_VALUES
         # In a smaller patch the halo would be nearly all the work.
-        if fits or len(own) <= SIDE**size:
+        if (has_room and _has_enough_bins(needed, size, most)) or len(own) <= SIDE**size:
             yield Patch(level, take(region, bricks)._replace(is_own=is_own))
             continue
         order = own[np.argsort(corners[own, np.ptp(corners[own], axis=0).argmax()], stable=True)]
@@ -82,3 +87,11 @@ def split_patch(patch: Patch, lattice: Lattice, most: int) -> Iterator[Patch]:
             is_own = np.bincount(half, minlength=len(bricks)) > 0
             near = near_own(corners, is_own, periods)
             waiting.append((bricks[near], is_own[near]))
+
+
+def _has_enough_bins(needed: Array, size: int, most: int) -> bool:
+    """Tell whether a patch gains nothing from halving, if its bricks need so many bins (B,)."""
+    if needed.max() * (SIDE + 2 * _HALO) ** size <= most:
+        return needed.sum() <= most
+    # Even the smallest patch would get bins for one level only, so let it be as large as it may.
+    return np.minimum(needed, 1 << size * BIN_BITS).sum() <= _SPARE_BINS * most

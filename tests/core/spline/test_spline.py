@@ -23,7 +23,7 @@ from dlsddr.core.spline.anchor import (
 )
 from dlsddr.core.spline.basis import grid, subdivide
 from dlsddr.core.spline.binning import bin_in_memory, share_bricks
-from dlsddr.core.spline.bins import Bins, merge_bins
+from dlsddr.core.spline.bins import PLACE_BITS, gather_bricks, merge_bins, packed, sorted_bins
 from dlsddr.core.spline.bricks import Bricks
 from dlsddr.core.spline.cascade import _is_handed_over, fit_spline, refine_patch
 from dlsddr.core.spline.evaluation import find_leaves, leaf_shares, spline_ratios
@@ -224,16 +224,45 @@ def test_marks_reach_the_halves_under_their_splines(size, rng):
     assert_array_equal(bricks.reached_halves(marks), expected)
 
 
-def test_a_region_waits_for_a_sweep_if_its_bins_are_or_would_be_too_coarse():
-    plan = splines.plan_for(np.eye(2), most_bins=1000)
-    region = root_patch(plan.lattice).region._replace(weights=np.full(4, 300.0))
-    fine, coarse = (Bins(np.empty(0, int), np.empty((0, 2)), shift) for shift in (0, 20))
-    assert _is_handed_over(plan, region, coarse, False) and _is_handed_over(
-        plan, region, fine, True
-    )
-    assert not _is_handed_over(plan, region, fine, False)
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_region_waits_for_a_sweep_if_its_bins_are_or_would_be_too_coarse(size):
+    plan = splines.plan_for(np.eye(size))
+    region = root_patch(plan.lattice).region._replace(weights=np.full(10**4, 200.0))
+    assert _is_handed_over(plan, region, 20, False) and _is_handed_over(plan, region, 1, True)
+    assert not _is_handed_over(plan, region, 1, False)
     # Smaller patches could not finish a crowded brick either.
-    assert not _is_handed_over(plan, region._replace(weights=np.full(4, 1e9)), fine, True)
+    assert not _is_handed_over(plan, region._replace(weights=np.full(4, 1e9)), 1, True)
+    # In three columns, those that could finish these would be mostly halo.
+    heavier = region._replace(weights=np.full(10**4, 3000.0))
+    assert _is_handed_over(plan, heavier, 1, True) == (size == 2)
+
+
+def test_crowded_bricks_are_not_cut_into_patches_that_are_nearly_all_halo():
+    lattice, corners = splines.plan_for(np.eye(3)).lattice, grid(12, 3)
+    weights = 10**5 * np.exp(-((corners - 5.5) ** 2).sum(axis=1) / 8)
+    nothing = np.zeros((len(corners), 1))
+    whole = Patch(5, Region(corners, nothing, nothing, weights, weights > 0))
+    regions = [patch.region for patch in split_patch(whole, lattice, 2**20)]
+    assert sum(region.is_own.sum() for region in regions) == len(corners)
+    assert sum(region.weights.sum() for region in regions) < 3 * weights.sum()
+    assert max(np.minimum(region.weights, 16**3).sum() for region in regions) <= 3 * 2**20
+
+
+@SIZES
+@pytest.mark.parametrize("most", [50, 700, 10**6])
+def test_gathered_bricks_are_coarsened_as_if_merged_whole(size, most, rng):
+    keys, signs = rng.integers(9 << PLACE_BITS, size=2000), rng.integers(2, size=2000)
+    bricks, places = keys >> PLACE_BITS, keys & (1 << PLACE_BITS) - 1
+    wanted = np.array([7, 0, 11, 4, 3, 8])  # the third is empty
+    parts = [
+        packed(merge_bins(size, 10**6, sorted_bins(keys[own], np.ones(own.sum()), signs[own])))
+        for own in (bricks % 2 == 0, bricks % 2 == 1)
+    ]
+    rows, numbers = np.nonzero(bricks[:, None] == wanted)
+    plain_bins = sorted_bins(numbers << PLACE_BITS | places[rows], np.ones(len(rows)), signs[rows])
+    gathered = gather_bricks(size, most, parts, wanted % 2, wanted)
+    for found, expected in zip(gathered, merge_bins(size, most, plain_bins), strict=True):
+        assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("room", [2**20, 64])
