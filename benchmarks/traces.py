@@ -20,12 +20,13 @@ from dask.utils import key_split
 
 import dlsddr
 from benchmarks.schedule import Node, Stage
+from dlsddr.core.spline.bins import BIN_BITS
 from dlsddr.core.spline.patches import Patch
 from dlsddr.engine import graph, spline
 
 # Up to so many rows, a fit's search for hidden structure grows with them.
 SEARCHED_ROWS = 2**29
-BIN_BYTES = 10 * 2**20  # the most for a patch
+BIN_BYTES = 10
 
 
 def size_of(value: Any) -> int:
@@ -89,6 +90,12 @@ def moved(patch: Patch, bricks: int) -> Patch:
     return patch._replace(region=patch.region._replace(corners=patch.region.corners + bricks))
 
 
+def most_bytes(patch: Patch, most_bins: int) -> int:
+    """Return the most that a patch's own bins can take, once they are coarsened."""
+    corners = patch.region.corners[patch.region.is_own]
+    return BIN_BYTES * max(most_bins, len(corners) << corners.shape[1] * BIN_BITS)
+
+
 class _Done(Exception):
     pass
 
@@ -97,20 +104,22 @@ class Enlarged(Trace):
     """Builds a job's real graphs for far more rows, and answers them as a ``known`` job did.
 
     Two of each sweep's first tasks are run. A merge costs by the byte what it did in the known
-    job, and other tasks cost their mean there. A sweep has its patches so many times ``more``.
+    job, and other tasks cost their mean there. A later sweep has ``more`` times its patches.
     """
 
     def __init__(self, known: Trace, more: int) -> None:
         super().__init__()
         self._known, self._more, self._at, self._follows_patches = known, more, -1, False
+        self._patch_bytes = 0.0
 
     def run(self, job: str, source: Path, output: Path) -> "Trace":
         sweep: Callable[..., Any] = spline._sweep
 
         def with_more_patches(*arguments: Any) -> Any:
-            *rest, patches = arguments
-            copies = range(self._more if len(patches) > 1 else 1)
-            return sweep(*rest, [moved(patch, copy << 30) for copy in copies for patch in patches])
+            plan, *rest, patches = arguments
+            self._patch_bytes = np.mean([most_bytes(patch, plan.most_bins) for patch in patches])
+            copies = range(self._more if patches[0].level else 1)
+            return sweep(plan, *rest, [moved(patch, k << 30) for k in copies for patch in patches])
 
         with suppress(_Done), patch.object(spline, "_sweep", with_more_patches):
             super().run(job, source, output)
@@ -150,7 +159,7 @@ class Enlarged(Trace):
                 given, items[key] = sum(costs[need][1] for need in needs), items[needs[0]]
                 costs[key] = (
                     rate * given,
-                    min(given, BIN_BYTES * items[key] if step == "bin" else most),
+                    min(given, self._patch_bytes * items[key] if step == "bin" else most),
                 )
             elif name_of(key) == "shard":
                 items[key] = len(range(items[needs[0]])[task.args[1]])
