@@ -6,9 +6,9 @@ Run as ``python -m benchmarks.release [COMMIT]``, in a clone that has the commit
 import argparse
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
+import zipfile
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -92,10 +92,10 @@ def main() -> None:
     older = Path("build", f"release-{commit}").resolve()
     if not older.exists():
         with tempfile.TemporaryFile() as archive:
-            subprocess.run(["git", "archive", commit, "dlsddr"], stdout=archive, check=True)
-            archive.seek(0)
-            with tarfile.open(fileobj=archive) as files:
-                files.extractall(older, filter="data")
+            command = ["git", "archive", "--format=zip", commit, "dlsddr"]
+            subprocess.run(command, stdout=archive, check=True)
+            with zipfile.ZipFile(archive) as files:
+                files.extractall(older)
     for case in CASES:
         now, then = (measure(work, (case, str(root)), 900) for root in (Path.cwd(), older))
         rows[case] = now | {f"release {name}": value for name, value in then.items()}
