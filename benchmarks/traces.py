@@ -26,7 +26,7 @@ from dlsddr.engine import graph, spline
 
 # Up to so many rows, a fit's search for hidden structure grows with them.
 SEARCHED_ROWS = 2**29
-BIN_BYTES = 10
+BIN_BYTES = 10  # a bin's key and its two packed counts
 
 
 def size_of(value: Any) -> int:
