@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.flats.claims import Claims, make_claims
+from dlsddr.core.flats.need import needed_flats
 from dlsddr.core.flats.search import WINDOWS, find_flats, refit_flats
 from dlsddr.core.flats.tiles import Rows, cut_tiles, share_of_block
 from dlsddr.core.flats.windows import Flats, Tile
 from dlsddr.core.jit import concatenate
+from dlsddr.core.sample.observations import rounding_steps
 from dlsddr.core.sample.stream import Stream
 from dlsddr.engine.sweep import LazyRows
 
@@ -56,6 +58,7 @@ def _search_tile(
     tile = Tile.of(*rows, stream.space, ridge_dim or 1)
     if known is None:
         found = find_flats(tile, count, share, stream.seed, fewest)
+        found = needed_flats(tile, found, rounding_steps(stream.roundings or [None] * tile.size))
     else:
         found = refit_flats(tile, known)
     return found, make_claims(tile, found, stream.space, share) if len(found.centres) else None

@@ -9,7 +9,8 @@ from dlsddr.core.fields.spline import spline_fit
 from dlsddr.core.flats.claims import Claims, Unclaimed, index_gaussians
 from dlsddr.core.flats.crests import spread_along
 from dlsddr.core.flats.curves import has_close_curves
-from dlsddr.core.jit import Array, plain
+from dlsddr.core.jit import plain
+from dlsddr.core.sample.observations import rounding_steps
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.sample.stream import Prepared, hash_rows
 from dlsddr.core.spline.cascade import Aim, Plan, make_plan
@@ -32,17 +33,14 @@ def balanced_scaler(training: Training, n_centers: int | None) -> Scaler | None:
     if len(training.scaler.kept) < 2 or not suits_lattice(training, n_centers):
         return None
     compile_beside("lattice")
-    factors = balancing_factors(_first_rows(training, 4 * _VALIDATED_ROWS), _steps(training))
+    steps = rounding_steps(training.observed.roundings)
+    factors = balancing_factors(_first_rows(training, 4 * _VALIDATED_ROWS), steps)
     return None if factors.min() == 1 else training.scaler.stretched(factors)
 
 
 def _first_rows(training: Training, count: int) -> Prepared:
     few = training.observed.take(slice(count))
     return Prepared(few.points, few.weights, hash_rows(plain(few.points), training.stream.seed))
-
-
-def _steps(training: Training) -> Array:
-    return np.array([rounding.width if rounding else 0 for rounding in training.observed.roundings])
 
 
 def fit_spline(
@@ -55,7 +53,7 @@ def fit_spline(
             'give n_centers or preset="paper" for kernels.'
         )
     lattice = lay_out(training.covered, training.scaler.space)
-    step = _steps(training).min()
+    step = rounding_steps(training.observed.roundings).min()
     plan = make_plan(lattice, training.total / training.unit, step, aim)
 
     rows, search = _first_rows(training, _VALIDATED_ROWS), training.search
@@ -85,6 +83,8 @@ def fit_on_lattice(training: Training, aim: Aim, ridge_dim: int) -> Fitting:
     # A replicate's heavy rows would pass for finer detail than the rows themselves have.
     deepest = len(list(fitted.spline.levels())) - 1
     plan = plan._replace(deepest=deepest, bars=plan.bars._replace(spike=2 * plan.bars.spike))
+    # It is undersmoothed (Hall), so that it strays from the fit where smoothing has biased that.
+    plan = plan._replace(penalty=plan.penalty / 5)
     fit = _with_flats(fitted, training, searched.claims, ridge_dim)
     flats = fit.field.terms.pieces
     seeds = spread_along(flats, ridge_dim) if flats and ridge_dim else None

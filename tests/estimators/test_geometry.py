@@ -53,8 +53,9 @@ def test_a_wide_blob_has_its_true_mode_and_density(rng):
 
 
 @pytest.mark.long
-def test_an_even_sky_or_box_holds_nothing(rng):
-    sky, box = clouds.degrees(rng.normal(size=(5000, 3))), rng.random((5000, 2))
+@pytest.mark.parametrize("n_rows", [5000, 20_000])
+def test_an_even_sky_or_box_holds_nothing(n_rows, rng):
+    sky, box = clouds.degrees(rng.normal(size=(n_rows, 3))), rng.random((n_rows, 2))
     for X, settings in (sky, SPHERE), (box, {"period": 1, "random_state": 0}):
         assert LSLDGC(**settings).fit(X).n_clusters_ == 1
         assert LSLDGC(cluster_all=False, **settings).fit(X).n_clusters_ == 0

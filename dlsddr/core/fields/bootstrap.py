@@ -20,11 +20,11 @@ def match_modes(model: Clustering, twin: Clustering, motion: Motion) -> Array:
     return np.where(mutual[:, None], twin.modes[there], np.nan)
 
 
-def summarize_modes(places: Array) -> tuple[Array, Array]:
-    """Return the frequencies (C,) and covariances (C, D, D) of replicates' modes (B, C, D)."""
-    found = np.isfinite(places[:, :, 0])
-    size = places.shape[2]
-    covariances = np.full((places.shape[1], size, size), np.nan)
-    for cluster in np.flatnonzero(found.sum(axis=0) > 1):
-        covariances[cluster] = np.cov(places[found[:, cluster], cluster].T)
-    return found.mean(axis=0), covariances
+def summarize_modes(ways: Array) -> tuple[Array, Array]:
+    """Return the frequencies (C,) and covariances (C, D, D) of replicates' modes.
+
+    ``ways`` (B, C, D) lead to them from the fit's. The moments are about those, so bias counts.
+    """
+    found, ways = np.isfinite(ways[:, :, 0]), np.nan_to_num(ways)
+    counts = np.where(found.sum(axis=0) > 1, found.sum(axis=0), np.nan)
+    return found.mean(axis=0), ways.transpose(1, 2, 0) @ ways.swapaxes(0, 1) / counts[:, None, None]

@@ -55,7 +55,9 @@ class SplineField(_Stored, DensityField):
     @property
     def scales(self) -> list[float]:
         levels = range(len(list(self.spline.levels())) - 2, 0, -1)
-        return [float(self.spline.lattice.cell(level).max()) for level in levels]
+        cells = (float(self.spline.lattice.cell(level).max()) for level in levels)
+        # Over some 15 degrees, cells cannot follow the stretch of a sphere, and leave rings.
+        return [cell for cell in cells if 64 * self.curvature * cell**2 < 1]
 
     def smoothed(self, cell: float) -> "SplineField":
         if not cell:

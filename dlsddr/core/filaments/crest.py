@@ -18,7 +18,6 @@ _SPAN = 5.0  # in radii, the length on which a field's errors are correlated
 _MOST_STEPS = 12
 _NEIGHBOURS = 12
 _ON_FLAT = 0.1  # the share of the density that flats give there
-_MEASURED = 2.5  # in radii, the length of a link for which its middle speaks
 # A sheet bends less than this along, for each unit across. A curve, a lump or a crossing does not.
 _FLATNESS = 0.5
 
@@ -164,8 +163,5 @@ def measure_links(fit: Fit, nodes: Nodes, pairs: Array, part: int, n_parts: int)
     along = (tangents.reshape(2, *ways.shape) * ways).sum(axis=2) ** 2
     slants = 1 - along.max(axis=0) / ((ways**2).sum(axis=1) + 1e-300)
     scores = contrast(fit, starts + ways / 2, heights, spans, sideways)
-    # A link that passes no node on its way is on no ridge, but for the part around its middle.
-    lengths = np.linalg.norm(ways, axis=1)
-    scores *= np.minimum(_MEASURED * nodes.radii[pairs].min(axis=1) / (lengths + 1e-300), 1) ** 2
     is_on_flat = fit.field.flats_share(starts + ways / 2) > _ON_FLAT
-    return Links(pairs, dips, lengths / spans, scores, slants, is_on_flat)
+    return Links(pairs, dips, np.linalg.norm(ways, axis=1) / spans, scores, slants, is_on_flat)

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from dlsddr.core.ascent.field import Field, Motion
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
+from dlsddr.core.filaments.branches import CHANCE
 from dlsddr.core.filaments.crest import Links, Nodes, nearby_pairs, out_of_shadow
 from dlsddr.core.filaments.curves import Curves, no_curves
 from dlsddr.core.filaments.network import REACH, build_network
@@ -20,8 +21,7 @@ _TRACED_ROWS, _MOST_NODES = 50_000, 8000
 # In radii: half the length of a count's window, and where its flanks begin. It is two wide.
 _WINDOW, _FLANK = 3.0, 1.5
 _SHARES = np.array([[1.0], [0.5]])
-# The network allows for a crest that follows the noise, which so smooth a one hardly does.
-_SMOOTHNESS, _LEAST_RATIO = 1.5, 1.05
+_LEAST_RATIO = 1.05
 
 
 def trace_landings(
@@ -89,4 +89,5 @@ def _count(
     dip = np.log((min(ends) + 1) / (middle + np.sqrt(middle + 1) + 1))
     excess = np.sqrt(on) - np.sqrt(_LEAST_RATIO * np.maximum(*flanks))
     score = np.sqrt(2) * excess.max()
-    return dip, score + min(score, _SMOOTHNESS)
+    # The network allows for a crest that follows the noise, which so smooth a one hardly does.
+    return dip, score + min(score, CHANCE)

@@ -32,7 +32,6 @@ _SAME_JUNCTION = 2.5
 # Ends are joined if they face each other this well, and fewer standard errors of rows are missing.
 _FACING, _CHANCE_GAP = 0.9, 7.0
 _MOST_LINKS = 8
-_USUAL_WIDTHS, _MOST_FACTOR = 1.3, 4.0
 # Of a curve by itself. Fewer are the corners of a patch, or lumps with chords between them.
 _FEWEST_NODES, _FEWEST_IN_LOOP = 10, 15
 
@@ -40,10 +39,10 @@ _FEWEST_NODES, _FEWEST_IN_LOOP = 10, 15
 def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least: float) -> Curves:
     """Keep the curves that stand out by ``least`` standard errors; ``units`` (D,) order them."""
     links = links._replace(scores=links.scores / _width_factors(nodes, links))
-    pairs, dips, _, _, slants, _ = take(links, links.dips < DEEPEST_DIP)
+    pairs, _, _, _, slants, _ = take(links, links.dips < DEEPEST_DIP)
     lengths = link_lengths(nodes, space, pairs)
-    # A link that dips, or leaves the ridge sideways, counts as longer.
-    order = np.lexsort((*pairs.T, lengths * np.exp(2 * np.maximum(dips, 0) + 1.5 * slants)))
+    # A link that leaves the ridge sideways counts as longer.
+    order = np.lexsort((*pairs.T, lengths * np.exp(1.5 * slants)))
     limits = _SHORTEST_LOOP * nodes.radii[pairs[order]].max(axis=1)
     table = _link(len(nodes.radii), plain(pairs[order], np.int64), lengths[order], limits)
     prune(nodes, links, space, table, least)
@@ -70,7 +69,7 @@ def _width_factors(nodes: Nodes, links: Links) -> Array | float:
     if not sureness.any():
         return 1.0
     (usual,) = weighted_quantiles(widths, sureness, [0.5])
-    return np.clip(widths / (_USUAL_WIDTHS * usual) * ~links.is_on_flat, 1, _MOST_FACTOR)
+    return np.maximum(widths / usual * ~links.is_on_flat, 1)
 
 
 @kernel

@@ -3,7 +3,6 @@
 import numpy as np
 
 from dlsddr.core.filaments.branches import (
-    Branches,
     branch_reaches,
     cut_links,
     evidence_of,
@@ -16,16 +15,13 @@ from dlsddr.core.filaments.crest import Links, Nodes
 from dlsddr.core.jit import Array, kernel
 from dlsddr.core.sample.geometry import Space
 
-# In node radii. A curve by itself is longer than its flanks are apart.
-_SHORTEST_BRANCH, _SHORTEST_ALONE = 4.0, 7.0
+_SHORTEST_BRANCH = 4.0  # in node radii
 #: In log density. A link over a deeper valley would join two ridges that run side by side.
 DEEPEST_DIP = 0.7
 # A short branch this far below its junction is the slope of the curve that it leaves.
 _FAINT = 2.0
 # A stretch within a curve is cut once its scores fall this far short of chance, in all.
 _GAP = 4.0
-# In standard errors. Of two weak branches, the one that turns aside goes first.
-_SIDEWAYS = 6.0
 # A valley between two curves lies this far below both, and lacks so many standard errors of rows.
 _VALLEY, _SURE_GAP = 1.5, 10.0
 
@@ -36,18 +32,14 @@ def prune(nodes: Nodes, links: Links, space: Space, table: Array, least: float) 
         pairs, owners = links_of(branches)
         gains, spans = evidence_of(links, pairs)
         gaps = _weak_stretches(gains, owners, branches.degrees == 1)
-        if (
-            gaps := gaps
-            | _valleys(
-                nodes.heights[pairs], link_lengths(nodes, space, pairs), owners, gains, spans, least
-            )
-        ).any():
+        lengths = link_lengths(nodes, space, pairs)
+        gaps |= _valleys(nodes.heights[pairs], lengths, owners, gains, spans, least)
+        if gaps.any():
             cut_links(table, pairs[gaps])
             continue
         significance = significance_of(owners, gains, spans)
         reaches, is_inner = branch_reaches(nodes, space, branches), branches.degrees.min(axis=1) > 2
         weak = (significance < least) | (reaches < _SHORTEST_BRANCH)
-        weak |= (branches.degrees.max(axis=1) == 1) & (reaches < _SHORTEST_ALONE)
         # Near a junction the flanks hold other curves, so there the height must decide.
         means = np.bincount(owners, nodes.heights[pairs].min(axis=1)) / np.bincount(owners)
         is_faint = means < nodes.heights[branches.tips].max(axis=1) - _FAINT
@@ -61,8 +53,7 @@ def prune(nodes: Nodes, links: Links, space: Space, table: Array, least: float) 
         )
         # Loose ends go first: they chop the rest into stretches too short to be significant.
         weak &= ~is_inner if (weak & ~is_inner).any() else True
-        merits = significance - _SIDEWAYS * _sidewaysness(nodes, space, branches)
-        ranks = np.where(weak, np.argsort(np.argsort(merits, kind="stable")), len(weak))
+        ranks = np.where(weak, np.argsort(np.argsort(significance, kind="stable")), len(weak))
         weakest = np.full(len(table), len(weak))
         np.minimum.at(weakest, branches.tips, ranks[:, None])
         doomed = weak & (weakest[branches.tips] == ranks[:, None]).all(axis=1)
@@ -114,16 +105,3 @@ def _valleys(
     rates /= np.bincount(owners, lengths * ~is_low) + 1e-300
     missing = np.bincount(stretches, lengths * rates[owners])
     return is_low & ((own < least) & (missing > _SURE_GAP**2))[stretches]
-
-
-def _sidewaysness(nodes: Nodes, space: Space, branches: Branches) -> Array:
-    """Return about 1 for a branch that leaves a straight curve, and 0 for one that goes on."""
-    firsts = np.flatnonzero(np.diff(branches.owners, prepend=-1))
-    inner = branches.path[np.c_[firsts + 1, np.r_[firsts[1:], len(branches.path)] - 2]]
-    ways = space.between(nodes.places[branches.tips], nodes.places[inner])
-    ways /= np.linalg.norm(ways, axis=2, keepdims=True) + 1e-300
-    sums = np.zeros(nodes.places.shape)
-    np.add.at(sums, branches.tips, ways)
-    return (
-        ((ways * sums[branches.tips]).sum(axis=2) * (branches.degrees > 2)).max(axis=1).clip(0, 1)
-    )

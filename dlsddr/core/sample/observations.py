@@ -1,5 +1,6 @@
 """Turn a sample with repeats, weights and rounding into rows that a density can be fitted to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -191,6 +192,11 @@ class Rounding(NamedTuple):
         """Return the steps below and above each value; zero if it is not a shared one."""
         which = find_keys(_as_keys(self.values), _as_keys(column.round(9)))
         return np.r_[self.below, 0][which], np.r_[self.above, 0][which]
+
+
+def rounding_steps(roundings: Sequence[Rounding | None]) -> Array:
+    """Return the usual step (D,) of each column, or 0."""
+    return np.array([rounding.width if rounding else 0 for rounding in roundings])
 
 
 def _as_keys(values: Array) -> Array:
