@@ -191,3 +191,9 @@ def test_a_string_of_clumps_is_a_filament(rng):
     X = noisy(np.repeat(clumps, rng.geometric(1 / 3, len(clumps)), axis=0), 0.003, rng)
     curves = fit(X).filaments(X)
     assert clouds.match_curves(curves, truth, 0.06)[2] > 0.8 and curves["length"].mean() > 0.5
+
+
+def test_a_small_circle_is_no_polygon(rng):
+    X = noisy(clouds.ring(400, rng), 0.05, rng)
+    curves = fit(X).filaments(X)
+    assert clouds.match_curves(curves, clouds.ring(5000, rng), 0.05)[2] > 0.97

@@ -5,8 +5,6 @@ course of a long, bent valley. A mixture that tiles a figure leaves ripples, so 
 along a straight line, and its own heights matter only where it is sure of an empty gap.
 """
 
-from itertools import chain
-
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit
@@ -61,7 +59,7 @@ def _along_valleys(
     fit: Fit, land: Landscape, saddles: Saddles, heights: Array, sample: Sampled
 ) -> tuple[Array, Array]:
     found = fit.field.at(saddles.places, 2)
-    cells, (bends, axes) = 0.5 / np.sqrt(found.stiffness[:, :1, 0]), np.linalg.eigh(-found.hessian)
+    cells, bends = 0.5 / np.sqrt(found.stiffness[:, :1, 0]), np.linalg.eigvalsh(-found.hessian)
     along, across = np.abs(bends[:, :1]), np.maximum(bends[:, 1:], 1e-100)
     # A valley that is bent more along the way than across it runs on. A neck in a thin curve is
     # bent far more across, and the rows beside it say nothing of it.
@@ -69,17 +67,12 @@ def _along_valleys(
     volumes = (
         _VALLEY_THICKNESS * cells[:, 0] * np.minimum(lengths, _LONGEST_VALLEY * cells).prod(axis=1)
     )
-    widths = np.c_[(along + (3 * cells) ** -2) ** -0.5, np.minimum(across**-0.5, 6 * cells)]
-    tops = land.peaks.heights[saddles.pairs]
-    misfits = _log_misfits(fit, saddles.places, axes.mT, widths, sample)
-    # They may fill the valley, or double its depth.
-    depths = (tops.min(axis=1) - heights).clip(0)
-    misfits = misfits.clip(-depths, depths)
-    # Beside a flat the spline's cells say nothing of the valley, and a window would span the flat.
-    misfits *= (fit.field.flats_share(land.peaks.places)[saddles.pairs] < 0.5).all(axis=1)
-    levels, stretch = heights + misfits, fit.space.log_stretch(saddles.places)
+    levels, stretch = (
+        heights + _stretches(fit, saddles.places),
+        fit.space.log_stretch(saddles.places),
+    )
     overshoots = _overshoots(fit, land.peaks, sample.rows)
-    tops = tops - overshoots[saddles.pairs]
+    tops = (land.peaks.heights - overshoots)[saddles.pairs]
     rows = 1 + volumes * np.exp(np.minimum(saddles.heights - stretch, 500))
     ratios = np.exp(np.minimum(tops - levels[:, None], 50))
     # Against the same volume around each peak, which holds at most half of its basin.
@@ -108,7 +101,7 @@ def _overshoots(fit: Fit, peaks: Peaks, observed: Observations) -> Array:
     if len(fit.space.periods) > 1 and not fit.space.periods.any():
         edges = np.maximum(edges, 1.5 * _is_beside_rim(fit, peaks, observed.points, 3 * cells))
     # Few rows blur an edge, and leave no overshoot.
-    return 0.2 * edges * min(fit.sites.weights.sum() / 10_000, 1)
+    return 0.2 * edges * min(fit.sites.weights.sum() / 10_000, 1) + _stretches(fit, peaks.places)
 
 
 def _is_beside_rim(fit: Fit, peaks: Peaks, points: Array, reaches: Array) -> Array:
@@ -124,32 +117,11 @@ def _is_beside_rim(fit: Fit, peaks: Peaks, points: Array, reaches: Array) -> Arr
     return is_beside
 
 
-def _log_misfits(fit: Fit, places: Array, axes: Array, widths: Array, sample: Sampled) -> Array:
-    """Return the log of the rows over what the field expects, in Gaussian windows.
+def _stretches(fit: Fit, places: Array) -> Array:
+    """Return by how much a sphere's log stretch changes within a cell, which cannot follow that.
 
-    These lie at ``places`` (E, D), with ``widths`` (E, D) along ``axes`` (E, D, D). Smoothing fills
-    a narrow valley. A sample that is a share of all rows corrects that share of it.
+    It is next to nothing but at the pole of the projection.
     """
-    observed, size = sample.rows, places.shape[1]
-    share = observed.weights.sum() / fit.sites.weights.sum()
-    if share < 0.1 or not len(places):
-        return np.zeros(len(places))
-    nodes, masses = np.polynomial.hermite_e.hermegauss(2 + 10 // size)
-    which = np.argwhere(np.ones([len(nodes)] * size))
-    probes = places[:, None] + nodes[which] * widths[:, None] @ axes
-    heights = fit.field.log_density(probes.reshape(-1, size)).reshape(len(places), -1)
-    densities = np.exp(np.minimum(heights - fit.space.log_stretch(probes), 500))
-    expected = share * widths.prod(axis=1) * (densities @ masses[which].prod(axis=1))
-    counted, whiteners = np.zeros(len(places)), axes / widths[:, :, None]
-    for start in range(0, len(places), 64):
-        some = slice(start, start + 64)
-        reaches = 3 * widths[some].max(axis=1)
-        near = sample.index.query_ball_point(places[some], reaches, return_sorted=False)
-        own = np.repeat(np.arange(len(near)), list(map(len, near)))
-        rows = np.fromiter(chain.from_iterable(near), int, len(own))
-        ways = fit.space.between(places[some].take(own, 0), observed.points.take(rows, 0))
-        white = np.einsum("nab,nb->na", whiteners[some].take(own, 0), ways)
-        windows = np.exp(-np.einsum("na,na->n", white, white) / 2) * observed.weights[rows]
-        counted[some] = np.bincount(own, windows, len(near))
-    one_row = 2 ** (-size / 2)  # its mean weight in the window
-    return share * np.log((counted + one_row) / (expected + one_row))
+    cells = 0.5 / np.sqrt(fit.field.at(places, 1).stiffness[:, :1, 0])
+    outer = np.linalg.norm(places, axis=1, keepdims=True) + cells
+    return fit.space.log_stretch(outer) - fit.space.log_stretch(places)

@@ -10,6 +10,7 @@ from dlsddr.core.flats.claims import claimed_shares, index_gaussians, make_claim
 from dlsddr.core.flats.contrast import EDGES, REACH, measure_contrasts
 from dlsddr.core.flats.crests import nearest_crests, spread_along
 from dlsddr.core.flats.curves import has_close_curves, link_flats
+from dlsddr.core.flats.need import needed_flats
 from dlsddr.core.flats.search import find_flats, refit_flats
 from dlsddr.core.flats.tiles import Rows, cut_tiles
 from dlsddr.core.flats.windows import Tile, discover
@@ -154,3 +155,18 @@ def test_flats_are_linked_along_an_arc_but_not_across():
     assert (
         len(set(groups)) == len(set(zip(groups, np.hypot(*flats.means).round(3), strict=True))) == 2
     )
+
+
+@pytest.mark.parametrize(("noise", "share"), [(0.0005, 1), (0.03, 0)])
+def test_flats_are_needed_only_where_a_spline_would_blur(noise, share, rng):
+    tile = tile_of(clouds.noisy(clouds.ring(400, rng), noise, rng))
+    flats = find_flats(tile, 400, 1.0, 0)
+    kept = needed_flats(tile, flats, np.zeros(2))
+    assert len(kept.centres) / len(flats.centres) == pytest.approx(share, abs=0.2)
+
+
+def test_a_row_of_tied_values_is_no_flat(rng):
+    tile = tile_of(on_axes(600, 1, rng, 2))
+    flats = find_flats(tile, 600, 1.0, 0)
+    along, across = (needed_flats(tile, flats, 0.05 * steps) for steps in np.eye(2))
+    assert len(along.centres) > 0 == len(across.centres)
