@@ -86,8 +86,9 @@ def timed(tasks: dict[Any, Any], keys: list[Any]) -> tuple[dict, tuple]:
     return costs, tuple(get_sync(tasks, keys, callbacks=[(None, None, start, finish, None)]))
 
 
-def moved(patch: Patch, bricks: int) -> Patch:
-    return patch._replace(region=patch.region._replace(corners=patch.region.corners + bricks))
+def moved(patch: Patch, bricks: int, heavier: float) -> Patch:
+    corners, weights = patch.region.corners + bricks, heavier * patch.region.weights
+    return patch._replace(region=patch.region._replace(corners=corners, weights=weights))
 
 
 def most_bytes(patch: Patch, most_bins: int) -> int:
@@ -107,10 +108,10 @@ class Enlarged(Trace):
     job, and other tasks cost their mean there. A later sweep has ``more`` times its patches.
     """
 
-    def __init__(self, known: Trace, more: int) -> None:
+    def __init__(self, known: Trace, more: int, rows_ratio: float) -> None:
         super().__init__()
         self._known, self._more, self._at, self._follows_patches = known, more, -1, False
-        self._patch_bytes = 0.0
+        self._patch_bytes, self._rows_ratio = 0.0, rows_ratio
 
     def run(self, job: str, source: Path, output: Path) -> "Trace":
         sweep: Callable[..., Any] = spline._sweep
@@ -119,7 +120,8 @@ class Enlarged(Trace):
             plan, *rest, patches = arguments
             self._patch_bytes = np.mean([most_bytes(patch, plan.most_bins) for patch in patches])
             copies = range(self._more if patches[0].level else 1)
-            return sweep(plan, *rest, [moved(patch, k << 30) for k in copies for patch in patches])
+            heavier = self._rows_ratio / len(copies)
+            return sweep(plan, *rest, [moved(p, k << 30, heavier) for k in copies for p in patches])
 
         with suppress(_Done), patch.object(spline, "_sweep", with_more_patches):
             super().run(job, source, output)
@@ -177,4 +179,4 @@ def enlarge(known: Trace, job: str, source: Path, n_rows: int, folder: Path) -> 
     shutil.copytree(source, path)
     zarr.open_array(path, mode="r+").resize((n_rows, small.shape[1]))
     more = round(min(n_rows, SEARCHED_ROWS) / small.shape[0])
-    return Enlarged(known, more).run(job, path, folder / "huge-out.zarr")
+    return Enlarged(known, more, n_rows / small.shape[0]).run(job, path, folder / "huge-out.zarr")

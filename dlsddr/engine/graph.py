@@ -1,7 +1,6 @@
 """A small task graph with readable names."""
 
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -64,10 +63,10 @@ class Graph:
         self.tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
-    def merge_runs(
+    def _merge_groups(
         self, name: str, merge: Callable[..., Any], parts: list[TaskRef], length: int
     ) -> list[TaskRef]:
-        """Call ``merge`` on each run of so many ``parts``."""
+        """Call ``merge`` on each group of so many ``parts``."""
         runs = (parts[at : at + length] for at in range(0, len(parts), length))
         return [self.call(name, merge, *run) for run in runs]
 
@@ -76,7 +75,7 @@ class Graph:
     ) -> TaskRef:
         """Combine ``parts`` in a tree."""
         while len(parts) > 1:
-            parts = self.merge_runs(name, combine, parts, fan_in)
+            parts = self._merge_groups(name, combine, parts, fan_in)
         return parts[0]
 
     def spread(
@@ -97,24 +96,12 @@ class Graph:
         if count == 1:
             return [self.reduce(name, merge, parts, radix)]
         if len(parts) > 1:
-            parts = self.merge_runs(name, merge, parts, radix)
+            parts = self._merge_groups(name, merge, parts, radix)
         found = []
         for some in np.array_split(np.arange(count), min(radix, count) if parts[1:] else count):
             shards = [self.call("shard", getitem, p, slice(some[0], some[-1] + 1)) for p in parts]
             found += self.shuffle(name, merge, shards, len(some), radix)
         return found
-
-    def fuse(self, roots: list[TaskRef]) -> None:
-        """Make one task of each of the ``roots`` and all that only it needs."""
-        if any(isinstance(task, tuple | list) for task in self.tasks.values()):
-            return  # Dask's older form of task does not tell what it needs
-        users = Counter(key for t in self.tasks.values() for key in getattr(t, "dependencies", ()))
-        for root in roots:
-            own = [self.tasks.pop(root.key)]
-            for task in own:
-                keys = (key for key in task.dependencies if users[key] == 1)
-                own += [self.tasks.pop(k) for k in keys if isinstance(self.tasks.get(k), Task)]
-            self.tasks[root.key] = Task.fuse(*own, key=root.key)
 
     def run(self, results: list[TaskRef], stage: str) -> tuple[Any, ...]:
         keys, journal = [result.key for result in results], _journal.get()

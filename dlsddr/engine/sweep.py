@@ -2,14 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, partial
+from operator import call
+from typing import Any
+from weakref import WeakValueDictionary
 
 import dask
 import dask.array as da
+import numpy as np
 from dask.task_spec import TaskRef
 
 from dlsddr.core.sample.sampling import Block
 from dlsddr.engine.graph import Graph
+from dlsddr.engine.runs import Run, Runs, cut_runs
 from dlsddr.errors import InputError
 
 _MOST_VALUES = 2**22
@@ -17,11 +23,16 @@ _MOST_ROWS = 2**20
 _FEWEST_ROWS = 2**14
 # Enough to occupy a few cores, and to lose little in a crash, when the input is small.
 _FEWEST_BLOCKS = 8
-# Beyond so many tasks a scheduler sets the pace, so each takes a run of up to four blocks.
-_MANY_TASKS, _LONGEST_RUN = 1024, 4
+# A scheduler hands out about so many tasks a second. Beyond, each takes a run of blocks.
+_MANY_TASKS, _LONGEST_RUN = 1000, 16
+_MERGED_AT_ONCE = 4  # within a task, which bounds its memory
+
+# By the names of the arrays, for as long as any `LazyRows` has them.
+_known_runs: WeakValueDictionary[tuple[Any, ...], Runs] = WeakValueDictionary()
 
 
-class LazyRows(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class LazyRows:
     points: da.Array  # (n, D), one block across the columns
     weights: da.Array | None = None  # (n,), cut alike
 
@@ -36,16 +47,33 @@ class LazyRows(NamedTuple):
 
         Of very many blocks, one task reads several and returns the ``merge`` of their answers.
         """
-        arrays = dask.optimize(*(array for array in self if array is not None))
-        graph = Graph(arrays[0].__dask_graph__())
-        shared, answers, start = graph.hold(f"{name}-step", step), [], 0
-        for index, count in enumerate(self.points.chunks[0]):
-            parts = (TaskRef((a.name, index, 0)[: 1 + a.ndim]) for a in arrays)
-            answers.append(graph.call(name, _call, shared, index, start, *parts))
-            start += count
-        if merge and (run := min(len(answers) // _MANY_TASKS, _LONGEST_RUN)):
-            graph.fuse(answers := graph.merge_runs(name, merge, answers, run))
+        starts = np.cumsum([0, *self.points.chunks[0]]).tolist()
+        if merge and len(starts) - 1 > _MANY_TASKS:
+            runs = self._runs
+        else:
+            tasks, blocks = self._keyed_graph()
+            runs = Runs([(number, Run([keys], {})) for number, keys in enumerate(blocks)], tasks)
+        graph, answers = Graph(runs.shared), []
+        shared = graph.hold(f"{name}-step", partial(_call, step, merge))
+        for first, run in runs.each:
+            places = first, tuple(starts[first : first + len(run)])
+            answers.append(graph.call(name, call, shared, run, *places, *map(TaskRef, run.needs)))
         return graph, answers
+
+    def _keyed_graph(self) -> tuple[dict[Any, Any], list[list[Any]]]:
+        """Return the tasks that read the rows, and the keys of each block's arrays."""
+        arrays = dask.optimize(*(a for a in (self.points, self.weights) if a is not None))
+        numbers = range(self.points.numblocks[0])
+        blocks = [[(a.name, number, 0)[: 1 + a.ndim] for a in arrays] for number in numbers]
+        return dict(arrays[0].__dask_graph__()), blocks
+
+    @cached_property
+    def _runs(self) -> Runs:
+        length = min(math.ceil(self.points.numblocks[0] / _MANY_TASKS), _LONGEST_RUN)
+        names = self.points.name, getattr(self.weights, "name", None), length
+        if (runs := _known_runs.get(names)) is None:
+            runs = _known_runs[names] = cut_runs(*self._keyed_graph(), length)
+        return runs
 
     def sweep(self, name: str, step: Callable[[Block], Any], merge: Callable[..., Any]) -> Any:
         """Return the merged answers. The blocks alone shape the tree, so float sums repeat."""
@@ -53,8 +81,23 @@ class LazyRows(NamedTuple):
         return graph.run([graph.reduce(f"merge-{name}", merge, answers)], name)[0]
 
 
-def _call(step: Callable[[Block], Any], *parts: Any) -> Any:
-    return step(Block(*parts))
+def _call(
+    step: Callable[[Block], Any],
+    merge: Any,
+    run: Run,
+    first: int,
+    starts: tuple[int, ...],
+    *given: Any,
+) -> Any:
+    blocks = run.read(given)
+
+    def answer(some: range) -> Any:
+        if len(some) == 1:
+            return step(Block(first + some[0], starts[some[0]], *next(blocks)))
+        each = math.ceil(len(some) / _MERGED_AT_ONCE)
+        return merge(*(answer(some[at : at + each]) for at in range(0, len(some), each)))
+
+    return answer(range(len(starts)))
 
 
 def choose_block_rows(points: da.Array) -> int:

@@ -41,7 +41,7 @@ def charted(rows: LazyRows) -> LazyRows:
     empty, points = chart(np.empty((0, rows.points.shape[1]), rows.points.dtype)), rows.points
     chunks = points.chunks[0], empty.shape[1:]
     points = da.map_blocks(chart, points, chunks=chunks, meta=empty, token="dlsddr-chart")
-    return rows._replace(points=points)
+    return LazyRows(points, rows.weights)
 
 
 def chart_layout(n_features: int) -> tuple[str | None, float | None, None]:

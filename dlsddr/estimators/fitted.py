@@ -82,7 +82,7 @@ class Fitted:
 
     def read(self, X: Any, sample_weight: Any) -> LazyRows:
         rows = self.estimator._read_more(X).rows(sample_weight)
-        return rows._replace(points=rows.points.map_blocks(unit_rows)) if self.is_cosine else rows
+        return LazyRows(rows.points.map_blocks(unit_rows), rows.weights) if self.is_cosine else rows
 
     def gradient(self, points: Array) -> Array:
         """Return the gradient of the log density at ``points`` (n, D)."""

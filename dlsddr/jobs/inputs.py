@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import dask.array as da
@@ -51,7 +52,12 @@ class Inputs:
         return replace(self, points=self.points.isel(feature=positions).chunk(feature=-1))
 
     def rows(self, block_rows: int) -> LazyRows:
-        return LazyRows(self.points.data, self.weights).in_blocks(block_rows)
+        return self._cut(block_rows)
+
+    @cached_property
+    def _cut(self) -> Callable[[int], LazyRows]:
+        """All passes share the rows, and so the work of cutting their graph."""
+        return cache(LazyRows(self.points.data, self.weights).in_blocks)
 
     def outline(self) -> dict[str, Any]:
         """What is known of the input without reading it, as a result's header keeps it."""

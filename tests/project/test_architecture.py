@@ -19,7 +19,13 @@ ROOMS += [*(f"io.{name}" for name in IO), "estimators", "jobs", "plot", "cli"]
 BESIDE = ["baselines", "datasets", "metrics"]
 LIBRARIES = {"core": {"llvmlite", "numba", "numpy", "scipy"}}
 LIBRARIES["legacy"] = LIBRARIES["core"]
-LIBRARIES["engine"] = LIBRARIES["core"] | {"dask", "distributed", "threadpoolctl", "IPython"}
+LIBRARIES["engine"] = LIBRARIES["core"] | {
+    "dask",
+    "distributed",
+    "cloudpickle",
+    "threadpoolctl",
+    "IPython",
+}
 FLOORS = {ROOT, ROOT / "core", ROOT / "io"}
 FILES = [path for path in ROOT.rglob("*.py") if path.parent not in FLOORS or "__" not in path.name]
 

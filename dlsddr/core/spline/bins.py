@@ -15,6 +15,7 @@ from dlsddr.core.jit import Array, highest_bit, kernel, plain
 PLACE_BITS = 42
 #: The sums of a level take bins of its bricks' side over 2 to this power.
 BIN_BITS = 4
+_END = 2**63 - 1  # above every key
 
 
 class Bins(NamedTuple):
@@ -39,15 +40,18 @@ def merge_bins(size: int, most: int, *parts: Bins) -> Bins:
 
     They stay fine enough for one more level, so that every sweep of the rows gains.
     """
-    if (half := len(parts) // 2) and len(parts) > 2:
-        parts = tuple(merge_bins(size, most, *some) for some in (parts[:half], parts[half:]))
-    keys = np.concatenate([part.keys for part in parts])
-    weights = np.concatenate([part.weights for part in parts], dtype=np.float64)
-    if half:
-        keys, weights = _interleave(keys, weights, len(parts[0].keys))
+    keys, weights = parts[0].keys, parts[0].weights
+    if len(parts) > 1:
+        keys = np.concatenate([each for part in parts for each in (part.keys, [_END])])
+        gap = np.zeros((1, 2), np.int8)
+        weights = np.concatenate([each for part in parts for each in (part.weights, gap)])
+        lengths = np.array([len(part.keys) + 1 for part in parts])
+        keys, weights = _interleave(keys, weights, np.cumsum(lengths) - lengths)
     counts = _count_bins(size, keys, np.array([0]), np.array([len(keys)]))
     shift = _least_shift(size, most, counts, parts)
-    return Bins(*coarsen(keys, weights, shift * size), shift)
+    if counts[0, shift] < len(keys) or shift > min(part.shift for part in parts):
+        keys, weights = coarsen(keys, plain(weights), shift * size)
+    return Bins(keys, plain(weights), shift)
 
 
 def gather_bricks(
@@ -111,15 +115,23 @@ def _coarsen(keys: Array, weights: Array, bits: int) -> tuple[Array, Array]:
 
 
 @kernel
-def _interleave(keys: Array, weights: Array, middle: int) -> tuple[Array, Array]:
-    """Merge the sorted keys before and after the ``middle``, with no branch to mispredict."""
-    merged, theirs, i, j = np.empty(len(keys), np.int64), np.empty(weights.shape), 0, middle
-    for k in range(len(keys)):
-        is_less = keys[np.uint64(i)] <= keys[np.uint64(min(j, len(keys) - 1))]
-        is_first = np.int64((i < middle) & (is_less | (j == len(keys))))
-        at, i, j = np.uint64(j + is_first * (i - j)), i + is_first, j + 1 - is_first  # type: ignore[assignment]
-        merged[k], theirs[k, 0], theirs[k, 1] = keys[at], weights[at, 0], weights[at, 1]
-    return merged, theirs
+def _interleave(keys: Array, weights: Array, heads: Array) -> tuple[Array, Array]:
+    """Merge ascending runs of keys from their ``heads`` to `_END`, with no branch to mispredict."""
+    merged, sums, count = np.empty(len(keys), np.int64), np.empty(weights.shape), 0
+    while True:
+        least, plain_sum, signed_sum = _END, 0.0, 0.0
+        for run in range(len(heads)):
+            least = min(least, keys[np.uint64(heads[run])])
+        if least == _END:
+            return merged[:count], sums[:count]
+        for run in range(len(heads)):
+            at = np.uint64(heads[run])
+            is_least = np.int64(keys[at] == least)
+            plain_sum += is_least * weights[at, 0]
+            signed_sum += is_least * weights[at, 1]
+            heads[run] += is_least
+        merged[count], sums[count, 0], sums[count, 1] = least, plain_sum, signed_sum
+        count += 1
 
 
 @kernel
