@@ -1,6 +1,4 @@
-import sys
-
-from dlsddr.cli import main
+from dlsddr.cli import as_process
 
 if __name__ == "__main__":
-    sys.exit(main())
+    as_process()

@@ -1,5 +1,6 @@
 """The ``dlsddr`` command."""
 
+import atexit
 import logging
 import os
 import signal
@@ -7,8 +8,8 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn
 
 from dlsddr.cli.arguments import parse
 from dlsddr.cli.commands import run
@@ -16,6 +17,22 @@ from dlsddr.errors import InputError, StoreError
 from dlsddr.io.storage.secrets import redact, remember_secrets
 
 _FAILED, _CRASHED, _INTERRUPTED = 1, 70, 130
+
+
+def as_process() -> NoReturn:
+    """Run the command, and end without unloading the libraries, a tenth of a small job's time."""
+    statuses: list[int] = []
+
+    @atexit.register  # before any library's handler, so that it runs after them
+    def leave() -> None:
+        with suppress(IndexError, AttributeError, OSError, ValueError):  # end in the usual way
+            logging.shutdown()
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(statuses[0])
+
+    statuses.append(main())
+    sys.exit(statuses[0])
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -35,13 +35,18 @@ def _sources(module: str) -> bytes:
     return path.read_bytes() if path.is_file() else b""
 
 
+@cache
+def _imports(module: str) -> list[str]:
+    return [name.decode() for name in _IMPORT.findall(_sources(module))]
+
+
 def _digest(module: str) -> str:
     """Hash the module, all of the core that it imports, and the processor."""
     seen, waiting = set(), [module]
     while waiting:
         if (name := waiting.pop()) not in seen:
             seen.add(name)
-            waiting += map(bytes.decode, _IMPORT.findall(_sources(name)))
+            waiting += _imports(name)
     processor = " ".join(
         str(getattr(numba.config, key, None)) for key in ("CPU_NAME", "CPU_FEATURES")
     )
