@@ -4,10 +4,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array
+from dlsddr.core.jit import Array, plain
 from dlsddr.core.sample.cosine import chart, from_chart
 from dlsddr.core.sample.geometry import Geometry, Space, flat_space
-from dlsddr.core.sample.sampling import finite_rows
+from dlsddr.core.sample.sampling import FOLD, finite_rows
 
 Scaling = Literal["columns", "common"]
 _CACHED_VALUES = 2**17
@@ -36,9 +36,7 @@ class Scaler(NamedTuple):
         points = self.geometry.flatten(points) if self.geometry else points
         if len(self.kept) < len(self.origin):
             points = points[:, self.kept]
-        working = np.subtract(points, self.origin[self.kept], dtype=np.float64, order="C")
-        working /= self.scales[self.kept]
-        return working
+        return _standardized(plain(points), self.origin[self.kept], self.scales[self.kept])
 
     def _project(self, points: Array, directions: Array) -> Array:
         """Work in the precision of the ``directions``, once the origin is taken off."""
@@ -174,3 +172,13 @@ def _without_redundant(scaler: Scaler, points: Array, varying: Array) -> Scaler:
     expansion = np.linalg.lstsq(gram[np.ix_(kept, kept)], gram[kept, :-1])[0]
     expansion[:, kept[:-1]] = np.eye(len(kept), len(kept) - 1)
     return scaler._replace(kept=np.array(kept[:-1]), expansion=expansion)
+
+
+def _standardized(points: Array, origin: Array, scales: Array) -> Array:
+    """NumPy is slow on short rows, so many are taken as one."""
+    working, whole = np.empty(points.shape), len(points) // FOLD * FOLD
+    for rows, count in (slice(whole), FOLD), (slice(whole, None), 1):
+        given, out = (part[rows].reshape(-1, count * len(origin)) for part in (points, working))
+        np.subtract(given, np.tile(origin, count), out=out)
+        out /= np.tile(scales, count)
+    return working
