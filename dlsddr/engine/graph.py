@@ -66,9 +66,9 @@ class Graph:
     def _merge_groups(
         self, name: str, merge: Callable[..., Any], parts: list[TaskRef], length: int
     ) -> list[TaskRef]:
-        """Call ``merge`` on each group of so many ``parts``."""
-        runs = (parts[at : at + length] for at in range(0, len(parts), length))
-        return [self.call(name, merge, *run) for run in runs]
+        """Call ``merge`` on groups of at most so many ``parts``; even ones, so that none lags."""
+        groups = np.array_split(np.arange(len(parts)), -(-len(parts) // length))
+        return [self.call(name, merge, *parts[some[0] : some[-1] + 1]) for some in groups]
 
     def reduce(
         self, name: str, combine: Callable[..., Any], parts: list[TaskRef], fan_in: int = 8
