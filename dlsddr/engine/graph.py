@@ -41,6 +41,13 @@ def within_task(function: Callable[..., Any], *arguments: Any) -> Any:
         _is_within_task.reset(token)
 
 
+class _Source(Task):
+    """Dask spreads such tasks over all workers. Others go to the one that holds their input."""
+
+    __slots__ = ()
+    data_producer = True
+
+
 class Graph:
     """Tasks added one by one. Far cheaper than thousands of ``dask.delayed`` objects."""
 
@@ -58,9 +65,11 @@ class Graph:
         self.tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
-    def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+    def call(
+        self, name: str, function: Callable[..., Any], *arguments: Any, is_source: bool = False
+    ) -> TaskRef:
         key = self._key(name)
-        self.tasks[key] = Task(key, function, *arguments)
+        self.tasks[key] = (_Source if is_source else Task)(key, function, *arguments)
         return TaskRef(key)
 
     def _merge_groups(

@@ -43,6 +43,11 @@ class Run:
         wanted = (*blocks, *(task.dependencies for task in tasks.values()))
         return list({key: None for keys in wanted for key in keys if key not in tasks})
 
+    @cached_property
+    def is_source(self) -> bool:
+        """Whether it reads storage, and not what workers hold."""
+        return any(task.data_producer or not task.dependencies for task in self._parts[1].values())
+
     def read(self, given: Sequence[Any]) -> Iterator[list[Any]]:
         """Yield each block's arrays, from the values of its `needs`. Only what is needed stays."""
         (blocks, tasks), values = self._parts, dict(zip(self.needs, given, strict=True))

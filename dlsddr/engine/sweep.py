@@ -56,8 +56,8 @@ class LazyRows:
         graph, answers = Graph(runs.shared), []
         shared = graph.hold(f"{name}-step", partial(_call, step, merge))
         for first, run in runs.each:
-            places = first, tuple(starts[first : first + len(run)])
-            answers.append(graph.call(name, call, shared, run, *places, *map(TaskRef, run.needs)))
+            given = run, first, tuple(starts[first : first + len(run)]), *map(TaskRef, run.needs)
+            answers.append(graph.call(name, call, shared, *given, is_source=run.is_source))
         return graph, answers
 
     def _keyed_graph(self) -> tuple[dict[Any, Any], list[list[Any]]]:

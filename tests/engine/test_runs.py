@@ -65,6 +65,14 @@ def test_a_run_reads_its_own_chunks_and_each_once(chunk, n_runs):
     assert sorted(reads) == ROWS[::chunk, 0].tolist()
 
 
+def test_runs_that_read_storage_are_free_to_go_to_any_worker(client, tmp_path):
+    points = da.from_zarr(zarr.create_array(tmp_path / "rows.zarr", data=ROWS, chunks=(10, 2)))
+    for each, is_source in (points, True), (points.persist() + 1, False):
+        graph, answers = LazyRows(each).each_block("test", listed, add_up)
+        sent = pickle.loads(pickle.dumps([graph.tasks[answer.key] for answer in answers]))
+        assert {task.data_producer for task in sent} == {is_source}
+
+
 def test_sweeps_share_their_runs_and_nothing_else_keeps_those():
     one, two = (LazyRows(points) for points in [stored(10)] * 2)
     assert one._runs is two._runs
