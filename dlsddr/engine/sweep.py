@@ -1,7 +1,7 @@
 """The one way to pass over the rows: a step for each block, and a tree that merges the answers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from operator import call
@@ -89,15 +89,18 @@ def _call(
     starts: tuple[int, ...],
     *given: Any,
 ) -> Any:
+    # No name may hold a block, so that each is freed before the next is read.
     blocks = run.read(given)
+    answers = (step(Block(first + k, start, *next(blocks))) for k, start in enumerate(starts))
+    return _merged(merge, answers, len(starts))
 
-    def answer(some: range) -> Any:
-        if len(some) == 1:
-            return step(Block(first + some[0], starts[some[0]], *next(blocks)))
-        each = math.ceil(len(some) / _MERGED_AT_ONCE)
-        return merge(*(answer(some[at : at + each]) for at in range(0, len(some), each)))
 
-    return answer(range(len(starts)))
+def _merged(merge: Any, answers: Iterator[Any], count: int) -> Any:
+    """Merge the next ``count`` answers in a tree."""
+    if count == 1:
+        return next(answers)
+    each = math.ceil(count / _MERGED_AT_ONCE)
+    return merge(*(_merged(merge, answers, min(each, count - at)) for at in range(0, count, each)))
 
 
 def choose_block_rows(points: da.Array) -> int:

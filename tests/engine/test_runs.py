@@ -1,8 +1,10 @@
 """Sweeps of so many blocks that each task takes several."""
 
+import gc
 import pickle
 import weakref
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -79,6 +81,22 @@ def test_sweeps_share_their_runs_and_nothing_else_keeps_those():
     runs = weakref.ref(one._runs)
     del one, two
     assert runs() is None
+
+
+@pytest.mark.parametrize("chunk", [10, 100])
+def test_a_block_is_freed_before_the_next_with_no_garbage_collection(chunk):
+    seen = []
+
+    def count_alive(block):
+        seen.append(weakref.ref(block.points))
+        return [sum(ref() is not None for ref in seen)]
+
+    gc.disable()
+    try:
+        with dask.config.set(scheduler="sync"):
+            assert set(LazyRows(stored(chunk)).sweep("test", count_alive, add_up)) == {1}
+    finally:
+        gc.enable()
 
 
 def test_a_run_lets_go_of_a_chunk_after_its_last_block():
