@@ -27,7 +27,7 @@ _FEWEST_BLOCKS = 8
 _MANY_TASKS, _LONGEST_RUN = 1000, 16
 _MERGED_AT_ONCE = 4  # within a task, which bounds its memory
 
-# By the names of the arrays, for as long as any `LazyRows` has them.
+# By their arrays, for as long as any `LazyRows` has them.
 _known_runs: WeakValueDictionary[tuple[Any, ...], Runs] = WeakValueDictionary()
 
 
@@ -70,7 +70,8 @@ class LazyRows:
     @cached_property
     def _runs(self) -> Runs:
         length = min(math.ceil(self.points.numblocks[0] / _MANY_TASKS), _LONGEST_RUN)
-        names = self.points.name, getattr(self.weights, "name", None), length
+        # A persisted array keeps its name, so the graph counts too.
+        names = tuple((a.name, id(a.dask)) for a in (self.points, self.weights) if a is not None)
         if (runs := _known_runs.get(names)) is None:
             runs = _known_runs[names] = cut_runs(*self._keyed_graph(), length)
         return runs

@@ -77,7 +77,7 @@ def test_runs_that_read_storage_are_free_to_go_to_any_worker(client, tmp_path):
 
 def test_sweeps_share_their_runs_and_nothing_else_keeps_those():
     one, two = (LazyRows(points) for points in [stored(10)] * 2)
-    assert one._runs is two._runs
+    assert one._runs is two._runs is not LazyRows(one.points.persist())._runs
     runs = weakref.ref(one._runs)
     del one, two
     assert runs() is None
