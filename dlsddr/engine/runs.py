@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import cloudpickle
-from dask.task_spec import Alias, Task
+from dask.task_spec import DataNode, GraphNode
 
 _SHARED = -1
 
@@ -68,6 +68,11 @@ class Runs:
     shared: dict[Any, Any]  # the rest of the graph
 
 
+def _is_work(node: Any) -> bool:
+    """Whether it is a task or an alias, and not data, which a graph should hold once."""
+    return isinstance(node, GraphNode) and not isinstance(node, DataNode)
+
+
 def _steps_for(blocks: Sequence[Sequence[Any]], tasks: Mapping[Any, Any]) -> Iterator[list[Any]]:
     """Yield for each block the tasks that it is the first to need, each after those it needs."""
     seen = set()
@@ -77,7 +82,7 @@ def _steps_for(blocks: Sequence[Sequence[Any]], tasks: Mapping[Any, Any]) -> Ite
             key, is_ready = waiting.pop()
             if is_ready:
                 found.append(key)
-            elif key not in seen and isinstance(tasks.get(key), Task | Alias):
+            elif key not in seen and _is_work(tasks.get(key)):
                 seen.add(key)
                 waiting += [(key, True), *((need, False) for need in tasks[key].dependencies)]
         yield found
