@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array, plain
+from dlsddr.core.jit import Array
 from dlsddr.core.sample.cosine import chart, from_chart
 from dlsddr.core.sample.geometry import Geometry, Space, flat_space
 from dlsddr.core.sample.sampling import FOLD, finite_rows
@@ -36,7 +36,7 @@ class Scaler(NamedTuple):
         points = self.geometry.flatten(points) if self.geometry else points
         if len(self.kept) < len(self.origin):
             points = points[:, self.kept]
-        return _standardized(plain(points), self.origin[self.kept], self.scales[self.kept])
+        return _standardized(points, self.origin[self.kept], self.scales[self.kept])
 
     def _project(self, points: Array, directions: Array) -> Array:
         """Work in the precision of the ``directions``, once the origin is taken off."""
@@ -179,6 +179,6 @@ def _standardized(points: Array, origin: Array, scales: Array) -> Array:
     working, whole = np.empty(points.shape), len(points) // FOLD * FOLD
     for rows, count in (slice(whole), FOLD), (slice(whole, None), 1):
         given, out = (part[rows].reshape(-1, count * len(origin)) for part in (points, working))
-        np.subtract(given, np.tile(origin, count), out=out)
+        np.subtract(given, np.tile(origin, count), out=out, dtype=np.float64)
         out /= np.tile(scales, count)
     return working
