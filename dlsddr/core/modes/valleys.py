@@ -14,6 +14,7 @@ from dlsddr.core.modes.branches import branches_at
 from dlsddr.core.modes.profiles import LEAST_DIP, count_profiles, scan_profiles
 from dlsddr.core.modes.saddles import Saddles
 from dlsddr.core.modes.significance import rises_of
+from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import Observations
 from dlsddr.core.sample.scaling import weighted_quantiles
 
@@ -67,10 +68,8 @@ def _along_valleys(
     volumes = (
         _VALLEY_THICKNESS * cells[:, 0] * np.minimum(lengths, _LONGEST_VALLEY * cells).prod(axis=1)
     )
-    levels, stretch = (
-        heights + _stretches(fit, saddles.places),
-        fit.space.log_stretch(saddles.places),
-    )
+    levels = heights + _stretches(fit.space, saddles.places, cells[:, 0])
+    stretch = fit.space.log_stretch(saddles.places)
     overshoots = _overshoots(fit, land.peaks, sample.rows)
     tops = (land.peaks.heights - overshoots)[saddles.pairs]
     rows = 1 + volumes * np.exp(np.minimum(saddles.heights - stretch, 500))
@@ -101,7 +100,8 @@ def _overshoots(fit: Fit, peaks: Peaks, observed: Observations) -> Array:
     if len(fit.space.periods) > 1 and not fit.space.periods.any():
         edges = np.maximum(edges, 1.5 * _is_beside_rim(fit, peaks, observed.points, 3 * cells))
     # Few rows blur an edge, and leave no overshoot.
-    return 0.2 * edges * min(fit.sites.weights.sum() / 10_000, 1) + _stretches(fit, peaks.places)
+    at_edges = 0.2 * edges * min(fit.sites.weights.sum() / 10_000, 1)
+    return at_edges + _stretches(fit.space, peaks.places, cells)
 
 
 def _is_beside_rim(fit: Fit, peaks: Peaks, points: Array, reaches: Array) -> Array:
@@ -117,11 +117,10 @@ def _is_beside_rim(fit: Fit, peaks: Peaks, points: Array, reaches: Array) -> Arr
     return is_beside
 
 
-def _stretches(fit: Fit, places: Array) -> Array:
+def _stretches(space: Space, places: Array, cells: Array) -> Array:
     """Return by how much a sphere's log stretch changes within a cell, which cannot follow that.
 
     It is next to nothing but at the pole of the projection.
     """
-    cells = 0.5 / np.sqrt(fit.field.at(places, 1).stiffness[:, :1, 0])
-    outer = np.linalg.norm(places, axis=1, keepdims=True) + cells
-    return fit.space.log_stretch(outer) - fit.space.log_stretch(places)
+    outer = np.linalg.norm(places, axis=1) + cells
+    return space.log_stretch(outer[:, None]) - space.log_stretch(places)
