@@ -23,7 +23,7 @@ from dlsddr import LSDRF, LSLDGC, open_result, plot
 from dlsddr.core.sample.sampling import Block
 from dlsddr.estimators.fitted import Fitted
 from dlsddr.jobs.kept_rows import Keeper, merge_kept
-from tests import clouds
+from tests import clouds, measures
 
 CHUNK_ROWS, SCORED_ROWS = 10**6, 5 * 10**6
 BLOBS: dict[str, Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray]]] = {
@@ -89,13 +89,9 @@ def webs(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
         )
         seconds = best_time(lambda: model.fit(X), 1 if number else 2)
         curves = Fitted(model).summary
-        scores = zip(
-            ("precision", "recall", "F1"), clouds.match_curves(curves, truth, 0.03), strict=True
-        )
-        rows[name] = dict(scores) | {
-            "fit s": seconds,
-            "coefficients": model.cv_results_["n_centers"].max(),
-        }
+        scores = measures.strict_score(clouds.curve_segments(curves), measures.chained(truth), 0.03)
+        rows[name] = dict(zip(("precision", "recall", "F1"), scores, strict=True))
+        rows[name]["fit s"] = seconds
         if size == 2:
             axes.flat[number].plot(*X[:: n_rows // 40_000].T, ",", color="0.6")
             axes.flat[number].add_collection(

@@ -1,11 +1,10 @@
-"""Filaments against true maps, beside a smoothed histogram's skeleton and, on the sphere, SCMS.
+"""Filaments against true maps, beside a smoothed histogram's skeleton; and their twins.
 
 Run as ``python -m benchmarks.maps DATA``, where DATA holds the folders ``maps``, ``spatial`` and
 ``angles``. The pictures go to ``output/map-*.png``.
 """
 
 import argparse
-import time
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
@@ -14,21 +13,22 @@ from typing import Any, NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.collections import LineCollection
 from scipy.ndimage import gaussian_filter
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from sklearn.metrics import adjusted_rand_score
 
+from benchmarks.clumps import curves_of, mean_overlap
 from benchmarks.common import OUTPUT, quiet, report
 from dlsddr import LSDRF, LSLDGC
 from dlsddr.core.sample.geometry import unit_vectors
 from dlsddr.estimators.fitted import Fitted
-from tests import clouds
+from tests import clouds, measures
 
 RADIUS = np.degrees(1)
-SCMS_ROWS, SCMS_STARTS = 8000, 2000
 
 
 class Map(NamedTuple):
@@ -41,9 +41,6 @@ class Map(NamedTuple):
 
     def embed(self, places: np.ndarray) -> np.ndarray:
         return RADIUS * unit_vectors(places) if self.is_sphere else places
-
-    def along(self, segments: np.ndarray) -> np.ndarray:
-        return clouds.along(self.embed(segments), self.tolerance / 3)
 
 
 def read(data: Path, name: str, columns: list[str] | None = None) -> pd.DataFrame:
@@ -73,6 +70,15 @@ def read_maps(data: Path) -> Iterator[Map]:
     theirs = read(data, "maps/sdss_z005_disperse").to_numpy()
     galaxies = read(data, "spatial/sdss_galaxies_z005").to_numpy()[:, :2]
     yield Map("sdss", galaxies, polylines(theirs[:, :2], theirs[:, 2]), 1, 0, True)
+    segments = polylines(theirs[:, :2], theirs[:, 2])
+    inside = [(each[..., 0] > 120) & (each[..., 0] < 250) for each in (galaxies, segments)]
+    yield Map("sdss-flat", *map(flattened, (galaxies[inside[0]], segments[inside[1].all(1)])), 1, 0)
+
+
+def flattened(places: np.ndarray) -> np.ndarray:
+    """The sinusoidal projection about the middle of the survey's main area."""
+    longitude, latitude = np.moveaxis(places, -1, 0)
+    return np.stack([(longitude - 185) * np.cos(np.radians(latitude)), latitude], axis=-1)
 
 
 def agreement(found: np.ndarray, truth: KDTree, needed: np.ndarray, tolerance: float) -> np.ndarray:
@@ -85,7 +91,7 @@ def agreement(found: np.ndarray, truth: KDTree, needed: np.ndarray, tolerance: f
 
 
 def skeletons(case: Map) -> Iterator[np.ndarray]:
-    """Yield the skeleton's pixels for 15 settings of the smoothing and the threshold."""
+    """Yield the skeleton's segments for 15 settings of the smoothing and the threshold."""
     from skimage.morphology import skeletonize
 
     step, (low, high) = case.tolerance / 2, np.quantile(case.points, [0, 1], axis=0)
@@ -95,23 +101,16 @@ def skeletons(case: Map) -> Iterator[np.ndarray]:
         smooth = gaussian_filter(counts, width)
         # The threshold leaves out this share of the points.
         level = np.quantile(smooth, share, weights=counts, method="inverted_cdf")
-        yield low + step * (np.argwhere(skeletonize(smooth > level)) + 0.5)
-
-
-def scms(case: Map) -> Iterator[np.ndarray]:
-    """Yield ridge points for three bandwidths, less the faintest fifth, as its manual advises."""
-    from sconce.DirSCMS import DirKDE, DirSCMSLog
-
-    rows = unit_vectors(np.random.default_rng(0).permutation(case.points)[:SCMS_ROWS])
-    for bandwidth in np.radians([1, 2, 4]):
-        density = DirKDE(rows[:SCMS_STARTS], rows, h=bandwidth)
-        starts = rows[:SCMS_STARTS][density > np.quantile(density, 0.2)]
-        ends = DirSCMSLog(starts, rows, d=1, h=bandwidth, eps=1e-2, max_iter=12)[:, :, -1]
-        yield clouds.degrees(ends[np.isfinite(ends).all(axis=1)])
+        pixels = np.argwhere(skeletonize(smooth > level))
+        index = KDTree(pixels)
+        tree = minimum_spanning_tree(index.sparse_distance_matrix(index, 1.5).tocsr())
+        yield low + step * (pixels[np.transpose(tree.nonzero())] + 0.5)
 
 
 def largest_network(curves: Any) -> float:
     """Return the share of the length that the largest connected network holds."""
+    if not curves.sizes["filament"]:
+        return 0.0
     ends, lengths = curves["filament_nodes"].values, curves["length"].values
     count = curves.sizes["node"] + len(ends)
     ends = np.where(ends < 0, count - 1 - np.arange(len(ends))[:, None], ends)  # free loops
@@ -119,53 +118,42 @@ def largest_network(curves: Any) -> float:
     return np.bincount(parts[ends[:, 0]], lengths).max() / lengths.sum()
 
 
-def score_maps(data: Path) -> pd.DataFrame:
+def score_maps(data: Path, with_peer: bool) -> pd.DataFrame:
+    """The scores are the mean of three twins'. Their bandwidth is the tolerance."""
     rows = {}
     for case in read_maps(data):
-        truth = KDTree(case.along(case.truth))
-        near = KDTree(case.embed(case.points)).query_ball_point(
-            truth.data, case.tolerance, return_length=True
-        )
-        judge = truth, truth.data[near >= case.least], case.tolerance
-        start = time.perf_counter()
-        model = LSDRF(geometry="sphere" if case.is_sphere else None, random_state=0).fit(
-            case.points
-        )
-        seconds, curves = time.perf_counter() - start, Fitted(model).summary
-        found = case.along(clouds.curve_segments(curves))
-        row = dict(zip(("precision", "recall", "F1"), agreement(found, *judge), strict=True))
-        row |= {"curves": curves.sizes["filament"], "mean length": curves["length"].mean().item()}
-        row |= {"largest network": largest_network(curves), "fit s": seconds}
-        pictures = {"dlsddr": clouds.degrees(found) if case.is_sphere else found}
-        for name, peer in {"histogram": skeletons, "SCMS": scms}.items():
-            if case.is_sphere or name != "SCMS":
-                tried = [(agreement(case.embed(each), *judge)[2], each) for each in peer(case)]
-                row[f"{name} F1"], pictures[name] = max(tried, key=lambda pair: pair[0])
-        draw(case, clouds.degrees(truth.data) if case.is_sphere else truth.data, pictures)
+        geometry, tolerance = "sphere" if case.is_sphere else None, case.tolerance
+        judge = case.embed(case.truth), tolerance, case.embed(case.points), case.least
+        twins = list(measures.twins(case.points))
+        found = [Fitted(LSDRF(geometry=geometry, random_state=s).fit(X)).summary for s, X in twins]
+        chosen = [clouds.curve_segments(curves) for curves in found]
+        given = [curves_of(X, s, geometry=geometry, bandwidth=tolerance) for s, X in twins]
+        scores = np.mean([measures.strict_score(case.embed(c), *judge) for c in chosen], axis=0)
+        row = dict(zip(("precision", "recall", "F1"), scores, strict=True))
+        row |= {"curves": found[0].sizes["filament"], "largest network": largest_network(found[0])}
+        for name, answers in {"twins": chosen, "with a bandwidth": given}.items():
+            row[name] = mean_overlap([case.embed(each) for each in answers], tolerance)
+        if with_peer:
+            tried = (measures.strict_score(case.embed(s), *judge)[2] for s in skeletons(case))
+            row["histogram F1"] = max(tried)
+        draw(case, *chosen[:2])
         rows[case.name] = row
     return pd.DataFrame(rows).T
 
 
-def draw(case: Map, truth: np.ndarray, pictures: dict[str, np.ndarray]) -> None:
+def draw(case: Map, one: np.ndarray, other: np.ndarray) -> None:
+    """Draw two twins over each other, and over the truth."""
     low, high = np.quantile(case.points, [0.002, 0.998], axis=0)
-    aspect, count = (high - low)[1] / (high - low)[0], len(pictures)
-    shape, size = (
-        ((count, 1), (16, 16 * aspect * count + 1))
-        if aspect < 0.7
-        else ((1, count), (10 * count, 10 * aspect))
-    )
-    figure, axes = plt.subplots(*shape, figsize=size, layout="constrained")
-    for ax, (name, found) in zip(axes, pictures.items(), strict=True):
+    figure, ax = plt.subplots(figsize=(16, 12), layout="constrained")
+    ax.plot(*case.points[:: len(case.points) // 150_000 + 1].T, ",", color="0.4")
+    for segments, color, width in (case.truth, "lime", 0.6), (one, "r", 2.4), (other, "b", 1):
         if case.is_sphere and low[0] > 0:  # longitudes from 0 to 360
-            truth, found = (np.c_[each[:, 0] % 360, each[:, 1]] for each in (truth, found))
-        ax.plot(*case.points[:: len(case.points) // 150_000 + 1].T, ",", color="0.3")
-        ax.plot(*truth.T, ",", color="c")
-        ax.plot(*found.T, ".", color="r", ms=1)
-        ax.set(
-            title=f"{case.name}: {name}", xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=1
-        )
+            segments = np.stack([segments[..., 0] % 360, segments[..., 1]], axis=-1)
+        shown = np.ptp(segments[..., 0], axis=1) < 180 if case.is_sphere else ...
+        ax.add_collection(LineCollection(segments[shown], color=color, lw=width, zorder=3))
+    ax.set(title=case.name, xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=1)
     OUTPUT.mkdir(exist_ok=True)
-    figure.savefig(OUTPUT / f"map-{case.name}.png", dpi=90)
+    figure.savefig(OUTPUT / f"map-{case.name}.png", dpi=90, bbox_inches="tight")
     plt.close(figure)
 
 
@@ -204,31 +192,15 @@ def score_invariance(data: Path) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-def score_nulls(draws: int) -> pd.DataFrame:
-    """The share of draws with no filament."""
-    shapes = {name: clouds.ONE_CLUSTER[name] for name in ("box", "disc")}
-    shapes["cube"] = lambda n, rng: rng.random((n, 3))
-    rows: dict[str, dict[str, float]] = {name: {} for name in shapes}
-    for (name, make), n_rows in product(shapes.items(), (500, 5000, 50_000)):
-        fits = (
-            LSDRF(random_state=s).fit(make(n_rows, np.random.default_rng(s))) for s in range(draws)
-        )
-        rows[name][f"{n_rows:,} rows"] = np.mean(
-            [not Fitted(fit).summary.sizes["filament"] for fit in fits]
-        )
-    return pd.DataFrame(rows).T
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--draws", type=int, default=20)
-    parser.add_argument("--only", nargs="+", choices=("scores", "invariance", "nulls"))
+    parser.add_argument("--alone", action="store_true", help="leave out the peer")
+    parser.add_argument("--only", nargs="+", choices=("scores", "invariance"))
     options = parser.parse_args()
     tables = {
-        "scores": lambda: score_maps(options.data),
+        "scores": lambda: score_maps(options.data, not options.alone),
         "invariance": lambda: score_invariance(options.data),
-        "nulls": lambda: score_nulls(options.draws),
     }
     quiet()
     for table in options.only or tables:

@@ -13,10 +13,10 @@ from matplotlib.collections import LineCollection
 
 from benchmarks.common import OUTPUT, quiet, report
 from dlsddr import LSDRF
-from tests import clouds
+from tests import clouds, measures
 
-# Rows, and their noise across the curves. Each network spans about a unit.
-SIZES = [(1000, 0.008), (10_000, 0.003), (10_000, 0.012)]
+# Rows, their noise across the curves, and if each is a clump. Each network spans about a unit.
+SIZES = [(1000, 0.008, False), (10_000, 0.003, False), (10_000, 0.012, False), (1000, 0.008, True)]
 BACKGROUND, TOLERANCE = 0.25, 0.02
 
 
@@ -82,14 +82,18 @@ def draw(truth: np.ndarray, n_rows: int, noise: float, rng: np.random.Generator)
 
 def score_networks(seeds: range) -> pd.DataFrame:
     """The mean F1 of the curves' length within the tolerance."""
-    rows, (figure, axes) = [], plt.subplots(3, 6, figsize=(24, 12), layout="constrained")
-    for ((n_rows, noise), kind), ax in zip(product(SIZES, KINDS), axes.flat, strict=True):
+    rows, (figure, axes) = [], plt.subplots(4, 6, figsize=(24, 16), layout="constrained")
+    for ((n_rows, noise, is_clumped), kind), ax in zip(
+        product(SIZES, KINDS), axes.flat, strict=True
+    ):
         for seed in seeds:
-            truth = clouds.along(kind(rng := np.random.default_rng(seed)), 2e-4)
-            X = draw(truth, n_rows, noise, rng)
+            truth = kind(rng := np.random.default_rng(seed))
+            X = draw(clouds.along(truth, 2e-4), n_rows, noise, rng)
+            X = clouds.clumped(X, 20 * n_rows, rng) if is_clumped else X
             curves = LSDRF(random_state=0).fit(X).filaments(X)
-            score = clouds.match_curves(curves, truth[::20], TOLERANCE)[2]
-            rows.append({"kind": kind.__name__, "size": f"{n_rows:,}, {noise}", "F1": score})
+            score = measures.strict_score(clouds.curve_segments(curves), truth, TOLERANCE)[2]
+            size = f"{n_rows:,}{' clumps' * is_clumped}, {noise}"
+            rows.append({"kind": kind.__name__, "size": size, "F1": score})
         ax.plot(*X[:, :2].T, ".", color="0.6", ms=1)
         ax.add_collection(LineCollection(clouds.curve_segments(curves)[..., :2], color="r"))
         ax.set(title=f"{kind.__name__}: {score:.2f}", aspect=1)
@@ -103,4 +107,4 @@ if __name__ == "__main__":
     parser.add_argument("--first-seed", type=int, default=0)
     first = parser.parse_args().first_seed
     quiet()
-    report("networks", score_networks(range(first, first + 5)))
+    report("networks", score_networks(range(first, first + 3)))

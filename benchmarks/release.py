@@ -40,6 +40,17 @@ def web() -> float:
     return ridge_rows(lambda rng: clouds.web(30, 10**6, 3, rng)[0])
 
 
+def clumpy_fit() -> float:
+    """Return the CPU seconds of a ridge's fit to two million rows in clumps."""
+    from dlsddr import LSDRF
+
+    X = clouds.clumpy_web(40, 2 * 10**6, 2, np.random.default_rng(0))[0]
+    LSDRF(random_state=0).fit(X[:110_000])
+    start = time.process_time()
+    LSDRF(random_state=0).fit(X)
+    return time.process_time() - start
+
+
 def map_stage() -> float:
     """Return the seconds in which a job labels and writes its rows, from Zarr to Zarr."""
     import zarr
@@ -68,6 +79,7 @@ def map_stage() -> float:
 
 
 CASES = {
+    "CPU of a fit to 2M clumpy rows": clumpy_fit,
     "1M rows onto a circle in 3 columns": circle,
     "1M rows onto a web in 3 columns": web,
     "the map stage of 10M rows in 10,000 blobs": map_stage,
@@ -86,8 +98,10 @@ def work(case: str, package: str, pipe: Any) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", nargs="?", default="3b925e1")
-    commit, rows = parser.parse_args().commit, {}
+    parser.add_argument("commit", nargs="?", default="1fbcf3f")
+    parser.add_argument("--first", type=int, help="run only so many of the cases")
+    options, rows = parser.parse_args(), {}
+    commit = options.commit
     # It is kept, with its compiled code, for the next run.
     older = Path("build", f"release-{commit}").resolve()
     if not older.exists():
@@ -96,7 +110,7 @@ def main() -> None:
             subprocess.run(command, stdout=archive, check=True)
             with zipfile.ZipFile(archive) as files:
                 files.extractall(older)
-    for case in CASES:
+    for case in list(CASES)[: options.first]:
         now, then = (measure(work, (case, str(root)), 900) for root in (Path.cwd(), older))
         rows[case] = now | {f"release {name}": value for name, value in then.items()}
     table = pd.DataFrame(rows).T

@@ -75,7 +75,7 @@ def score_bundles(first: int, draws: int) -> pd.DataFrame:
             peer = HDBSCAN(min_cluster_size=n_rows // 4, min_samples=3)
             found = {"ours": TOOLS["ours"](X), "fast_hdbscan": peer.fit_predict(X)}
             with patch("dlsddr.estimators._lattice.has_close_curves", return_value=False):
-                found["without flats"] = TOOLS["ours"](X)
+                found["by the spline"] = TOOLS["ours"](X)
             scores = {name: adjusted_rand_score(truth, labels) for name, labels in found.items()}
             rows.append({"kinds": group, "rows of a curve": n_rows} | scores)
     return pd.DataFrame(rows).groupby(["kinds", "rows of a curve"]).mean()

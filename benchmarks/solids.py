@@ -19,12 +19,13 @@ import zarr
 from scipy.spatial import KDTree
 
 import dlsddr
+from benchmarks.clumps import curves_of, mean_overlap
 from benchmarks.common import OUTPUT, quiet, report
 from benchmarks.maps import polylines, read
 from dlsddr import LSDRF
 from dlsddr.cli import main
 from dlsddr.estimators.fitted import Fitted
-from tests import clouds, solids
+from tests import clouds, measures, solids
 
 XYZ = ["x", "y", "z"]
 #: Rows and noise of the surfaces, and the rows of each curve in a bundle with its background.
@@ -57,9 +58,11 @@ def scanned_curves(data: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, fl
 def score_scans(data: Path) -> pd.DataFrame:
     rows = {}
     for name, X, segments, tolerance in scanned_curves(data):
-        curves, truth = fit(X, 1, name)[1], clouds.along(segments, tolerance / 3)
-        rows[name] = *clouds.match_curves(curves, truth, tolerance), curves.sizes["filament"]
-    return pd.DataFrame(rows, ["precision", "recall", "F1", "curves"]).T
+        curves = fit(X, 1, name)[1]
+        scores = measures.strict_score(clouds.curve_segments(curves), segments, tolerance)
+        twins = mean_overlap([curves_of(some, s) for s, some in measures.twins(X, 2)], tolerance)
+        rows[name] = *scores, curves.sizes["filament"], twins
+    return pd.DataFrame(rows, ["precision", "recall", "F1", "curves", "twins"]).T
 
 
 def score_bundles(seeds: range) -> pd.DataFrame:
@@ -67,7 +70,8 @@ def score_bundles(seeds: range) -> pd.DataFrame:
     for name, (count, background), seed in product(solids.BUNDLES, BUNDLE_SIZES, seeds):
         X, truth = solids.bundle(name, count, np.random.default_rng(seed), background=background)
         curves = fit(X, 1, f"{name}-{count}" * (seed == seeds[0]))[1]
-        score, found = clouds.match_curves(curves, truth, 0.15)[2], curves.sizes["filament"]
+        found, segments = curves.sizes["filament"], clouds.curve_segments(curves)
+        score = measures.strict_score(segments, measures.chained(truth), 0.15)[2]
         rows.append({"kind": name, "rows": count, "F1": score, "three curves": found == 3})
     return pd.DataFrame(rows).groupby(["kind", "rows"], sort=False).mean().unstack(sort=False)
 
@@ -143,6 +147,18 @@ def score_roofs(data: Path) -> pd.DataFrame:
     return 100 * pd.concat(gaps).fillna(np.inf).median().to_frame("median cm").T
 
 
+def score_parkfield(data: Path) -> pd.DataFrame:
+    """The sheets' angle to the plane of all events, at each bandwidth in metres."""
+    X, rows = read(data, "solids/faults_parkfield")[XYZ].values, {}
+    for bandwidth in (250, 400, 500, 750, 1000, 1250, 1500):
+        sheets = Fitted(LSDRF(ridge_dim=2, bandwidth=bandwidth).fit(X)).summary
+        rows[f"{bandwidth} m"] = {"sheets": sheets.sizes["sheet"]}
+        if sheets.sizes["sheet"]:
+            ours, theirs = (np.linalg.eigh(np.cov(p.T))[1][:, 0] for p in (sheets["vertices"], X))
+            rows[f"{bandwidth} m"]["degrees"] = np.degrees(np.arccos(abs(ours @ theirs)))
+    return pd.DataFrame(rows).T
+
+
 def score_foam(count: int) -> pd.DataFrame:
     """Jobs from Zarr to Zarr on the walls of 200 cells, on two workers of 2 GiB."""
     X, truth = solids.foam_walls(200, count, np.random.default_rng(0))
@@ -173,6 +189,7 @@ if __name__ == "__main__":
         "nulls": lambda: score_nulls(range(options.seed, options.seed + 20)),
         "bunny": lambda: score_bunny(options.data),
         "roofs": lambda: score_roofs(options.data),
+        "parkfield": lambda: score_parkfield(options.data),
         "foam": lambda: score_foam(options.rows),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -12,7 +12,6 @@ if __name__ == "__main__":
     for n_features in (2, 4):
         X = dlsddr.datasets.noisy_curve("circle", 1000, n_features=n_features, random_state=0)
         dlsddr.LSDRF(random_state=0).fit(X).filaments(X)
-    # A curve with so little noise is thinner than its rows are apart.
-    X = dlsddr.datasets.noisy_curve("circle", 300, noise=0.005, n_features=3, random_state=0)
+    X = dlsddr.datasets.noisy_curve("circle", 300, n_features=3, random_state=0)
     for ridge_dim in (1, 2):
         dlsddr.LSDRF(ridge_dim=ridge_dim, random_state=0).fit(X).transform(X)

@@ -15,13 +15,11 @@ if len(sys.argv) != 2:
 output = Path("output")
 output.mkdir(exist_ok=True)
 
-# Earthquakes come in clumps, which chance alone does not make, so more than the default is asked.
 result = dlsddr.ridge(
     sys.argv[1],
     output / "catalogue.zarr",
     columns=["longitude", "latitude"],
     geometry="sphere",
-    min_significance=8,
     overwrite=True,
 )
 print(

@@ -119,8 +119,8 @@ def speck(n, size, rng):
     return X, labels
 
 
-def web(cells, n, size, rng, bend=0.0):
-    """Return rows near the edges of a Voronoi foam, 30% of them background, and points along those.
+def web(cells, n, size, rng, bend=0.0, background=0.3):
+    """Return rows near the edges of a Voronoi foam, in a ``background``, and points along those.
 
     The noise is 0.03 of a cell. With ``bend``, space is warped by that much, so the edges curve.
     """
@@ -130,13 +130,26 @@ def web(cells, n, size, rng, bend=0.0):
     edges = foam.vertices[np.unique(np.sort(pairs[pairs.min(axis=1) >= 0], axis=1), axis=0)]
     edges = edges[(np.abs(edges - side / 2) < side / 2).all(axis=(1, 2))]
     shares = np.linalg.norm(edges[:, 1] - edges[:, 0], axis=1) * rng.uniform(0.4, 1.6, len(edges))
-    starts, ends = edges[rng.choice(len(edges), round(0.7 * n), p=shares / shares.sum())].swapaxes(
-        0, 1
-    )
+    starts, ends = edges[
+        rng.choice(len(edges), round((1 - background) * n), p=shares / shares.sum())
+    ].swapaxes(0, 1)
     on, truth = starts + rng.random((len(starts), 1)) * (ends - starts), along(edges, 0.01)
     on, truth = (points + bend * np.sin(4 * np.roll(points, 1, axis=1)) for points in (on, truth))
     X = np.vstack([noisy(on, 0.03, rng), rng.uniform(0, side, (n - len(on), size))])
     return rng.permutation(X), truth
+
+
+def clumped(parents, n_rows, rng):
+    """Return rows in clumps within clumps, of very unequal sizes, around the ``parents``."""
+    for count, spread in ((n_rows // 5, 0.01), (n_rows, 0.002)):
+        sizes = (0.2 + rng.pareto(1.5, len(parents))).clip(max=200)
+        parents = noisy(rng.choice(parents, count, p=sizes / sizes.sum()), spread, rng)
+    return parents
+
+
+def clumpy_web(cells, n, size, rng):
+    parents, truth = web(cells, n // 20, size, rng, background=0.15)
+    return clumped(parents, n, rng), truth
 
 
 def along(segments, step):

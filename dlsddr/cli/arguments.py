@@ -18,7 +18,7 @@ JOB_OPTIONS = (
     *(*READING, "model", "overwrite"),
     *("random_state", "preset", "n_centers", "sample_size", "n_bootstrap", "standardize"),
     *("max_iter", "min_cluster_size", "n_clusters", "cluster_all", "ridge_dim"),
-    *("min_significance", "geometry", "period", "metric"),
+    *("min_significance", "geometry", "period", "metric", "bandwidth"),
 )
 _TEXT_OPTIONS = {"key", "secret", "token", "username", "password"}
 
@@ -56,6 +56,11 @@ def _size(text: str) -> int | float:
 
 def _periods(text: str) -> Any:
     lengths = [None if part.lower() == "none" else _size(part) for part in _names(text)]
+    return lengths if len(lengths) > 1 else lengths[0]
+
+
+def _lengths(text: str) -> Any:
+    lengths = [_size(part) for part in _names(text) or [""]]
     return lengths if len(lengths) > 1 else lengths[0]
 
 
@@ -132,6 +137,12 @@ def _add_fitting(parser: argparse.ArgumentParser, job: str) -> None:
             help="1 for curves (default), 2...",
         )
         add("--min-significance", type=_size, metavar="S", help="of a curve (default: 3)")
+    add(
+        "--bandwidth",
+        type=_lengths,
+        metavar="H[,H]",
+        help="blur the rows by this standard deviation, in their units (default: the data chooses)",
+    )
     add(
         "--sphere",
         dest="geometry",

@@ -12,6 +12,7 @@ from dlsddr.core.cache import awaits_compiling
 
 #: For each route, a module whose kernels every fit on it compiles.
 _MARKS = {"": "modes.tree", "lattice": "spline.evaluation", "kernels": "mixture.evaluation"}
+_MARKS["blur"] = "blur.cells"
 
 
 def compile_beside(route: str = "", ridge_dim: int = 0) -> None:

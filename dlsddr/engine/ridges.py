@@ -1,18 +1,22 @@
 """Graphs that find the curves and the sheets of any density, which each holds once."""
 
 from functools import partial
+from typing import NamedTuple
 
+import numpy as np
 from dask.task_spec import TaskRef
 
 from dlsddr.core.ascent.field import Fit, Motion
-from dlsddr.core.filaments import crest
+from dlsddr.core.filaments import evidence, network
 from dlsddr.core.filaments.bends import follow_bends
 from dlsddr.core.filaments.curves import Curves
-from dlsddr.core.filaments.network import REACH, build_network
-from dlsddr.core.jit import Array, concatenate
+from dlsddr.core.filaments.evidence import Links, Threshold, Verdict
+from dlsddr.core.filaments.nodes import Nodes, find_neighbours, find_nodes, nearby_pairs, thin_nodes
+from dlsddr.core.filaments.pruning import prune
+from dlsddr.core.jit import Array, concatenate, take
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sheets.meshes import Sheets
-from dlsddr.core.sheets.stars import Planes, Stars, find_planes, find_stars
+from dlsddr.core.sheets.stars import Planes, Stars, find_planes, find_stars, is_on_sheet
 from dlsddr.core.sheets.topology import edges_of
 from dlsddr.core.sheets.triangulation import triangulate
 from dlsddr.core.sheets.trimming import Middles, build_sheets, measure_edges
@@ -20,93 +24,98 @@ from dlsddr.engine.features import task_size
 from dlsddr.engine.graph import Graph
 
 
-def find_network(
-    fit: Fit, seeds: Array | None, max_iter: int, units: Array, least: float
-) -> Curves:
-    """Move the sites and any ``seeds`` (n, D) onto the ridge, and link and prune the nodes."""
+class Ridge(NamedTuple):
+    """The settings of a search."""
+
+    motion: Motion
+    units: Array  # (D,) of the input, in which the longest comes first
+    threshold: Threshold
+    roundest: float = 0.5  # of a sheet's nodes. A rounder one lies in a curve, a lump or a crossing
+
+
+def find_network(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Curves, Verdict]:
+    """Move the ``seeds`` (n, D) onto the ridge, and link and prune the nodes."""
     graph, space = Graph(), fit.space
-    model, nodes, count = _find_nodes(graph, fit, seeds, Motion(max_iter, 1))
-    pairs = graph.call("neighbours", partial(crest.nearby_pairs, space=space, reach=REACH), nodes)
-    links = [
-        graph.call("links", crest.measure_links, model, nodes, pairs, part, count)
-        for part in range(count)
+    model, nodes, near, count = _find_nodes(graph, fit, seeds, ridge.motion)
+    pairs = graph.call("neighbours", nearby_pairs, nodes, near)
+    lowest = _in_parts(graph, "links", evidence.lowest_between, count, model, nodes, pairs)
+    pairs = graph.call("network", partial(network.span, space), nodes, pairs, lowest)
+    links = _in_parts(graph, "links", evidence.measure_links, count, model, nodes, pairs)
+    return graph.run([graph.call("prune", partial(_curves, ridge), model, nodes, links)], "curves")[
+        0
     ]
-    network = graph.call("network", partial(_network, space, units, least), nodes, *links)
-    bent = graph.call("bends", follow_bends, model, network, Motion(max_iter, 1))
-    return graph.run([bent], "curves")[0]
 
 
-def find_meshes(fit: Fit, seeds: Array | None, max_iter: int, units: Array, least: float) -> Sheets:
+def _curves(ridge: Ridge, fit: Fit, nodes: Nodes, links: Links) -> tuple[Curves, Verdict]:
+    kept, verdict = prune(nodes, links, fit.space, ridge.threshold)
+    curves = network.as_curves(nodes, kept, fit.space, ridge.units)
+    return follow_bends(fit, curves, ridge.motion), verdict
+
+
+def find_meshes(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Sheets, Verdict]:
     """Do as `find_network` for a ridge of two dimensions."""
-    graph, motion = Graph(), Motion(max_iter, 2)
-    model, nodes, count = _find_nodes(graph, fit, seeds, motion)
+    graph = Graph()
+    model, nodes, _, count = _find_nodes(graph, fit, seeds, ridge.motion)
+    is_kept = _in_parts(
+        graph, "find-nodes", partial(is_on_sheet, ridge.roundest), count, model, nodes
+    )
+    nodes = graph.call("thin-nodes", take, nodes, is_kept)
     planes = graph.call("neighbours", find_planes, model, nodes)
-    stars = [
-        graph.call("stars", find_stars, model, nodes, planes, at, count) for at in range(count)
-    ]
-    joined = graph.call("merge-stars", _joined, *stars)
-    faces = graph.call("triangulate", partial(_triangulate, fit.space), nodes, planes, joined)
-    edges = graph.call("edges", _edges, faces)
-    measure = partial(measure_edges, motion=motion, n_parts=count)
-    middles = [
-        graph.call("edges", partial(measure, part=at), model, nodes, planes, edges)
-        for at in range(count)
-    ]
-    build = partial(_sheets, units, least)
-    return graph.run(
-        [graph.call("mesh", build, model, nodes, planes, joined, faces, *middles)], "sheets"
-    )[0]
+    stars = _in_parts(graph, "stars", find_stars, count, model, nodes, planes)
+    faces = graph.call("triangulate", partial(_triangulate, fit.space), nodes, planes, stars)
+    edges, measure = (
+        graph.call("edges", _edges, faces),
+        partial(measure_edges, ridge.motion, ridge.roundest),
+    )
+    middles = _in_parts(graph, "edges", measure, count, model, nodes, planes, edges)
+    mesh = graph.call("mesh", partial(_sheets, ridge), model, nodes, planes, stars, faces, middles)
+    return graph.run([mesh], "sheets")[0]
 
 
 def _edges(faces: Array) -> Array:
     return edges_of(faces)[0]
 
 
-def _joined(*stars: Stars) -> Stars:
-    return concatenate(stars)
-
-
-def _triangulate(space: Space, nodes: crest.Nodes, planes: Planes, stars: Stars) -> Array:
+def _triangulate(space: Space, nodes: Nodes, planes: Planes, stars: Stars) -> Array:
     return triangulate(nodes, planes.tangents, stars, space)
 
 
 def _sheets(
-    units: Array,
-    least: float,
+    ridge: Ridge,
     fit: Fit,
-    nodes: crest.Nodes,
+    nodes: Nodes,
     planes: Planes,
     stars: Stars,
     faces: Array,
-    *middles: Middles,
-) -> Sheets:
+    middles: Middles,
+) -> tuple[Sheets, Verdict]:
     return build_sheets(
-        fit, nodes, planes, stars.plateaus, faces, concatenate(middles), units, least
+        fit, nodes, planes, stars.plateaus, faces, middles, ridge.units, ridge.threshold
     )
 
 
 def _find_nodes(
-    graph: Graph, fit: Fit, seeds: Array | None, motion: Motion
-) -> tuple[TaskRef, TaskRef, int]:
-    """Return the model, the thinned nodes, and a fair number of tasks to work on those."""
-    model, found = graph.hold("model", fit._replace(sites=None)), []  # type: ignore[arg-type]
-    for places, task in ((fit.sites.places, _around_sites), (seeds, crest.find_nodes)):
-        if places is not None:
-            most = task_size(len(places)) // (4 if task is _around_sites else 1)
-            runs = (places[at : at + most] for at in range(0, max(len(places), 1), most))
-            found += [graph.call("find-nodes", task, model, run, motion) for run in runs]
-    return model, graph.call("thin-nodes", partial(_thin_nodes, fit.space), *found), len(found)
+    graph: Graph, fit: Fit, seeds: Array, motion: Motion
+) -> tuple[TaskRef, TaskRef, TaskRef, int]:
+    """Return the model, the nodes with their clumping, their neighbours, and a number of tasks."""
+    model = graph.hold("model", fit._replace(sites=None))  # type: ignore[arg-type]
+    runs = np.array_split(seeds, len(seeds) // task_size(len(seeds)) + 1)
+    found = [graph.call("find-nodes", find_nodes, model, run, motion) for run in runs]
+    nodes = graph.call("thin-nodes", partial(_thin_nodes, fit.space), *found)
+    near = graph.call("neighbours", partial(find_neighbours, space=fit.space), nodes)
+    nodes = graph.call("clumping", evidence.with_clumping, model, nodes, near)
+    return model, nodes, near, len(found)
 
 
-def _around_sites(fit: Fit, places: Array, motion: Motion) -> crest.Nodes:
-    return crest.find_nodes(fit, fit.field.seeds(places), motion)
+def _thin_nodes(space: Space, *parts: Nodes) -> Nodes:
+    return thin_nodes(concatenate(parts), space) if len(parts) > 1 else parts[0]
 
 
-def _thin_nodes(space: Space, *parts: crest.Nodes) -> crest.Nodes:
-    return crest.thin_nodes(concatenate(parts), space)
+def _in_parts(graph: Graph, name: str, work: object, count: int, *given: TaskRef) -> TaskRef:
+    """Call ``work(*given, part, count)`` for each part, and join the answers."""
+    parts = [graph.call(name, work, *given, part, count) for part in range(count)]  # type: ignore[arg-type]
+    return graph.call(f"merge-{name}", _joined, *parts)
 
 
-def _network(
-    space: Space, units: Array, least: float, nodes: crest.Nodes, *links: crest.Links
-) -> Curves:
-    return build_network(nodes, concatenate(links), space, units, least)
+def _joined(*parts: object) -> object:
+    return concatenate(parts)

@@ -23,10 +23,16 @@ from dlsddr.core.sample.scaling import Scaling, fit_curved_scaler, fit_scaler, w
 from dlsddr.engine.passes import draw_sample
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
+from dlsddr.estimators._bandwidth import (
+    bandwidth_scaler,
+    check_bandwidth,
+    fit_with_bandwidth,
+    most_blurred_rows,
+)
 from dlsddr.estimators._geometry import chart_layout, charted, check_geometry, fit_geometry
 from dlsddr.estimators._lattice import balanced_scaler
 from dlsddr.estimators._records import Decoder, complete_record, damaged, to_record
-from dlsddr.estimators._routes import suits_graph
+from dlsddr.estimators._routes import Fitting, suits_graph
 from dlsddr.estimators._search import Search
 from dlsddr.estimators._settings import check_settings, draw_seed
 from dlsddr.estimators._table import Table, read_table
@@ -47,6 +53,7 @@ class Estimator(BaseEstimator, ABC):
 
     _max_features: int = MOST_COLUMNS
     _stored_name: ClassVar[str]
+    bandwidth: Any
     geometry: str | None
     period: Any
     preset: str
@@ -82,12 +89,21 @@ class Estimator(BaseEstimator, ABC):
 
     def _check_features(self, n_features: int) -> None:
         check_geometry(self.geometry, self.period, n_features)
+        check_bandwidth(self.get_params(), n_features)
         if n_features > self._max_features:
             raise InputError(
                 f"{n_features} features are more than the {self._max_features} that "
                 f"{type(self).__name__} takes with these settings: "
                 "choose columns, or reduce them first with PCA."
             )
+
+    def _blurs(self, n_features: int) -> bool:
+        """Tell whether the model is the blurred rows."""
+        return self.bandwidth is not None
+
+    def _fit_with_bandwidth(self, training: Training, table: Table, side: float = 1.0) -> Fitting:
+        lengths = check_bandwidth(self.get_params(), table.points.shape[1])
+        return fit_with_bandwidth(training, cast(Array, lengths), self.n_centers, side)
 
     def _start_fit(
         self, X: Any, sample_weight: Any, *, for_clusters: bool = False, may_balance: bool = False
@@ -105,32 +121,43 @@ class Estimator(BaseEstimator, ABC):
         fitted, scaling = source, cast(Scaling, "columns" if self.standardize else "common")
         if getattr(self, "metric", None) == "cosine":
             fitted, layout, scaling = charted(source), chart_layout(width), "common"
-        size = self.sample_size or _SAMPLE_ROWS
+        lengths = check_bandwidth(self.get_params(), width)
+        most = self.sample_size or (lengths is not None and most_blurred_rows(width))
+        size = most or _SAMPLE_ROWS
         size = min(size, _SAMPLE_VALUES // width) if width > MOST_COLUMNS else size
         sample = draw_sample(fitted, size, seed)
         unusable = "missing values" if source.weights is None else "missing values or zero weight"
         unusable += "" if fitted is source else ", or zeros alone"
         _require_rows(sample.n_usable, f" without {unusable}", sample.counts.sum())
+        if most and not (self.sample_size or sample.is_whole):
+            warn(
+                f"In {width} columns the bandwidth blurs a sample of {size:,} rows, as the time "
+                "grows with their square: raise sample_size for more."
+            )
         geometry = fit_geometry(*layout, sample)
         flat = geometry.flatten(sample.points) if geometry else sample.points
         points, counts = distinct_rows(flat, sample.counts)
         if len(points) < 2:
             raise InputError("All rows are the same, so they have no density: check the columns.")
         auto, rng = self.preset == "auto", np.random.default_rng(seed)
-        if geometry:
+        if lengths is not None:
+            scaler = bandwidth_scaler(points, counts, lengths[: points.shape[1]], geometry, rng)
+        elif geometry:
             scaler = fit_curved_scaler(points, counts, scaling, geometry, robust=auto)
         elif auto and for_clusters and is_wide(*points.shape):
             scaler = wide_scaler(points, counts, scaling, rng, for_kernels=bool(self.n_centers))
         else:
             drops = auto and for_clusters
             scaler = fit_scaler(points, counts, scaling, robust=auto, drop_redundant=drops)
+        if lengths is None and self._blurs(width) and scaling == "common":
+            scaler = scaler.rounded(np.ones(width))
         search = Search(self.n_folds, self.fold_average, getattr(self, "nonnegative", False))
-        whole = fitted if auto and not sample.is_whole and self.sample_size is None else None
+        whole = fitted if auto and not sample.is_whole and not most else None
         prepare: Any = partial(dequantized_observations, max_rows=size)
         prepare = prepare if auto and not suits_graph(scaler) else plain_observations
         start = partial(start_training, sample, points, counts, prepare, whole, search, seed, rng)
         training = start(scaler)
-        may_balance = may_balance and auto and scaling == "columns" and not geometry
+        may_balance &= auto and scaling == "columns" and not geometry and lengths is None
         if may_balance and (balanced := balanced_scaler(training, self.n_centers)) is not None:
             training = start(balanced)
         return training, table, source

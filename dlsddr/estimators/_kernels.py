@@ -127,8 +127,11 @@ def fit_with_kernels(training: Training, n_centers: int | None, *, for_ridges: b
         choose_subspace(few, pilot, gaussian, mixture_gradient),
     )
     base = recipe.base(training)
+    # A few components are no guide to the kernels' ridge.
+    seeds = observed.points[:_MANY_ROWS]
+    seeds = np.r_[seeds, base.means.T] if isinstance(base, Pieces) else seeds
     if wraps and is_split:  # kernels do not wrap
-        return Fitting(recipe.finish(training, base, None), recipe.refit)
+        return Fitting(recipe.finish(training, base, None), recipe.refit, seeds)
 
     count = _MANY_ROWS if on_gaussian else max(_FEW_ROWS, _ROWS_PER_CENTER * (n_centers or 0))
     searched, search, make_rows = observed.take(slice(count)), training.search, recipe.rows(base)
@@ -146,7 +149,7 @@ def fit_with_kernels(training: Training, n_centers: int | None, *, for_ridges: b
     ((sums, penalty),) = search.settle([(choice, folds)], limits)
     if penalty < np.inf:
         recipe = replace(recipe, basis=basis, penalty=penalty)
-    return Fitting(recipe.finish(training, base, sums), recipe.refit)
+    return Fitting(recipe.finish(training, base, sums), recipe.refit, seeds)
 
 
 def _search_widths(

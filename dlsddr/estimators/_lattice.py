@@ -6,10 +6,8 @@ import numpy as np
 
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.fields.spline import spline_fit
-from dlsddr.core.flats.claims import Claims, Unclaimed, index_gaussians
-from dlsddr.core.flats.crests import spread_along
-from dlsddr.core.flats.curves import has_close_curves
 from dlsddr.core.jit import plain
+from dlsddr.core.modes.threads import has_close_curves
 from dlsddr.core.sample.observations import rounding_steps
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.sample.stream import Prepared, hash_rows
@@ -17,10 +15,10 @@ from dlsddr.core.spline.cascade import Aim, Plan, make_plan
 from dlsddr.core.spline.lattice import lay_out
 from dlsddr.core.spline.octree import Fitted
 from dlsddr.core.spline.validation import balancing_factors
-from dlsddr.engine.flats import Searched, search_rows
 from dlsddr.engine.helper import compile_beside
 from dlsddr.engine.spline import cross_validate_spline, fit_to_all_rows
 from dlsddr.errors import warn
+from dlsddr.estimators._blur import fit_on_curves
 from dlsddr.estimators._routes import Fitting, suits_lattice
 from dlsddr.estimators._search import Trial
 from dlsddr.estimators._training import Training
@@ -43,10 +41,7 @@ def _first_rows(training: Training, count: int) -> Prepared:
     return Prepared(few.points, few.weights, hash_rows(plain(few.points), training.stream.seed))
 
 
-def fit_spline(
-    training: Training, aim: Aim = "modes", claims: Claims | None = None
-) -> tuple[Fitted, Plan]:
-    """Fit the spline to the rows, or to what some flats' ``claims`` leave of them."""
+def fit_spline(training: Training, aim: Aim = "modes") -> tuple[Fitted, Plan]:
     if training.search.nonnegative:
         warn(
             "nonnegative has no effect on a spline, which has no kernels: "
@@ -61,34 +56,22 @@ def fit_spline(
     plans = [plan._replace(penalty=penalty, crowd=np.inf) for penalty in penalties]
     losses = cross_validate_spline(plans, rows, search.n_folds)
     plan = plan._replace(penalty=search.weigh(penalties, losses))
-    fitted = _fit_unclaimed(plan, training, claims)
+    fitted = fit_to_all_rows(plan, training.rows, training.stream)
     n_centers, width = int(np.count_nonzero(fitted.spline.corrections)), fitted.usual_cell()
     search.record(Trial("spline", n_centers, width, penalties, losses), plan.penalty)
     return fitted, plan
 
 
-def _fit_unclaimed(plan: Plan, training: Training, claims: Claims | None) -> Fitted:
-    stream = training.stream
-    if not claims:
-        return fit_to_all_rows(plan, training.rows, stream)
-    odds = index_gaussians(claims.odds, stream.space)
-    return fit_to_all_rows(plan, training.rows, Unclaimed(stream, odds))
-
-
-def fit_on_lattice(training: Training, aim: Aim, ridge_dim: int) -> Fitting:
-    searched = Searched([], None)
-    if ridge_dim or (aim == "modes" and _shows_close_curves(training)):
-        searched = search_rows(training.rows, training.stream, ridge_dim)
-    fitted, plan = fit_spline(training, aim, searched.claims)
+def fit_on_lattice(training: Training, aim: Aim) -> Fitting:
+    if aim == "modes" and _shows_close_curves(training) and (fitting := fit_on_curves(training)):
+        return fitting
+    fitted, plan = fit_spline(training, aim)
     # A replicate's heavy rows would pass for finer detail than the rows themselves have.
     deepest = len(list(fitted.spline.levels())) - 1
     plan = plan._replace(deepest=deepest, bars=plan.bars._replace(spike=2 * plan.bars.spike))
     # It is undersmoothed (Hall), so that it strays from the fit where smoothing has biased that.
     plan = plan._replace(penalty=plan.penalty / 5)
-    fit = _with_flats(fitted, training, searched.claims, ridge_dim)
-    flats = fit.field.terms.pieces
-    seeds = spread_along(flats, ridge_dim) if flats and ridge_dim else None
-    return Fitting(fit, partial(_refit, plan, ridge_dim, searched), seeds)
+    return Fitting(spline_fit(fitted, training.scaler.space), partial(_refit, plan))
 
 
 def _shows_close_curves(training: Training) -> bool:
@@ -97,12 +80,5 @@ def _shows_close_curves(training: Training) -> bool:
     return 4 * len(points) > len(training.rows.points) and has_close_curves(space, points)
 
 
-def _with_flats(fitted: Fitted, training: Training, claims: Claims | None, ridge_dim: int) -> Fit:
-    space = training.scaler.space
-    flats = index_gaussians(claims.density, space) if claims else None
-    return spline_fit(fitted, space, flats, as_sites=not ridge_dim)
-
-
-def _refit(plan: Plan, ridge_dim: int, searched: Searched, training: Training) -> Fit:
-    claims = search_rows(training.rows, training.stream, ridge_dim, searched).claims
-    return _with_flats(_fit_unclaimed(plan, training, claims), training, claims, ridge_dim)
+def _refit(plan: Plan, training: Training) -> Fit:
+    return spline_fit(fit_to_all_rows(plan, training.rows, training.stream), training.scaler.space)

@@ -11,15 +11,10 @@ from sklearn.utils.metaestimators import available_if
 from dlsddr.core.ascent.field import Motion, score_block
 from dlsddr.core.ascent.status import Status, describe_flagged
 from dlsddr.core.jit import Array
-from dlsddr.core.spline.cascade import Aim
-from dlsddr.engine.helper import compile_beside
 from dlsddr.engine.passes import RowMapper
 from dlsddr.engine.search import replicates
 from dlsddr.errors import warn
 from dlsddr.estimators._base import Estimator
-from dlsddr.estimators._kernels import fit_with_kernels
-from dlsddr.estimators._lattice import fit_on_lattice
-from dlsddr.estimators._routes import Fitting, suits_lattice
 from dlsddr.estimators._training import Training
 
 
@@ -53,13 +48,6 @@ class Mover(Estimator):
         self._fit(X, sample_weight)
         return False
 
-    def _fit_density(self, training: Training, aim: Aim) -> Fitting:
-        is_lattice, ridge_dim = suits_lattice(training, self.n_centers), self._motion().ridge_dim
-        compile_beside("lattice" if is_lattice else "kernels", ridge_dim)
-        if is_lattice:
-            return fit_on_lattice(training, aim, ridge_dim)
-        return fit_with_kernels(training, self.n_centers, for_ridges=aim == "ridges")
-
     def _bootstrap(self, training: Training, measure: Callable[[Training], Array]) -> Array:
         """Stack what ``measure`` makes of each replicate."""
         seeds = training.rng.integers(2**63, size=self.n_bootstrap).tolist()
@@ -69,6 +57,8 @@ class Mover(Estimator):
     @available_if(_has_density)
     def score_samples(self, X: Any) -> Any:
         """Return the log density at each point, up to a constant. The paper's preset has none.
+
+        With a bandwidth, and for ridges in up to three columns, it is that of the blurred rows.
 
         Parameters
         ----------

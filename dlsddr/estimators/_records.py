@@ -10,6 +10,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.ascent.mean_shift import Reach
+from dlsddr.core.blur.ratios import BlurredRatios
+from dlsddr.core.fields.blurred import BlurredField
 from dlsddr.core.fields.end_points import EndPoints
 from dlsddr.core.fields.graph_clusters import GraphClusters
 from dlsddr.core.fields.mixture import MixtureField, PiecesField
@@ -36,6 +38,7 @@ from dlsddr.core.spline.lattice import MOST_ROOTS, Lattice
 from dlsddr.core.spline.octree import Spline
 from dlsddr.errors import StoreError
 from dlsddr.io.stored.names import KINDS, Record, layout
+from dlsddr.legacy.flats import FlatsField
 from dlsddr.legacy.piece_clusters import PieceClusters
 from dlsddr.legacy.smooth_clusters import SmoothClusters
 
@@ -45,7 +48,7 @@ _CLASSES: dict[str, Any] = {
         *(Scaler, Geometry, Space, Reach, Tree, Background, Curves, Ridges, EndPoints),
         *(Lattice, Spline, SplineField, SplineRatios, Mixture, MixtureField, KernelSum, Ratios),
         *(Pieces, PiecesField, PaperField, Clusters, PaperClusters, PieceClusters, SmoothClusters),
-        *(SiteField, GraphClusters, Sheets),
+        *(SiteField, GraphClusters, Sheets, BlurredField, BlurredRatios, FlatsField),
     )
 }
 _HIGHEST_ORDER = 100

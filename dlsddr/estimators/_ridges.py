@@ -3,21 +3,26 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dlsddr.core.ascent.field import Field, Fit, Motion
 from dlsddr.core.fields.paper import PAPER_REACH, PaperField, PaperRecipe
 from dlsddr.core.fields.ridges import Ridges
 from dlsddr.core.filaments.curves import Curves, no_curves
+from dlsddr.core.filaments.evidence import Threshold, Verdict
 from dlsddr.core.filaments.landings import trace_landings
-from dlsddr.core.filaments.scale import choose_scale
 from dlsddr.core.jit import Array
+from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.sheets.meshes import Sheets
-from dlsddr.engine.ridges import find_meshes, find_network
+from dlsddr.engine.ridges import Ridge, find_meshes, find_network
+from dlsddr.errors import warn
+from dlsddr.estimators._blur import USUAL_SIGNIFICANCE, fit_for_ridges
 from dlsddr.estimators._routes import Fitting
 from dlsddr.estimators._training import Training
 
-_USUAL_SIGNIFICANCE = 3.0
+# Kernels that are fitted or steered can flatten any lump. Round ones cannot, so with those a sheet
+# may pass through clumps and streaks that are nearly round themselves.
+_ROUNDEST_AT_BANDWIDTH = 0.9
 
 
 class Traced(NamedTuple):
@@ -32,26 +37,50 @@ class Tracer:
     motion: Motion
     min_significance: float
 
-    def in_density(self, training: Training, fitting: Fitting) -> Traced:
-        fit, cell, dim = fitting.fit, 0.0, self.motion.ridge_dim
+    def in_best_blur(self, training: Training) -> Traced:
+        # A higher threshold leaves the widths alone, and so only takes ridges away.
+        least = min(self.min_significance, USUAL_SIGNIFICANCE)
+        ridge = Ridge(self.motion, training.scaler.scales, Threshold(least))
+        return self.in_density(training, *fit_for_ridges(training, ridge))
+
+    def at_bandwidth(self, training: Training, fitting: Fitting) -> Traced:
+        return self.in_density(training, fitting, roundest=_ROUNDEST_AT_BANDWIDTH)
+
+    def in_density(
+        self, training: Training, fitting: Fitting, *tried: Verdict, **settings: float
+    ) -> Traced:
+        """``tried`` are the verdicts on other fits of the rows, and ``settings`` of the `Ridge`."""
+        fit, dim = fitting.fit, self.motion.ridge_dim
         curves, sheets = no_curves(len(training.scaler.kept)), None
-        if dim <= 2:
-            trace = partial(self._trace, training, fitting.seeds)
-            cell, found = choose_scale(fit, partial(trace, _USUAL_SIGNIFICANCE), training.observed)
-            fit = fit._replace(field=fit.field.smoothed(cell))
-            # The scale is chosen at the default, so that this changes only which of them stay.
-            if self.min_significance != _USUAL_SIGNIFICANCE:
-                found = trace(self.min_significance, fit)
-            curves, sheets = (found, None) if dim == 1 else (curves, found)
-        refit = partial(_density_field, fitting.refit, cell)
+        least = self.min_significance
+        threshold = Threshold(least, any(verdict.significance > least for verdict in tried))
+        ridge = Ridge(self.motion, training.scaler.scales, threshold, **settings)
+        seeds = fit.sites.places if fitting.seeds is None else fitting.seeds
+        if dim == 1:
+            curves, verdict = find_network(fit, seeds, ridge)
+        if dim == 2:
+            sheets, verdict = find_meshes(fit, seeds, ridge)
+        if dim <= 2 and not len(sheets.faces if sheets else curves.ends):
+            self._warn_of_nothing(training.scaler, verdict, *tried)
+        refit = partial(_density_field, fitting.refit)
         model = Ridges(training.scaler, fit.field, fit.reach)
         return Traced(model, curves, partial(self._shifts, refit, curves.vertices), sheets)
 
-    def _trace(self, training: Training, seeds: Array | None, least: float, fit: Fit) -> Any:
-        if not fit.field.follows_counts:  # a few components are no guide to the kernels' ridge
-            seeds = training.observed.points[:20_000]
-        find = find_network if self.motion.ridge_dim == 1 else find_meshes
-        return find(fit, seeds, self.motion.max_iter, training.scaler.scales, least)
+    def _warn_of_nothing(self, scaler: Scaler, *verdicts: Verdict) -> None:
+        kind = "curve" if self.motion.ridge_dim == 1 else "sheet"
+        _, place, significance, width = max(verdicts, key=lambda each: each.significance)
+        found = f"No {kind} stands out by {self.min_significance:g} standard errors."
+        advice = "If the rows lie in clumps, give a bandwidth of about the gaps between those."
+        if significance > 0:
+            at = ", ".join(f"{value:.6g}" for value in scaler.leave(place[None])[0][:3])
+            found += (
+                f" The nearest has {significance:.1f}, at ({at}{', ...' * (len(place) > 3)}), "
+                f"and is about {width * scaler.scales[0]:.2g} wide."
+            )
+            advice = f"A lower min_significance may show it. {advice}"
+        else:
+            found += " No ridge is stronger than those that chance leaves."
+        warn(f"{found} {advice}")
 
     def by_paper(self, training: Training, field: PaperField, recipe: PaperRecipe) -> Traced:
         model, curves = (
@@ -59,14 +88,12 @@ class Tracer:
             no_curves(len(training.scaler.kept)),
         )
         if self.motion.ridge_dim == 1:
-            curves = trace_landings(
-                field,
-                PAPER_REACH,
-                training.scaler,
-                self.motion,
-                training.distinct,
-                self.min_significance,
+            rows, least = training.distinct, self.min_significance
+            curves, verdict = trace_landings(
+                field, PAPER_REACH, model.scaler, self.motion, rows, least
             )
+            if not len(curves.ends):
+                self._warn_of_nothing(training.scaler, verdict)
         return Traced(
             model, curves, partial(self._shifts, partial(_paper_field, recipe), curves.vertices)
         )
@@ -77,8 +104,8 @@ class Tracer:
         return refit(training).move(vertices, self.motion).ends - vertices
 
 
-def _density_field(refit: Callable[[Training], Fit], cell: float, training: Training) -> Field:
-    return refit(training).field.smoothed(cell)
+def _density_field(refit: Callable[[Training], Fit], training: Training) -> Field:
+    return refit(training).field
 
 
 def _paper_field(recipe: PaperRecipe, training: Training) -> Field:

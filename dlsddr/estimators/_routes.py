@@ -1,4 +1,4 @@
-"""The three routes of the default preset, of which the input alone chooses one."""
+"""What the routes of the default preset share, and which of them suits the input."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,7 +21,7 @@ class Fitting(NamedTuple):
 
     fit: Fit
     refit: Callable[[Training], Fit]
-    seeds: Array | None = None  # (n, D) from which to look for ridges, besides the fit's sites
+    seeds: Array | None = None  # (n, D) from which to look for ridges, in place of the fit's sites
 
 
 def suits_graph(scaler: Scaler) -> bool:

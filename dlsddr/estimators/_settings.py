@@ -50,12 +50,18 @@ def _is_period(value: Any) -> bool:
     return all(length is None or _is_size(length) for length in value)
 
 
+def _is_bandwidth(value: Any) -> bool:
+    is_listed = isinstance(value, tuple | list | np.ndarray) and np.ndim(np.array(value, object))
+    return all(map(_is_size, value)) if is_listed else _is_size(value)
+
+
 def _is_seed(value: Any) -> bool:
     return isinstance(value, np.random.RandomState | np.random.Generator) or _is_whole(value, 0)
 
 
 _FLAG: Rule = lambda value: isinstance(value, bool | np.bool_), "True or False"
 _RULES: dict[str, Rule] = {
+    "bandwidth": _or_none((_is_bandwidth, "a length above 0, or one for each column")),
     "cluster_all": _FLAG,
     "fold_average": _one_of("mean", "median"),
     "geometry": _or_none(_one_of("sphere")),

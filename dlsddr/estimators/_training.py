@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from dlsddr.core.jit import Array
-from dlsddr.core.sample.observations import WILDEST, Observations
+from dlsddr.core.sample.observations import WILDEST, Observations, rounding_steps
 from dlsddr.core.sample.sampling import Sample
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.sample.stream import Stream, weight_of_one
@@ -40,6 +40,18 @@ class Training(NamedTuple):
         held = self.observed.points, self.observed.weights
         chunks = _BLOCK_ROWS, -1
         return self.source or LazyRows(*(da.from_array(a, chunks[: a.ndim], False) for a in held))
+
+    @property
+    def recorded(self) -> tuple[LazyRows, Stream]:
+        """All rows that the fit sees, and what prepares them without spreading their ties."""
+        rows = self._replace(observed=self.distinct).rows
+        return rows, replace(self.stream, roundings=())
+
+    @property
+    def rounding(self) -> Array:
+        """The working step (R,) to which each column is rounded, or 0."""
+        found = self.observed.roundings or [None] * len(self.scaler.kept)
+        return rounding_steps([each if each and each.is_lattice else None for each in found])
 
     @property
     def total(self) -> float:
@@ -78,7 +90,8 @@ class Training(NamedTuple):
         """Give the rows the weights of one Bayesian bootstrap replicate."""
         rng = np.random.default_rng(seed)
         stream = self.stream if self.is_held else replace(self.stream, replicate=seed + 1)
-        return self._replace(observed=self.observed.resample(rng), stream=stream, rng=rng)
+        observed, distinct = self.observed.resample(rng), self.distinct.resample(rng.spawn(1)[0])
+        return self._replace(observed=observed, distinct=distinct, stream=stream, rng=rng)
 
 
 def start_training(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dlsddr.core.blur.ratios import BlurredRatios
 from dlsddr.core.fields.spline import SplineField, SplineRatios
 from dlsddr.core.jit import Array
 from dlsddr.core.ratios.curved import ratios_on_sphere, with_images
@@ -18,9 +19,12 @@ from dlsddr.estimators._kernels import fit_ratios
 from dlsddr.estimators._lattice import fit_spline
 from dlsddr.estimators._records import damaged
 from dlsddr.estimators._routes import suits_lattice
+from dlsddr.estimators._table import Table
 from dlsddr.estimators._training import Training
 
 _MAX_HESSIAN_FEATURES = 32
+# In bandwidths. Derivatives need finer cells than modes and ridges do.
+_CELL_SIDE = 0.5
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -39,6 +43,10 @@ class LSDDR(Estimator):
     index : tuple of int, optional
         One partial derivative of any order instead: how often to differentiate by each column
         (j in the paper).
+    bandwidth : float or sequence of float, optional
+        The answer is then that of the rows blurred by a Gaussian of this standard deviation (h).
+        It is one length or one for each column, in the input's units; on the sphere, and between
+        directions, degrees of arc. By default the data chooses the smoothing.
     geometry : {None, "sphere"}, default=None
         With "sphere" the two features are longitude and latitude in degrees. Lengths, distances,
         errors and derivatives are then by degrees of arc, to the east and to the north.
@@ -47,12 +55,13 @@ class LSDDR(Estimator):
     preset : {"auto", "paper"}, default="auto"
         "auto" fits a spline, or kernels on top of a base density; "paper" is the published recipe.
     n_centers : int, optional
-        Number of kernel centres (b). Giving it asks for kernels in any number of columns.
+        Number of kernel centres (b). Giving it asks for kernels in any number of columns. With a
+        bandwidth it is the most cells in which the rows are gathered.
     standardize : bool, default=True
         Scale each column by its own spread while fitting. Results are in the input's units.
     sample_size : int, optional
         The most rows that the model is fitted to, drawn at random. By default every row counts,
-        or 100,000 with the paper's preset.
+        or 100,000 with the paper's preset, or 100,000 / D with a bandwidth in over three columns.
     n_folds : int, default=5
         Folds of the cross-validation (T).
     fold_average : {"mean", "median"}, default="mean"
@@ -66,7 +75,8 @@ class LSDDR(Estimator):
         What cross-validation tried, as columns for a ``pandas.DataFrame``: ``derivative``,
         ``n_centers``, ``width`` (in scaled units), ``penalty``, ``loss``, ``fold0_loss`` and so
         on, and ``chosen``. A spline's are named "spline", and give the number of its coefficients
-        and the side of a usual row's cell.
+        and the side of a usual row's cell. A ridge's "blur" has its kernels' elongations in place
+        of penalties. With a bandwidth it is empty.
     n_features_in_ : int
     feature_names_in_ : array of str
         Only if the input had names.
@@ -86,6 +96,7 @@ class LSDDR(Estimator):
 
     order: int = 1
     index: tuple[int, ...] | None = None
+    bandwidth: Any = None
     geometry: str | None = None
     period: Any = None
     preset: str = "auto"
@@ -99,10 +110,15 @@ class LSDDR(Estimator):
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
             training, table, _ = self._start_fit(X, sample_weight, may_balance=True)
-            state = self._fit_ratios(training, self._indices(len(training.scaler.origin)))
+            state = self._fit_ratios(training, table, self._indices(len(training.scaler.origin)))
         self._finish_fit(training, table, scaler=training.scaler, **state)
 
-    def _fit_ratios(self, training: Training, indices: list[tuple[int, ...]]) -> dict[str, Any]:
+    def _fit_ratios(
+        self, training: Training, table: Table, indices: list[tuple[int, ...]]
+    ) -> dict[str, Any]:
+        if self.bandwidth is not None:
+            blurred: Any = self._fit_with_bandwidth(training, table, _CELL_SIDE).fit.field
+            return {"ratios": BlurredRatios(blurred.pieces, np.array(indices))}
         if self.preset == "paper":
             observed = with_images(training.observed, training.scaler.space, training.rng)
             settings = _paper.RIDGE_GRID, training.search, self.n_centers, training.rng
@@ -170,6 +186,8 @@ class LSDDR(Estimator):
 
     def _facts(self) -> dict[str, str]:
         table: dict[str, Array] = self.cv_results_
+        if not table:
+            return super()._facts()
         columns = (table[name][table["chosen"]] for name in ("derivative", "width", "penalty"))
         lines = [f"({d}): width {w:.3g}, penalty {p:.1e}" for d, w, p in zip(*columns, strict=True)]
         return super()._facts() | {"Derivatives": "\n".join(lines)}

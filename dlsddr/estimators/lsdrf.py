@@ -13,16 +13,19 @@ from dlsddr.core.filaments.curves import Curves, keep_curves
 from dlsddr.core.jit import Array
 from dlsddr.core.ratios.kernel_sums import derivative_indices
 from dlsddr.core.sheets.meshes import Sheets, keep_sheets
+from dlsddr.engine.helper import compile_beside
 from dlsddr.engine.passes import RowMapper, count_rows
 from dlsddr.engine.run import stage
 from dlsddr.engine.sweep import LazyRows
-from dlsddr.errors import InputError
+from dlsddr.errors import InputError, warn
 from dlsddr.estimators import _paper
+from dlsddr.estimators._kernels import fit_with_kernels
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
 from dlsddr.estimators._ridge_tables import filament_dataset, sheet_dataset
 from dlsddr.estimators._ridges import Traced, Tracer
 from dlsddr.estimators._routes import warn_of_seam
+from dlsddr.estimators._table import Table
 from dlsddr.estimators._training import Training
 
 _BAND_LEVEL = 0.9
@@ -38,7 +41,11 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     ridge_dim : int, default=1
         Dimension of the ridge (d): 1 for curves, 2 for sheets. Less than the features.
     min_significance : float, default=3
-        Keep the curves or sheets that stand out from their flanks by this many standard errors.
+        Keep the curves or sheets that stand out from their flanks by this many standard errors,
+        allowing for the rows' clumping and for the search. If none does, a warning says so.
+    bandwidth : float or sequence of float, optional
+        As in `LSDDR`. With one for each column, the ridge is that of the columns measured in their
+        bandwidths. By default each place gets the width at which its ridges show best.
     geometry, period
         As in `LSDDR`.
     preset : {"auto", "paper"}, default="auto"
@@ -47,7 +54,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         Number of kernel centres (b). Giving it asks for kernels in any number of columns.
     standardize : bool, default=False
         Scale each column by its own spread. A ridge depends on the geometry, so ask for this
-        only if the columns have different units.
+        only if the columns have different units. A bandwidth takes its place.
     n_bootstrap : int, default=0
         Replicates from which to estimate a band around each filament.
     sample_size : int, optional
@@ -82,6 +89,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
 
     ridge_dim: int = 1
     min_significance: float = 3.0
+    bandwidth: Any = None
     geometry: str | None = None
     period: Any = None
     preset: str = "auto"
@@ -97,7 +105,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
             training, table, _ = self._start_fit(X, sample_weight)
-            model, curves, replicate, sheets = self._find_ridges(training)
+            model, curves, replicate, sheets = self._find_ridges(training, table)
         probed, scaler = training.observed.points[:_PROBED_ROWS], model.scaler
         steps = model.field.move(probed, self._motion(), model.reach).steps.max()
         state: dict[str, Any] = {"model": model, "curves": curves, "n_iter": float(steps)}
@@ -108,10 +116,22 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
             state["bands"] = np.quantile(lengths, _BAND_LEVEL, axis=0)
         self._finish_fit(training, table, **state)
 
-    def _find_ridges(self, training: Training) -> Traced:
+    def _blurs(self, n_features: int) -> bool:
+        is_free = self.preset == "auto" and self.n_centers is None
+        return super()._blurs(n_features) or (is_free and n_features <= 3)
+
+    def _find_ridges(self, training: Training, table: Table) -> Traced:
         tracer, size = Tracer(self._motion(), self.min_significance), len(training.scaler.kept)
+        if self.bandwidth is not None:
+            if self.standardize:
+                warn("standardize has no effect, as the bandwidth sets the columns' scales.")
+            return tracer.at_bandwidth(training, self._fit_with_bandwidth(training, table))
+        if self._blurs(size):
+            return tracer.in_best_blur(training)
         if self.preset == "auto":
-            return tracer.in_density(training, self._fit_density(training, "ridges"))
+            compile_beside("kernels", self.ridge_dim)
+            fitting = fit_with_kernels(training, self.n_centers, for_ridges=True)
+            return tracer.in_density(training, fitting)
         warn_of_seam(training)
         indices = derivative_indices(size, 1) + derivative_indices(size, 2)
         settings = _paper.RIDGE_GRID, training.search, self.n_centers, training.rng

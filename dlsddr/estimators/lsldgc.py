@@ -20,6 +20,7 @@ from dlsddr.core.modes.view import View, make_view
 from dlsddr.core.ratios.kernel_sums import derivative_indices
 from dlsddr.core.sample.sampling import MOST_COLUMNS
 from dlsddr.core.sample.scaling import Scaler
+from dlsddr.engine.helper import compile_beside
 from dlsddr.engine.passes import RowMapper, count_members, count_rows
 from dlsddr.engine.run import compute, stage
 from dlsddr.engine.sweep import LazyRows
@@ -27,9 +28,11 @@ from dlsddr.errors import InputError, warn
 from dlsddr.estimators import _paper
 from dlsddr.estimators._clusters import Clustered, Finder
 from dlsddr.estimators._graph import cluster_on_graph
+from dlsddr.estimators._kernels import fit_with_kernels
+from dlsddr.estimators._lattice import fit_on_lattice
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
-from dlsddr.estimators._routes import suits_graph, warn_of_seam
+from dlsddr.estimators._routes import Fitting, suits_graph, suits_lattice, warn_of_seam
 from dlsddr.estimators._settings import check_settings
 from dlsddr.estimators._table import Table
 from dlsddr.estimators._training import Training
@@ -60,6 +63,9 @@ class LSLDGC(ClusterMixin, Mover):
     metric : {"euclidean", "cosine"}, default="euclidean"
         With "cosine" only a row's direction counts, and the modes have length 1. No column is
         scaled, and a row of zeros gets -1.
+    bandwidth : float or sequence of float, optional
+        As in `LSDDR`. The clusters are the significant modes of the blurred rows, and no cluster
+        spans a gap of over six bandwidths.
     geometry, period
         As in `LSDDR`.
     preset : {"auto", "paper"}, default="auto"
@@ -131,6 +137,7 @@ class LSLDGC(ClusterMixin, Mover):
     min_cluster_size: float | None = None
     update: str = "simultaneous"
     metric: str = "euclidean"
+    bandwidth: Any = None
     geometry: str | None = None
     period: Any = None
     preset: str = "auto"
@@ -167,7 +174,7 @@ class LSLDGC(ClusterMixin, Mover):
             training, table, source = self._start_fit(
                 X, sample_weight, for_clusters=True, may_balance=True
             )
-            state, sizes, replicate = self._find_clusters(training)
+            state, sizes, replicate = self._find_clusters(training, table)
         if self.metric == "cosine":
             size = table.points.shape[1]
             state["model"] = state["model"]._replace(scaler=training.scaler._replace(cosine=size))
@@ -187,18 +194,26 @@ class LSLDGC(ClusterMixin, Mover):
         self._finish_fit(training, table, **state)
         return table, source, sizes is None
 
-    def _find_clusters(self, training: Training) -> Clustered:
+    def _find_clusters(self, training: Training, table: Table) -> Clustered:
         finder = Finder(self._motion(), self.n_clusters, self.min_cluster_size)
+        if self.bandwidth is not None:
+            return finder.in_density(training, self._fit_with_bandwidth(training, table))
         if suits_graph(training.scaler):
             return cluster_on_graph(finder, training)
         if self.preset == "auto":
-            fitting = self._fit_density(training, "modes" if self.cluster_all else "clumps")
-            return finder.in_density(training, fitting)
+            return finder.in_density(training, self._fit_density(training))
         warn_of_seam(training)
         indices = derivative_indices(len(training.scaler.kept), 1)
         settings = _paper.CLUSTER_GRID, training.search, self.n_centers, training.rng
         fitted = _paper.fit_ratios(training.observed, indices, *settings, for_climbing=True)
         return finder.by_paper(training, *fitted)
+
+    def _fit_density(self, training: Training) -> Fitting:
+        if suits_lattice(training, self.n_centers):
+            compile_beside("lattice")
+            return fit_on_lattice(training, "modes" if self.cluster_all else "clumps")
+        compile_beside("kernels")
+        return fit_with_kernels(training, self.n_centers, for_ridges=False)
 
     def _renumber(self, sizes: Array) -> Array:
         """Order the clusters by their ``sizes``; return the table of new labels by old."""

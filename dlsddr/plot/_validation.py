@@ -64,6 +64,8 @@ def cross_validation(
     _draw_surface(ax, surface)
     if derivative == "spline":
         ax.set_xlabel(f"the usual cell, with {trials['n_centers'].iloc[0]:,} coefficients")
+    if derivative == "blur":
+        ax.set(xlabel="the usual width", ylabel="the most variance along, for each unit across")
     chosen = trials[trials["chosen"].astype(bool)]
     for row in chosen.itertuples():
         column = surface.columns.get_loc((row.n_centers, row.width))

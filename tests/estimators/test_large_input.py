@@ -132,7 +132,8 @@ def test_any_chunks_and_any_cluster_give_the_same_model(kind, size, client, rng)
             Fitted(found).summary[name], values, atol=1e-9 * (size > 2), rtol=1e-9 * (size > 2)
         )
     names = {dask.utils.key_split(task["key"]).removeprefix("dlsddr-") for task in stream.data}
-    assert names >= ({"bin", "merge-bin", "solve"} if size == 2 else {"share", "split", "moments"})
+    fitting = "solve" if kind is LSLDGC else "try-width"
+    assert names >= ({"bin", "merge-bin", fitting} if size == 2 else {"share", "split", "moments"})
     assert "score-fold" in names
     assert names >= ({"climb-sites", "saddles"} if kind is LSLDGC else {"find-nodes", "links"})
 

@@ -148,9 +148,9 @@ def test_density_and_membership_match_the_closed_forms(n_rows, rng):
 
 
 def test_ridges_score_their_samples_too(rng):
-    model = LSDRF(random_state=0).fit(clouds.noisy(clouds.ring(3000, rng), 0.1, rng))
+    model = LSDRF(bandwidth=0.1).fit(clouds.noisy(clouds.ring(3000, rng), 0.1, rng))
     on, off = model.score_samples([[1, 0], [1.2, 0]])
-    assert on - off == pytest.approx(2, abs=0.6)
+    assert on - off == pytest.approx(0.2**2 / (2 * (0.1**2 + 0.1**2)), abs=0.3)
 
 
 def test_all_is_lazy_on_dask_input(rng):

@@ -82,12 +82,12 @@ def test_walls_are_a_stable_level_above_their_scan_lines(rng):
 
 @pytest.mark.long
 @pytest.mark.parametrize(("kind", "seed"), [("lines", 2), ("wires", 1)])
-def test_flats_tell_sparse_curves_apart_and_are_stored(kind, seed, tmp_path):
-    """These draws get flats. Not all do: ``benchmarks.scenes`` has the mean scores."""
+def test_sparse_curves_are_told_apart_and_stored(kind, seed, tmp_path):
+    """Not all draws are right: ``benchmarks.scenes`` has the mean scores."""
     X, truth = scenes.bundle(scenes.BUNDLES[kind], 120, np.random.default_rng(seed))
     model = fit(X, n_bootstrap=2)
     assert ari(truth, model.labels_) > 0.98 and np.median(model.membership(X)) > 0.5
     model.save(tmp_path / "model.zarr")
     stored = load(tmp_path / "model.zarr")
-    assert stored._state["model"].field.flats and (stored.predict(X) == model.labels_).all()
+    assert (stored.predict(X) == model.labels_).all()
     assert stored.cut(n_clusters=1).predict(X).tolist() == [0] * len(X)

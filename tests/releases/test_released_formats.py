@@ -62,7 +62,7 @@ def every_kind(request, tmp_path_factory):
 @pytest.mark.filterwarnings("ignore::dlsddr.errors.DlsddrWarning")
 @pytest.mark.parametrize("name", kinds.inputs(np.random.default_rng(0)))
 def test_every_kind_of_model_answers_as_it_did(name, every_kind, tmp_path):
-    if name in kinds.SINCE_FORMAT_3 and every_kind.name.startswith("format-2"):
+    if kinds.SINCE.get(name, 2) > int(every_kind.name.split("-")[1]):
         pytest.skip("There is no such model in this format.")
     then = dict(np.load(every_kind / f"{name}.npz"))
     points = then.pop("points")

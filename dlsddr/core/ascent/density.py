@@ -1,4 +1,4 @@
-"""A log density as compiled code sees it: a spline and its flats, or kernels on a base."""
+"""A log density as compiled code sees it: a spline, a sum of Gaussians, or kernels on a base."""
 
 from typing import NamedTuple
 

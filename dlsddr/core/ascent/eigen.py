@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlsddr.core.jit import Array, inlined, lean
+from dlsddr.core.jit import LANES, Array, inlined, kernel, lean, plain
 
 _TRISECTION = tuple(
     np.polynomial.Chebyshev.interpolate(lambda s: np.cos(np.arccos(s * s - 1) / 3), 7, (0, 2**0.5))
@@ -68,3 +68,36 @@ def diagonalize(matrices: Array, vectors: Array, n: int, scratch: Array) -> None
                     if r != p and r != q:
                         left, right = matrices[max(p, r), min(p, r)], matrices[max(q, r), min(q, r)]
                         _rotate(left, right, cosine, sine, n)
+
+
+def symmetric_eigen(matrices: Array) -> tuple[Array, Array]:
+    """Do as `numpy.linalg.eigh` for ``matrices`` (n, D, D), which is several times slower."""
+    if matrices.shape[1] > 3:
+        return np.linalg.eigh(matrices)
+    return _sorted_eigen(plain(matrices))
+
+
+@kernel
+def _sorted_eigen(matrices: Array) -> tuple[Array, Array]:
+    count, size, _ = matrices.shape
+    values, vectors = np.zeros((count, size)), np.zeros((count, size, size))
+    tile, found = np.zeros((size, size, LANES)), np.zeros((size, size, LANES))
+    scratch = np.zeros((2, LANES))
+    for start in range(0, count, LANES):
+        n = min(LANES, count - start)
+        for i in range(n):
+            for a in range(size):
+                for b in range(a + 1):
+                    tile[a, b, i] = matrices[start + i, a, b]
+        diagonalize(tile, found, LANES, scratch)
+        for i in range(n):
+            for k in range(size):
+                own, rank = tile[k, k, i], 0
+                for other in range(size):
+                    rank += tile[other, other, i] < own or (
+                        tile[other, other, i] == own and other < k
+                    )
+                values[start + i, rank] = own
+                for a in range(size):
+                    vectors[start + i, a, rank] = found[k, a, i]
+    return values, vectors

@@ -13,6 +13,9 @@ from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import WILDEST
 from dlsddr.core.sample.scaling import Scaler
 
+# Kernels that are fitted together show detail of about this share of their width.
+_FITTED_DETAIL = 0.35
+
 
 class Motion(NamedTuple):
     """The settings of an ascent."""
@@ -94,30 +97,13 @@ class DensityField(ABC):
     def rivals(self, sites: Sites, basins: Array, which: slice) -> Array:
         """Pair the sites ``which`` with neighbours in other ``basins`` (S,), as (E, 2) sites."""
 
-    @property
-    def scales(self) -> list[float]:
-        """The lengths, from the least, to which the field can be `smoothed`."""
-        return []
+    def ridge_scales(self, kernels: Array, widths: Array, dim: int) -> tuple[Array, Array, Array]:
+        """Return how far apart nodes lie (n,), the smoothing along (n,), and the ``widths``.
 
-    def smoothed(self, cell: float) -> "DensityField":
-        """Leave out the detail that is finer than one of the `scales`; none for 0."""
-        return self
-
-    def seeds(self, places: Array) -> Array:
-        """Return the points from which to look for ridges around ``places`` (n, D)."""
-        return places
-
-    def node_radii(self, scales: Array, widths: Array, ridge_dim: int) -> Array:
-        """Return how far apart a ridge's nodes lie, given its ``scales`` along and ``widths``."""
-        return scales
-
-    def flats_share(self, points: Array) -> Array:
-        """Return the share of the density at each point that flats give."""
-        return np.zeros(len(points))
-
-    def flat_links(self) -> tuple[Array, Array] | None:
-        """Return the parts (E, 2) that are flats of one curve, and where they meet; if any are."""
-        return None
+        ``kernels`` (n, D) are the lengths of the stiffness along the ridge and then across it.
+        """
+        radii = np.maximum(widths[:, 0], _FITTED_DETAIL * kernels[:, dim - 1])
+        return radii, radii, widths
 
     def has_order(self, order: int) -> bool:
         return True
@@ -144,6 +130,8 @@ class Fit(NamedTuple):
     sites: Sites
     reach: Reach
     space: Space
+    gap_height: float | None = None  # the log density below which no saddle joins clusters
+    curves: tuple[Array, Array] | None = None  # parts (E, 2) on one curve, and a place between them
 
 
 def score_block(scaler: Scaler, field: Field, block: Array) -> dict[str, Array]:

@@ -78,13 +78,11 @@ def mixture_gradient(mixture: Mixture, points: Array) -> Array:
     return MixtureField(mixture, no_kernels(points.shape[1])).gradient(points)
 
 
-class _StoredPieces(NamedTuple):
+class SumOfPieces(DensityField):
+    """Any number of Gaussians, of which a point meets the near ones."""
+
     pieces: Pieces
-    kernels: KernelSum | None = None
-
-
-class PiecesField(_StoredPieces, DensityField):
-    """The base has any number of Gaussians, of which a point meets the near ones."""
+    kernels: KernelSum | None
 
     def _terms(self) -> Terms:
         kernels = plain_parts(self.kernels or no_kernels(len(self.pieces.means)))
@@ -123,6 +121,15 @@ class PiecesField(_StoredPieces, DensityField):
         own = np.arange(len(basins))[which]
         found = rival_pieces(self.terms.pieces, plain(basins, np.int32), own)
         return np.c_[np.repeat(own, found.shape[1]), found.ravel()][found.ravel() >= 0]
+
+
+class _StoredPieces(NamedTuple):
+    pieces: Pieces
+    kernels: KernelSum | None = None
+
+
+class PiecesField(_StoredPieces, SumOfPieces):
+    """The base is a sum of pieces."""
 
 
 def kernel_fit(

@@ -6,6 +6,7 @@ import numpy as np
 
 from dlsddr.core.ascent.field import DensityField, Motion
 from dlsddr.core.ascent.mean_shift import EVERYWHERE
+from dlsddr.core.fields.blurred import BlurredField
 from dlsddr.core.fields.mixture import MixtureField
 from dlsddr.core.fields.spline import SplineField
 from dlsddr.core.jit import F32
@@ -14,6 +15,7 @@ from dlsddr.core.modes.basins import Landscape, Peaks
 from dlsddr.core.modes.branches import branches_at
 from dlsddr.core.modes.significance import rises_of
 from dlsddr.core.modes.tree import connect
+from dlsddr.core.pieces.pieces import build_pieces
 from dlsddr.core.ratios.log_density import no_kernels
 from dlsddr.core.sample.geometry import flat_space
 from dlsddr.core.spline.lattice import lay_out
@@ -39,10 +41,12 @@ def compile_route(route: str, ridge_dim: int) -> None:
         field = SplineField(
             Spline(lattice, np.zeros((count, 4), np.int8), np.zeros((count, 16), F32)), 0.0
         )
+    if route == "blur":
+        pieces = build_pieces(_ONES, _POINTS, _POINTS * _ONES[:, None, None])[0]
+        field = BlurredField(pieces, 1.0)
     field.move(_POINTS, Motion(1, ridge_dim))
     if not ridge_dim:
         field.strongest(_POINTS, np.zeros(field.n_parts, np.int32), EVERYWHERE)
-    field.seeds(_POINTS)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,13 @@
-"""The branches of a table of each node's neighbours, and the evidence for them."""
+"""The branches of a table of each node's neighbours."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.filaments.crest import Links, Nodes
+from dlsddr.core.filaments.evidence import Links
+from dlsddr.core.filaments.nodes import Nodes
 from dlsddr.core.jit import Array, kernel
 from dlsddr.core.sample.geometry import Space
-
-#: A crest is where the noise is highest, so it scores this much by chance.
-CHANCE = 1.5
 
 
 class Branches(NamedTuple):
@@ -70,23 +68,12 @@ def link_lengths(nodes: Nodes, space: Space, pairs: Array) -> Array:
     return np.linalg.norm(space.between(*nodes.places[pairs.T]), axis=1)
 
 
-def branch_reaches(nodes: Nodes, space: Space, branches: Branches) -> Array:
-    """Return each branch's length in radii."""
-    pairs, owners = links_of(branches)
-    return np.bincount(owners, link_lengths(nodes, space, pairs) / nodes.radii[pairs].max(axis=1))
-
-
-def significance_of(owners: Array, gains: Array, spans: Array) -> Array:
-    return np.bincount(owners, gains) / np.sqrt(np.maximum(np.bincount(owners, spans), 1))
-
-
-def evidence_of(links: Links, pairs: Array) -> tuple[Array, Array]:
-    """Return what each link scores beyond chance, and its length in spans."""
+def gains_at(links: Links, pairs: Array) -> Array:
+    """Return the gains of the links between ``pairs`` (S, 2), and 0 for any never measured."""
     codes = [1 << 32, 1]
     known, wanted = links.pairs @ codes, np.sort(pairs, axis=1) @ codes
     at = np.searchsorted(known, wanted).clip(max=len(known) - 1)
-    spans = links.spans[at] * (known[at] == wanted)  # a fused junction has links never measured
-    return spans * (np.maximum(links.scores[at], 0) - CHANCE), spans
+    return links.gains[at] * (known[at] == wanted)
 
 
 def cut_links(table: Array, pairs: Array) -> None:

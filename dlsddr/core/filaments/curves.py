@@ -74,6 +74,11 @@ def attach_to_curves(
     members = np.flatnonzero(gaps <= np.r_[slack, 0][nearest])
     nearest, segment_owners = nearest[members], curves.owners[starts]
     owners[members] = segment_owners[nearest]
+    # A point from afar may have slid along its curve on the way there.
+    ways = space.between(points[members], landings[members])
+    far = np.flatnonzero(np.linalg.norm(ways, axis=1) > slack[nearest])
+    closest = segments.query(points[members[far]])[1]
+    nearest[far] = np.where(segment_owners[closest] == owners[members[far]], closest, nearest[far])
     tails, points, best = curves.vertices[starts], points[members], np.full(len(members), np.inf)
     reciprocals = spans * units**2 / (((spans * units) ** 2).sum(axis=1, keepdims=True) + 1e-300)
     for shift in (-1, 0, 1):

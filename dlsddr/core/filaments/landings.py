@@ -9,10 +9,11 @@ from scipy.spatial import KDTree
 from dlsddr.core.ascent.field import Field, Motion
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
-from dlsddr.core.filaments.branches import CHANCE
-from dlsddr.core.filaments.crest import Links, Nodes, nearby_pairs, out_of_shadow
 from dlsddr.core.filaments.curves import Curves, no_curves
-from dlsddr.core.filaments.network import REACH, build_network
+from dlsddr.core.filaments.evidence import Links, Threshold, Verdict, dip_losses, gains_of
+from dlsddr.core.filaments.network import as_curves, span
+from dlsddr.core.filaments.nodes import Nodes, find_neighbours, nearby_pairs
+from dlsddr.core.filaments.pruning import prune
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.observations import Observations
 from dlsddr.core.sample.scaling import Scaler
@@ -26,18 +27,21 @@ _LEAST_RATIO = 1.05
 
 def trace_landings(
     field: Field, reach: Reach, scaler: Scaler, motion: Motion, rows: Observations, least: float
-) -> Curves:
+) -> tuple[Curves, Verdict]:
     """Trace the curves on which the ``rows`` land, of ``least`` significance."""
     some = slice(None, None, -(-len(rows) // _TRACED_ROWS))
     points, weights, space = rows.points[some], rows.weights[some], scaler.space
     ascent = field.move(points, motion, reach)
     landed = np.flatnonzero(ascent.status == Status.CONVERGED)
     if len(landed) < 2:
-        return no_curves(points.shape[1])
+        return no_curves(points.shape[1]), Verdict.of_nothing(points.shape[1])
     nodes = string_nodes(ascent.ends[landed], ascent.thickness[landed], points, weights)
-    nodes = out_of_shadow(nodes, space)
-    links = count_links(nodes, nearby_pairs(nodes, space, REACH), points, weights)
-    return build_network(nodes, links, space, scaler.scales, least)
+    pairs = nearby_pairs(nodes, find_neighbours(nodes, space))
+    pairs = span(space, nodes, pairs, nodes.heights[pairs].min(axis=1)).pairs
+    links, verdict = prune(
+        nodes, count_links(nodes, pairs, points, weights), space, Threshold(least)
+    )
+    return as_curves(nodes, links, space, scaler.scales), verdict
 
 
 def string_nodes(landings: Array, thickness: Array, points: Array, weights: Array) -> Nodes:
@@ -54,9 +58,8 @@ def string_nodes(landings: Array, thickness: Array, points: Array, weights: Arra
             kept.append(row)
     reach = np.median(radii) * np.sqrt(points.shape[1] / 2)
     loads = [weights[near].sum() for near in KDTree(points).query_ball_point(landings[kept], reach)]
-    return Nodes(
-        landings[kept], radii[kept], np.log1p(loads), radii[kept], 2 * _WINDOW * radii[kept]
-    )
+    radii, even = radii[kept], np.zeros(len(kept))
+    return Nodes(landings[kept], radii, radii, np.log1p(loads), radii, radii, even, even, even + 1)
 
 
 def count_links(nodes: Nodes, pairs: Array, points: Array, weights: Array) -> Links:
@@ -69,15 +72,15 @@ def count_links(nodes: Nodes, pairs: Array, points: Array, weights: Array) -> Li
         near = index.query_ball_point((start + end) / 2, reach)
         offsets = (points[near] - (start + end) / 2) / radius
         dip, score = _count(offsets, weights[near], (end - start) / radius / length, length, half)
-        found[link] = dip, length / (2 * half), score
-    dips, spans, scores = found.T
-    return Links(pairs, dips, spans, scores, np.zeros(len(pairs)), np.zeros(len(pairs), bool))
+        found[link] = dip, length, score
+    dips, windows, scores = found.T
+    return Links(pairs, windows * gains_of(scores) - dip_losses(dips), windows)
 
 
 def _count(
     offsets: Array, weights: Array, tangent: Array, length: float, half: float
 ) -> tuple[float, float]:
-    """Return the dip in the middle of a link, and how it stands out where it is widest."""
+    """Return the dip in the middle of a link, and how it stands out, both in standard errors."""
     along = offsets @ tangent
     offsets = offsets - np.outer(along, tangent)
     across = offsets @ np.linalg.eigh((offsets.T * weights) @ offsets)[1][:, -1]
@@ -86,8 +89,5 @@ def _count(
     on, *flanks = (np.abs(across / _SHARES - places[..., None]) < 1) @ inside
     near = weights * (np.abs(across) < 1)
     middle, *ends = (np.abs(along - length / 2 * np.sign(places)) < 0.75) @ near
-    dip = np.log((min(ends) + 1) / (middle + np.sqrt(middle + 1) + 1))
     excess = np.sqrt(on) - np.sqrt(_LEAST_RATIO * np.maximum(*flanks))
-    score = np.sqrt(2) * excess.max()
-    # The network allows for a crest that follows the noise, which so smooth a one hardly does.
-    return dip, score + min(score, CHANCE)
+    return np.sqrt(2 * min(ends)) - np.sqrt(2 * middle), np.sqrt(2) * excess.max()

@@ -1,7 +1,8 @@
-"""Link nodes on a ridge into a network, and prune the branches that are not significant.
+"""Link the nodes on a ridge into a network, and turn what stays of that into curves.
 
-Short links come first, and one that would close a small loop is left out. So a curve is one chain,
-and a side ridge, which always stops short of the one that it meets, is joined to it.
+Short and dense links come first, and one that would close a small loop is left out (a greedy
+spanner). So a curve is one chain, and a side ridge, which always stops short of the one that it
+meets, is joined to it.
 """
 
 import heapq
@@ -9,72 +10,69 @@ import heapq
 import numpy as np
 
 from dlsddr.core.filaments.branches import (
-    CHANCE,
-    branch_reaches,
     cut_links,
-    evidence_of,
     find_branches,
+    gains_at,
     link_lengths,
     links_of,
-    significance_of,
 )
-from dlsddr.core.filaments.crest import Links, Nodes
-from dlsddr.core.filaments.curves import Curves, keep_curves, no_curves
-from dlsddr.core.filaments.pruning import DEEPEST_DIP, prune
-from dlsddr.core.jit import Array, kernel, plain, take
+from dlsddr.core.filaments.curves import Curves, no_curves
+from dlsddr.core.filaments.evidence import Links, Spanned, significance_of
+from dlsddr.core.filaments.nodes import Nodes
+from dlsddr.core.jit import Array, kernel, plain
 from dlsddr.core.sample.geometry import Space
-from dlsddr.core.sample.scaling import weighted_quantiles
 
-#: The longest link. Lengths are in node radii.
-REACH = 6.0
-_SHORTEST_LOOP = 14.0
-_SAME_JUNCTION = 2.5
-# Ends are joined if they face each other this well, and fewer standard errors of rows are missing.
-_FACING, _CHANCE_GAP = 0.9, 7.0
+# In node radii.
+_SHORTEST_LOOP = 18.0
+_SAME_JUNCTION = 3.5
 _MOST_LINKS = 8
-# Of a curve by itself. Fewer are the corners of a patch, or lumps with chords between them.
-_FEWEST_NODES, _FEWEST_IN_LOOP = 10, 15
+_SHOULDER_LINKS = 5
 
 
-def build_network(nodes: Nodes, links: Links, space: Space, units: Array, least: float) -> Curves:
-    """Keep the curves that stand out by ``least`` standard errors; ``units`` (D,) order them."""
-    links = links._replace(scores=links.scores / _width_factors(nodes, links))
-    pairs, _, _, _, slants, _ = take(links, links.dips < DEEPEST_DIP)
+def span(space: Space, nodes: Nodes, pairs: Array, lowest: Array) -> Spanned:
+    """Keep those of the ``pairs`` (E, 2) that make the network; ``lowest`` are their heights."""
     lengths = link_lengths(nodes, space, pairs)
-    # A link that leaves the ridge sideways counts as longer.
-    order = np.lexsort((*pairs.T, lengths * np.exp(1.5 * slants)))
+    order = np.lexsort((*pairs.T, np.log(lengths + 1e-300) - lowest))
     limits = _SHORTEST_LOOP * nodes.radii[pairs[order]].max(axis=1)
-    table = _link(len(nodes.radii), plain(pairs[order], np.int64), lengths[order], limits)
-    prune(nodes, links, space, table, least)
-    _bridge_gaps(nodes, links, space, table)
+    is_taken = _link(len(nodes.radii), plain(pairs[order], np.int64), lengths[order], limits)
+    taken = np.sort(order[is_taken])
+    return Spanned(pairs[taken], lowest[taken], shoulders(nodes.heights, pairs[taken]))
+
+
+def neighbour_table(count: int, pairs: Array) -> Array:
+    """Return the neighbours of each of ``count`` nodes, padded with -1."""
+    table, both = np.full((count, _MOST_LINKS), -1), np.r_[pairs, pairs[:, ::-1]]
+    own, others = both[np.argsort(both[:, 0], kind="stable")].T
+    table[own, np.arange(len(own)) - own.searchsorted(own)] = others
+    return table
+
+
+def shoulders(heights: Array, pairs: Array) -> Array:
+    """Return for each link the lower of the greatest ``heights`` a few links on from its ends."""
+    starts, ends = np.r_[pairs, pairs[:, ::-1]].T
+    order = np.argsort(starts, kind="stable")
+    slots, backs = np.empty(len(starts), int), np.roll(np.arange(len(starts)), len(pairs))
+    slots[order] = np.arange(len(starts)) - starts[order].searchsorted(starts[order])
+    onward, is_other = heights[ends], np.arange(_MOST_LINKS // 2) != slots[backs, None]
+    for _ in range(_SHOULDER_LINKS):
+        table = np.full((len(heights), _MOST_LINKS // 2), -np.inf)
+        table[starts, slots] = onward
+        onward = np.maximum(heights[ends], np.where(is_other, table[ends], -np.inf).max(axis=1))
+    return np.minimum(onward, onward[backs])[: len(pairs)]
+
+
+def as_curves(nodes: Nodes, links: Links, space: Space, units: Array) -> Curves:
+    """Return the curves that the ``links`` make up, the longest in ``units`` (D,) first."""
+    table = neighbour_table(len(nodes.radii), links.pairs)
     _trim_ends(nodes, table)
     _fuse_junctions(nodes, space, table)
-    curves = _as_curves(nodes, links, space, table, units)
-    # One that meets no other may have owed its significance to the ends that it has lost.
-    is_met = (np.bincount(curves.ends.ravel() + 1)[curves.ends + 1] > 2).any(axis=1)
-    assert curves.significance is not None
-    fewest = np.where(curves.ends[:, 0] < 0, _FEWEST_IN_LOOP, _FEWEST_NODES)
-    stands = (curves.significance >= least) & (np.bincount(curves.owners) >= fewest)
-    return keep_curves(curves, (is_met & (curves.ends[:, 0] >= 0)) | stands)
-
-
-def _width_factors(nodes: Nodes, links: Links) -> Array | float:
-    """Return how much more is asked of links that are wider than the map's sure curves.
-
-    Where the structure is fine, the rows of a wide faint ridge come in clumps, and not one by one.
-    Those of a flat are known to lie evenly.
-    """
-    widths = np.sqrt(nodes.radii[links.pairs].prod(axis=1))
-    sureness = links.spans * np.maximum(links.scores - 2 * CHANCE, 0)
-    if not sureness.any():
-        return 1.0
-    (usual,) = weighted_quantiles(widths, sureness, [0.5])
-    return np.maximum(widths / usual * ~links.is_on_flat, 1)
+    return _in_order(nodes, links, space, table, units)
 
 
 @kernel
 def _link(count: int, pairs: Array, lengths: Array, limits: Array) -> Array:
-    """Return each node's neighbours, padded with -1, after trying the ``pairs`` in turn."""
+    """Mark each of the ``pairs`` in turn, unless those marked join it within its limit."""
+    is_taken = np.zeros(len(pairs), np.bool_)
     table, ways = np.full((count, _MOST_LINKS), -1), np.zeros((count, _MOST_LINKS))
     degrees, seen = np.zeros(count, np.int64), np.full(count, -1)
     for e in range(len(pairs)):
@@ -87,47 +85,18 @@ def _link(count: int, pairs: Array, lengths: Array, limits: Array) -> Array:
                     heapq.heappush(waiting, (distance + ways[node, slot], table[node, slot]))
             seen[node] = e
         if seen[two] != e and max(degrees[one], degrees[two]) < _MOST_LINKS // 2:
+            is_taken[e] = True
             for node, other in ((one, two), (two, one)):
                 table[node, degrees[node]], ways[node, degrees[node]] = other, lengths[e]
                 degrees[node] += 1
-    return table
-
-
-def _bridge_gaps(nodes: Nodes, links: Links, space: Space, table: Array) -> None:
-    """Join free ends across the gaps that chance leaves in a sparse curve."""
-    branches = find_branches(table)
-    branch, side = np.nonzero(branches.degrees == 1)
-    if len(branch) < 2:
-        return
-    pairs, owners = links_of(branches)
-    lengths = np.bincount(owners, link_lengths(nodes, space, pairs))[branch]
-    # A curve's significance is about the root of the number of rows by which it stands out.
-    rates = significance_of(owners, *evidence_of(links, pairs))[branch] ** 2 / lengths
-    tips, counts = branches.tips[branch, side], np.bincount(branches.owners)
-    back = np.minimum(counts[branch] - 1, 3)
-    inner = branches.path[
-        (np.cumsum(counts) - counts)[branch] + np.where(side, counts[branch] - 1 - back, back)
-    ]
-    places = nodes.places[tips]
-    ahead = space.between(nodes.places[inner], places)
-    # Of the nearest ends, each takes that which lies most nearly ahead, and not one beside it.
-    gaps, others = space.kd_tree(places).query(places, list(range(2, min(len(tips), 8) + 1)))
-    along = np.einsum("na,nka->nk", ahead, space.between(places[:, None], places[others]))
-    facing = along / (gaps * np.linalg.norm(ahead, axis=1, keepdims=True) + 1e-300)
-    facing *= (gaps * rates[:, None] < _CHANCE_GAP**2) & (2 * gaps < lengths[:, None])
-    agrees, others = (
-        facing.max(axis=1) > _FACING,
-        others[np.arange(len(tips)), facing.argmax(axis=1)],
-    )
-    joined = agrees & agrees[others] & (others[others] == np.arange(len(tips)))
-    table[tips[joined], (table[tips[joined]] < 0).argmax(axis=1)] = tips[others[joined]]
+    return is_taken
 
 
 def _trim_ends(nodes: Nodes, table: Array) -> None:
     """End each curve where its rows fall to half: beyond that lies only the noise's tail."""
     branches, cuts = find_branches(table), [np.empty((0, 2), int)]
     for branch, side in np.argwhere(branches.degrees == 1):
-        path = branches.nodes_of(branch)[:: 1 - 2 * side][:8]
+        path = branches.nodes_of(branch)[:: 1 - 2 * side][:12]
         loads = np.exp(nodes.heights[path] - nodes.heights[path].max())
         first = min(
             int(np.argmax(loads >= 0.5 * np.median(loads[len(path) // 2 :]))),
@@ -142,9 +111,11 @@ def _fuse_junctions(nodes: Nodes, space: Space, table: Array) -> None:
     branches = find_branches(table)
     if not len(branches.tips):
         return
-    close = (branch_reaches(nodes, space, branches) < _SAME_JUNCTION) & (
-        branches.degrees.min(axis=1) > 2
+    pairs, owners = links_of(branches)
+    reaches = np.bincount(
+        owners, link_lengths(nodes, space, pairs) / nodes.radii[pairs].max(axis=1)
     )
+    close = (reaches < _SAME_JUNCTION) & (branches.degrees.min(axis=1) > 2)
     fused: set[int] = set()
     for path in (branches.nodes_of(branch) for branch in np.flatnonzero(close).tolist()):
         if not fused & {*path}:
@@ -158,15 +129,13 @@ def _fuse_junctions(nodes: Nodes, space: Space, table: Array) -> None:
                 table[other, slots], table[other, slots[0]] = -1, centre
 
 
-def _as_curves(nodes: Nodes, links: Links, space: Space, table: Array, units: Array) -> Curves:
+def _in_order(nodes: Nodes, links: Links, space: Space, table: Array, units: Array) -> Curves:
     branches = find_branches(table)
     if not len(branches.tips):
         return no_curves(len(units))
     pairs, owners = links_of(branches)
-    starts, significance = (
-        nodes.places[pairs[:, 0]],
-        significance_of(owners, *evidence_of(links, pairs)),
-    )
+    starts = nodes.places[pairs[:, 0]]
+    significance = significance_of(np.bincount(owners, gains_at(links, pairs)))
     lengths = space.lengths(starts, space.between(starts, nodes.places[pairs[:, 1]]), units)
     longest = np.argsort(-np.bincount(owners, lengths), kind="stable")
     owners = np.argsort(longest)[branches.owners]

@@ -1,107 +1,104 @@
-"""Cut from a network the branches, and the stretches of them, that are not significant."""
+"""Keep the part of a network that is likeliest to be real (a prize-collecting subgraph).
+
+Each link adds its gain, and each free end costs a price. So a faint stretch stays where it joins
+two sure ones, and goes where it leads nowhere.
+"""
 
 import numpy as np
 
-from dlsddr.core.filaments.branches import (
-    branch_reaches,
-    cut_links,
-    evidence_of,
-    find_branches,
-    link_lengths,
-    links_of,
-    significance_of,
-)
-from dlsddr.core.filaments.crest import Links, Nodes
-from dlsddr.core.jit import Array, kernel
+from dlsddr.core.filaments.branches import cut_links, find_branches, gains_at, links_of
+from dlsddr.core.filaments.evidence import Links, Threshold, Verdict, judge
+from dlsddr.core.filaments.gaps import chance_gaps
+from dlsddr.core.filaments.network import neighbour_table
+from dlsddr.core.filaments.nodes import Nodes
+from dlsddr.core.jit import Array, concatenate, kernel, take
+from dlsddr.core.modes.tree import connect
 from dlsddr.core.sample.geometry import Space
 
-_SHORTEST_BRANCH = 4.0  # in node radii
-#: In log density. A link over a deeper valley would join two ridges that run side by side.
-DEEPEST_DIP = 0.7
-# A short branch this far below its junction is the slope of the curve that it leaves.
-_FAINT = 2.0
-# A stretch within a curve is cut once its scores fall this far short of chance, in all.
-_GAP = 4.0
-# A valley between two curves lies this far below both, and lacks so many standard errors of rows.
-_VALLEY, _SURE_GAP = 1.5, 10.0
+# That of three standard errors. If it rose with the threshold, so would the gaps that are bridged.
+_END_PRICE = 4.5
+# The share of the map's usual profit in a window that each of a branch's must exceed.
+_RIVALRY = 0.2
+# Clumps line up by chance far more often than they lie in a plane, so a curve of them pays more.
+_MOST_DOUBT = 2.0
 
 
-def prune(nodes: Nodes, links: Links, space: Space, table: Array, least: float) -> None:
-    """Cut the weakest branch at each junction, until all stand; the others may then join up."""
-    while len((branches := find_branches(table)).tips):
-        pairs, owners = links_of(branches)
-        gains, spans = evidence_of(links, pairs)
-        gaps = _weak_stretches(gains, owners, branches.degrees == 1)
-        lengths = link_lengths(nodes, space, pairs)
-        gaps |= _valleys(nodes.heights[pairs], lengths, owners, gains, spans, least)
-        if gaps.any():
-            cut_links(table, pairs[gaps])
-            continue
-        significance = significance_of(owners, gains, spans)
-        reaches, is_inner = branch_reaches(nodes, space, branches), branches.degrees.min(axis=1) > 2
-        weak = (significance < least) | (reaches < _SHORTEST_BRANCH)
-        # Near a junction the flanks hold other curves, so there the height must decide.
-        means = np.bincount(owners, nodes.heights[pairs].min(axis=1)) / np.bincount(owners)
-        is_faint = means < nodes.heights[branches.tips].max(axis=1) - _FAINT
-        lowest = np.full(len(means), np.inf)
-        np.minimum.at(lowest, owners, nodes.heights[pairs].min(axis=1))
-        is_faint |= weak & (lowest < nodes.heights[branches.tips].min(axis=1) - DEEPEST_DIP)
-        # A short stretch between junctions stays for their sake, if a sure branch meets it.
-        is_met = np.isin(branches.tips, branches.tips[significance >= least]).any(axis=1)
-        weak = np.where(
-            reaches < 2 * _SHORTEST_BRANCH, is_faint | (weak & ~(is_inner & is_met)), weak
-        )
-        # Loose ends go first: they chop the rest into stretches too short to be significant.
-        weak &= ~is_inner if (weak & ~is_inner).any() else True
-        ranks = np.where(weak, np.argsort(np.argsort(significance, kind="stable")), len(weak))
-        weakest = np.full(len(table), len(weak))
-        np.minimum.at(weakest, branches.tips, ranks[:, None])
-        doomed = weak & (weakest[branches.tips] == ranks[:, None]).all(axis=1)
-        if not doomed.any():
-            return
-        # A branch that has a sure part loses only the rest.
-        is_sure = significance_of(owners, gains.clip(0), spans * (gains > 0)) >= least
-        is_mixed = is_sure & (np.bincount(owners, gains < 0) > 0) & (significance < least)
-        cut_links(table, pairs[doomed[owners] & ~(is_mixed[owners] & (gains >= 0))])
+def prune(nodes: Nodes, links: Links, space: Space, threshold: Threshold) -> tuple[Links, Verdict]:
+    """Keep the ``links`` of the networks and the side branches that pass the ``threshold``."""
+    count, size = nodes.places.shape
+    table = neighbour_table(count, links.pairs)
+    while _cut_losses(links, table):
+        pass
+    if (table >= 0).any():
+        bridges = chance_gaps(nodes, space, table, 2 * _END_PRICE)
+        links = concatenate([take(links, _are_in(table, links)), bridges])
+        links = take(links, np.lexsort(links.pairs.T[::-1]))
+        table = neighbour_table(count, links.pairs)
+    # If nothing is worth its ends, the best stretch still tells how near it came.
+    elif not len((links := take(links, links.gains > 0)).gains):
+        return links, Verdict.of_nothing(size)
+    owners, degrees = connect(links.pairs, count)[links.pairs[:, 0]], (table >= 0).sum(axis=1)
+    gains = links.gains - _END_PRICE * (degrees[links.pairs] == 1).sum(axis=1)
+    is_kept, verdict = judge(
+        nodes, links.pairs[:, 0], owners, gains, links.windows, threshold, _MOST_DOUBT
+    )
+    # Beside strong curves, a faint branch is likelier to be the noise's than beside faint ones.
+    usual = verdict.evidence.gains.sum() / (links.windows[is_kept].sum() + 1e-300)
+    reduced = links._replace(gains=links.gains - _RIVALRY * usual * links.windows)
+    while _cut_spurs(reduced, table, threshold.least**2 / 2):
+        pass
+    return take(links, is_kept & _are_in(table, links)), verdict
+
+
+def _are_in(table: Array, links: Links) -> Array:
+    return (table[links.pairs[:, 0]] == links.pairs[:, 1:]).any(axis=1)
+
+
+def _cut_spurs(links: Links, table: Array, least_gain: float) -> bool:
+    branches = find_branches(table)
+    pairs, owners = links_of(branches)
+    gains = np.bincount(owners, gains_at(links, pairs), len(branches.tips))
+    is_cut = gains < np.where((branches.degrees == 1).any(axis=1), least_gain, -2 * _END_PRICE)
+    cut_links(table, pairs[is_cut[owners]])
+    return bool(is_cut.any())
+
+
+def _cut_losses(links: Links, table: Array) -> bool:
+    """Cut the stretch of each branch that loses most; tell whether there was any."""
+    branches = find_branches(table)
+    if not len(branches.tips):
+        return False
+    pairs, owners = links_of(branches)
+    # A cut saves the price of a free end, is free at a junction, and makes a new end in a loop.
+    at_tips = _END_PRICE * np.array([0, -1, 1, 0])[branches.degrees.clip(max=3)]
+    losses, firsts, lasts = _worst_stretches(gains_at(links, pairs), owners, at_tips)
+    # Only the worst at each junction goes, as the others may then join up.
+    ranks, worst = np.argsort(np.argsort(losses, kind="stable")), np.full(len(table), len(losses))
+    np.minimum.at(worst, branches.tips, ranks[:, None])
+    is_cut = (losses < 0) & (worst[branches.tips] == ranks[:, None]).all(axis=1)
+    places = np.arange(len(pairs))
+    cut_links(table, pairs[is_cut[owners] & (places >= firsts[owners]) & (places < lasts[owners])])
+    return bool(is_cut.any())
 
 
 @kernel
-def _weak_stretches(gains: Array, owners: Array, is_free: Array) -> Array:
-    """Mark the stretch of each branch that loses most: any at a free end, else a clear one."""
-    weak, start = np.zeros(len(gains), np.bool_), 0
-    for stop in range(1, len(gains) + 1):
-        if stop < len(gains) and owners[stop] == owners[start]:
-            continue
-        worst, first, last, since, total = (
-            0.0,
-            start,
-            start,
-            start,
-            0.0 if is_free[owners[start], 0] else _GAP,
-        )
-        for k in range(start, stop):
-            if total > _GAP:
-                since, total = k, _GAP
-            total += gains[k]
-            loss = total - (_GAP if k == stop - 1 and is_free[owners[k], 1] else 0.0)
-            if loss < worst:
-                worst, first, last = loss, since, k + 1
-        weak[first:last], start = True, stop
-    return weak
+def _worst_stretches(gains: Array, owners: Array, at_tips: Array) -> tuple[Array, Array, Array]:
+    """Return the least worth of a stretch of each branch, and its range (Kadane's algorithm).
 
-
-def _valleys(
-    heights: Array, lengths: Array, owners: Array, gains: Array, spans: Array, least: float
-) -> Array:
-    """Mark the stretches that sink far below their branch on both sides, and cannot stand alone."""
-    lift = (np.ptp(heights) + 1) * owners  # so that no branch sees another's heights
-    before = np.maximum.accumulate(heights[:, 0] + lift) - lift
-    after = np.maximum.accumulate((heights[:, 1] - lift)[::-1])[::-1] + lift
-    is_low = heights.min(axis=1) < np.minimum(before, after) - _VALLEY
-    is_inside = heights.max(axis=1) < np.minimum(before, after) - _VALLEY
-    stretches = np.cumsum(np.diff(is_low * (owners + 1), prepend=0) != 0)
-    own = significance_of(stretches, gains * is_inside, spans * is_inside)
-    rates = significance_of(owners, gains * ~is_low, spans * ~is_low) ** 2
-    rates /= np.bincount(owners, lengths * ~is_low) + 1e-300
-    missing = np.bincount(stretches, lengths * rates[owners])
-    return is_low & ((own < least) & (missing > _SURE_GAP**2))[stretches]
+    Its worth is its gains, and the price of the ends that it spares. At a tip that is ``at_tips``.
+    """
+    losses = np.zeros(len(at_tips))
+    firsts, lasts = np.zeros(len(at_tips), np.int64), np.zeros(len(at_tips), np.int64)
+    total, since = 0.0, 0
+    for k in range(len(gains)):
+        branch = owners[k]
+        if k == 0 or owners[k - 1] != branch:
+            total, since = at_tips[branch, 0], k
+        elif total > _END_PRICE:
+            total, since = _END_PRICE, k
+        total += gains[k]
+        is_last = k == len(gains) - 1 or owners[k + 1] != branch
+        worth = total + (at_tips[branch, 1] if is_last else _END_PRICE)
+        if worth < losses[branch]:
+            losses[branch], firsts[branch], lasts[branch] = worth, since, k + 1
+    return losses, firsts, lasts

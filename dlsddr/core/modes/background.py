@@ -46,7 +46,7 @@ def measure_background(
     fit: Fit, tree: Tree, owners: Array, observed: Observations, rng: np.random.Generator
 ) -> Background:
     """``owners`` (parts,) are the peak of each part of the field, or -1."""
-    field, sites, _, space = fit
+    field, sites, space = fit.field, fit.sites, fit.space
     heights_at, log_total = field.log_density, np.log(sites.weights.sum())
     rows = observed.take(slice(_ROWS))
     is_tame = np.abs(rows.points).max(axis=1) < _FARTHEST

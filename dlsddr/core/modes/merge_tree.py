@@ -43,6 +43,8 @@ def merge_tree(
     lower[down] = join(pairs[down], sizes).lower
     depths = (tops[lower] - heights).clip(0)
     least = least_significance(np.sort(significance[order])[::-1])
+    if fit.gap_height is not None:  # however few the rows on either side
+        significance = np.maximum(significance, 1.001 * least * (saddles.heights < fit.gap_height))
     order = order[np.lexsort((depths[order], significance[order]))]
     # A saddle that would part too few rows at its own level of the tree is closed for good.
     stays = join(pairs[order], sizes).smaller_sizes >= min_size
@@ -64,15 +66,17 @@ def _threads(
 ) -> tuple[Array, Array]:
     """Return the basins (E, 2) that thin figures join, and where."""
     points, doubtful = sample.rows.points, saddles.places[significance > 0]
-    if not len(doubtful) or len(points) < PATCH or points.shape[1] < 2:
+    if fit.curves:
+        return basins_of(fit, land, fit.curves[0]), fit.curves[1]
+    # A thread may cross any gap.
+    if (
+        fit.gap_height is not None
+        or not len(doubtful)
+        or len(points) < PATCH
+        or points.shape[1] < 2
+    ):
         return np.empty((0, 2), int), doubtful[:0]
     pairs, places = _thin_threads(fit, land, doubtful, sample.rows, sample.index)
-    if linked := fit.field.flat_links():
-        # Curves side by side pass for a sheet, and their few stray rows would share a basin.
-        theirs, joints = basins_of(fit, land, linked[0].ravel()), linked[1]
-        is_stray = (land.sizes[pairs] < PATCH) & ~np.isin(pairs, theirs)
-        kept = (fit.field.flats_share(places) < 0.5) & ~is_stray.any(axis=1)
-        return np.r_[pairs[kept], theirs.reshape(-1, 2)], np.r_[places[kept], joints]
     is_closed = significance <= least_significance(np.sort(significance)[::-1])
     clusters = connect(np.r_[pairs, saddles.pairs[is_closed]], len(land.sizes))
     links = find_thick_threads(fit.space, sample.index, points, np.r_[clusters, -1][sample.basins])

@@ -100,3 +100,21 @@ def find_thick_threads(space: Space, index: KDTree, points: Array, clusters: Arr
             wanted = np.flatnonzero(np.isin(names, pair_names(pairs)))
             found = np.r_[found, links[wanted[np.unique(names[wanted], return_index=True)[1]]]]
     return found
+
+
+def has_close_curves(space: Space, points: Array) -> bool:
+    """Tell whether many ``points`` (n, D), in random order, lie in line with few neighbours only.
+
+    A lone curve has some at its corners, and is better left to the spline.
+    """
+    if len(points) < PATCH or points.shape[1] < 2:
+        return False
+    probes = points[:512]
+    offsets = space.between(probes[:, None], points[space.kd_tree(points).query(probes, PATCH)[1]])
+    return bool(np.mean(_are_lines(offsets[:, : PATCH // 3]) & ~_are_lines(offsets)) > LEAST_SHARE)
+
+
+def _are_lines(offsets: Array) -> Array:
+    centred = offsets - offsets.mean(axis=1, keepdims=True)
+    variances = np.linalg.eigvalsh(centred.mT @ centred)
+    return np.asarray(variances[:, -2] < FLAT * variances[:, -1])

@@ -66,6 +66,14 @@ class Scaler(NamedTuple):
         expansion = self.expansion * whole / np.r_[factors, 1][:, None]
         return self._replace(scales=self.scales / whole, expansion=expansion)
 
+    def rounded(self, lengths: Array) -> "Scaler":
+        """Make the scales ``lengths`` (D,) times one power of two, and the origin their multiple.
+
+        A grid in the working coordinates then stays where it is when a few rows come or go.
+        """
+        scales = lengths * np.exp2(np.rint(np.log2(self.scales / lengths).max()))
+        return self._replace(origin=np.rint(self.origin / scales) * scales, scales=scales)
+
     @property
     def is_sphere(self) -> bool:
         return self.geometry is not None and self.geometry.turn is not None

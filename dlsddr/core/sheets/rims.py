@@ -3,13 +3,13 @@
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit
-from dlsddr.core.filaments.crest import Nodes
+from dlsddr.core.filaments.nodes import Nodes
 from dlsddr.core.jit import Array
 from dlsddr.core.sheets.holes import outward_ways
 from dlsddr.core.sheets.topology import rim_sides
 
-#: A blurred edge lies where the density has fallen to half. A plateau is read a fifth too high.
-HALF = np.log(2.4)
+#: A blurred edge lies where the density has fallen to half, and long kernels spill a little more.
+HALF = np.log(1.7)
 # In node radii, where a rim is looked for beyond its nodes.
 _OUTWARDS = np.linspace(0, 3, 13)
 

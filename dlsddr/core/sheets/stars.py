@@ -10,12 +10,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dlsddr.core.ascent.field import Fit
-from dlsddr.core.filaments.crest import Nodes, nodes_at
-from dlsddr.core.jit import Array, kernel, plain
+from dlsddr.core.filaments.evidence import contrast, highest_flanks
+from dlsddr.core.filaments.nodes import Nodes, nodes_at
+from dlsddr.core.jit import Array, kernel, plain, take
 
 # In node radii, the widest circle through a triangle. It spans the gap where two sheets cross.
 _WIDEST_CIRCLE = 3.0
 _NEIGHBOURS = 48
+_LEAST_SCORE = 1.0  # in standard errors
 _RIPPLE = 0.4  # in log density, of an even sheet
 # In log density. A node so far below another lies in the ground around it.
 _MOST_STEP = 2.5
@@ -33,6 +35,15 @@ class Stars(NamedTuple):
     triangles: Array  # (T, 3) each as often as it has corners that propose it
     circles: Array  # (T,) the radius of its circle, in node radii
     plateaus: Array  # (N,) the log density well within the sheet around each node
+
+
+def is_on_sheet(roundest: float, fit: Fit, nodes: Nodes, part: int, n_parts: int) -> Array:
+    """Mark those of a part of the ``nodes`` that lie flat, and stand above their flanks."""
+    some = take(nodes, np.array_split(np.arange(len(nodes.radii)), n_parts)[part])
+    _, axes, roundness = nodes_at(fit, some.places, 2)
+    flanks = highest_flanks(fit, some.places, axes[:, 2:])
+    scores = contrast(some.heights, flanks, some.volumes)
+    return (roundness < roundest) & (scores > _LEAST_SCORE)
 
 
 def find_planes(fit: Fit, nodes: Nodes) -> Planes:

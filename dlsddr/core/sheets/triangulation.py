@@ -6,7 +6,7 @@ edge has more than two.
 
 import numpy as np
 
-from dlsddr.core.filaments.crest import Nodes
+from dlsddr.core.filaments.nodes import Nodes
 from dlsddr.core.jit import Array, kernel, plain
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sheets.holes import close_holes

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit, Motion
+from dlsddr.core.filaments import evidence
 from dlsddr.core.filaments.bends import sags_of
-from dlsddr.core.filaments.branches import CHANCE, significance_of
-from dlsddr.core.filaments.crest import Nodes, contrast, nodes_at
-from dlsddr.core.filaments.pruning import DEEPEST_DIP
+from dlsddr.core.filaments.evidence import Threshold, Verdict
+from dlsddr.core.filaments.nodes import Nodes, nodes_at
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sheets.meshes import Sheets, areas_of, keep_sheets, legs_of, no_sheets
@@ -18,8 +18,14 @@ from dlsddr.core.sheets.topology import edges_of, is_on_rim, orient, subdivide
 
 # Rings of faces that a rim may lose, so that a step in density does not part a sheet.
 _RIM_RINGS = 6
-# Nodes that are not on its rim. A sheet is wider than its flanks are apart.
-_FEWEST_INNER = 8
+# The side of a sheet's window, in those of a curve. It is no shorter than the kernels.
+_WINDOW = 1.8
+# In log density, the most that a fall to the flanks counts for: about that of a Gaussian.
+_DEEPEST_FALL = 4.0
+# In standard errors, the most that a round place scores, which is too little to pay for its route.
+_ROUND_SCORE = 2.0
+# In log density. A face over a deeper valley would join two sheets that lie side by side.
+_DEEPEST_DIP = 0.7
 # A valley within a sheet is a hole if it lacks so many rows.
 _FEWEST_MISSING = 12.0
 
@@ -33,18 +39,30 @@ class Middles(NamedTuple):
 
 
 def measure_edges(
-    fit: Fit, nodes: Nodes, planes: Planes, edges: Array, motion: Motion, part: int, n_parts: int
+    motion: Motion,
+    roundest: float,
+    fit: Fit,
+    nodes: Nodes,
+    planes: Planes,
+    edges: Array,
+    part: int,
+    n_parts: int,
 ) -> Middles:
     edges = np.array_split(edges, n_parts)[part]
     starts, ends = nodes.places[edges.T]
     ways = fit.space.between(starts, ends)
     sags, has_arrived = sags_of(fit, middles := starts + ways / 2, ways, motion)
-    landed, _, is_flat = nodes_at(fit, middles + sags, 2)
-    sags *= (is_flat & has_arrived)[:, None]
+    landed, _, roundness = nodes_at(fit, middles + sags, 2)
+    sags *= ((roundness < roundest) & has_arrived)[:, None]
     # Nodes lie on chance lumps too, so it is the ways between them that must stand out.
-    spans, places = nodes.spans[edges].min(axis=1), middles + sags
-    scores = contrast(fit, places, fit.field.at(places).height, spans, planes.sideways[edges[:, 0]])
-    return Middles(sags, landed.heights, scores)
+    volumes, places = nodes.volumes[edges].mean(axis=1), middles + sags
+    flanks = evidence.highest_flanks(fit, places, planes.sideways[edges[:, 0]])
+    heights = fit.field.at(places).height.clip(-1e3)
+    # The error is that of the logarithm, to which empty flanks tell more: sheets have few windows.
+    errors = np.sqrt(2) * np.exp(-np.minimum(heights + volumes, 100) / 2)
+    scores = (heights - flanks).clip(0, _DEEPEST_FALL) / errors
+    # A curve has a ridge of two dimensions too, a ribbon, but is nearly as round as it is thin.
+    return Middles(sags, landed.heights, np.minimum(scores, _ROUND_SCORE / (roundness + 1e-9)))
 
 
 def build_sheets(
@@ -55,33 +73,29 @@ def build_sheets(
     faces: Array,
     middles: Middles,
     units: Array,
-    least: float,
-) -> Sheets:
-    """Keep the sheets that stand out by ``least`` standard errors; ``units`` (D,) order them."""
+    threshold: Threshold,
+) -> tuple[Sheets, Verdict]:
+    """Keep the sheets that pass the ``threshold``; ``units`` (D,) order them."""
     edges, _ = edges_of(faces)
     if not len(faces := _without_voids(nodes, fit.space, plateaus, faces, middles.heights)):
-        return no_sheets(len(units))
+        return no_sheets(len(units)), Verdict.of_nothing(len(units))
     owners, faces = orient(faces)
     areas = areas_of(legs_of(nodes.places, faces, fit.space))
-    spans = areas / nodes.spans[faces].mean(axis=1) ** 2
+    windows = areas / np.maximum(_WINDOW * nodes.windows, nodes.lengths)[faces].mean(axis=1) ** 2
     left, sides = edges_of(faces)
-    is_inner = np.isin(faces, faces[is_on_rim(sides)], invert=True)
     sides = np.searchsorted(edges @ [len(plateaus), 1], left @ [len(plateaus), 1])[sides]
-    # A surface is free to follow the noise in two directions, and a curve in one.
-    gains = spans * (middles.scores[sides].mean(axis=1) - 2 * CHANCE)
-    significance = significance_of(owners, gains, spans)
-    is_wide = (
-        np.bincount(owners, (is_inner / np.bincount(faces.ravel())[faces]).sum(axis=1))
-        >= _FEWEST_INNER
-    )
-    if not (kept := is_wide & (significance >= least)).any():
-        return no_sheets(len(units))
-    faces, sides, owners = (part[kept[owners]] for part in (faces, sides, owners))
+    gains = windows * evidence.gains_of(middles.scores[sides].mean(axis=1))
+    is_kept, verdict = evidence.judge(nodes, faces[:, 0], owners, gains, windows, threshold)
+    if not is_kept.any():
+        return no_sheets(len(units)), verdict
+    significance = evidence.significance_of(np.bincount(owners, gains))
+    kept = np.bincount(owners, is_kept) > 0
+    faces, sides, owners = (part[is_kept] for part in (faces, sides, owners))
     places = true_rims(fit, nodes, planes.tangents, plateaus, faces)
     halfway = places[edges[:, 0]] + fit.space.between(*places[edges.T]) / 2 + middles.sags
     faces = subdivide(faces, len(places) + sides)
     found = Sheets(np.vstack([places, halfway]), faces, np.repeat(owners, 4), significance)
-    return _in_order(keep_sheets(found, kept), fit, units)
+    return _in_order(keep_sheets(found, kept), fit, units), verdict
 
 
 def _without_voids(
@@ -90,8 +104,9 @@ def _without_voids(
     """Drop the faces that span a valley, and then those at a rim that lie on the noise's tail."""
     edges, sides = edges_of(faces)
     is_faint = middles < plateaus[edges].mean(axis=1) - HALF
-    dips = nodes.heights[edges].min(axis=1) - middles
-    is_kept = ~(is_faint & (dips > DEEPEST_DIP))[sides].any(axis=1)
+    ends, volumes = nodes.heights[edges].min(axis=1), nodes.volumes[edges].mean(axis=1)
+    is_faint &= evidence.contrast(plateaus[edges].mean(axis=1), middles, volumes) > evidence.CHANCE
+    is_kept = ~(is_faint & (ends - middles > _DEEPEST_DIP))[sides].any(axis=1)
     low = np.flatnonzero(~is_kept)
     valleys, falls = orient(faces[low])[0], middles[sides[low]] - plateaus[faces[low]]
     sections = (np.sqrt(2 * np.pi) * nodes.widths) ** (len(space.periods) - 2) * np.exp(plateaus)

@@ -48,7 +48,7 @@ class Plan(NamedTuple):
 
 
 #: What a spline is fitted for. Clumps are clusters that are told from a background.
-Aim = Literal["modes", "clumps", "ridges"]
+Aim = Literal["modes", "clumps"]
 
 
 def make_plan(lattice: Lattice, n_rows: float, step: float, aim: Aim = "modes") -> Plan:
@@ -63,14 +63,10 @@ def make_plan(lattice: Lattice, n_rows: float, step: float, aim: Aim = "modes") 
     bars = Bars(bar, bar / 10, noise * n_rows**0.25)
     if aim == "clumps":  # each is tested against its ground, so chance ones do little harm
         bars = Bars(*(each / 2 for each in bars))
-    if (
-        aim == "ridges"
-    ):  # a curve adds up faint evidence along its length, and a clump only kinks it
-        bars = Bars(bar, bar / 20, np.inf)
     # The search for structure that leaves no trace has a bounded cost.
     crowd = max(np.clip(n_rows / 2**14, 16 if size == 2 else 32, 2048), n_rows / 2**18)
     # A thin curve keeps half of its rows on each level, but a lump in three columns an eighth.
-    fewest = 6.0 if size == 3 and aim != "ridges" else 3.0
+    fewest = 6.0 if size == 3 else 3.0
     return Plan(lattice, int(deepest), bars, float(crowd), fewest)
 
 

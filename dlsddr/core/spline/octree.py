@@ -54,13 +54,6 @@ class Spline(NamedTuple):
             start, count = start + count, int(self.halves[start : start + count].sum())
         return start == len(self.halves) and not count
 
-    def down_to(self, level: int) -> "Spline":
-        """Leave out the finer levels."""
-        bricks, _ = list(self.levels())[: level + 1][-1]
-        halves = self.halves[: bricks.stop].copy()
-        halves[bricks] = 0
-        return Spline(self.lattice, halves, self.corrections[: bricks.stop])
-
 
 class Fitted(NamedTuple):
     spline: Spline

@@ -10,11 +10,12 @@ import numpy as np
 
 Record = tuple[dict[str, Any], dict[str, np.ndarray]]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: For each older version, the function that turns its record of a model into the next version's.
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {
     1: lambda record: record,  # format 2 only adds arrays
     2: lambda record: record,  # format 3 only adds kinds of part
+    3: lambda record: record,  # and so does format 4
 }
 
 # A result: its groups, its per-row arrays, and the variable and dimension of their counts.
@@ -73,7 +74,8 @@ PARTS = {
     "Geometry": """periods: periods D, starts: starts D, seams: seams D, crossed: crossed D,
         turn: turn? 33""",
     "Space": "lows: lows R, periods: periods R, curvature: curvature -",
-    "SplineField": "spline: - Spline, curvature: curvature -, flats: flats? Pieces",
+    "SplineField": "spline: - Spline, curvature: curvature -",
+    "FlatsField": "spline: - Spline, curvature: curvature -, flats: flats Pieces",  # format 3 only
     "Spline": """lattice: lattice Lattice, halves: halves LH <2,
         corrections: corrections LG single""",
     "Lattice": "origin: origin R, sides: sides R positive, roots: roots R <Z, wraps: wraps R <2",
@@ -83,6 +85,8 @@ PARTS = {
         variance: variance - positive""",
     "PaperField": "ratios: - Ratios",
     "PiecesField": "pieces: - Pieces, kernels: kernels? KernelSum",
+    "BlurredField": "pieces: cells Pieces, width: blur - positive",
+    "BlurredRatios": "pieces: - Pieces, indices: indices PR <O",
     "Pieces": """weights: weights Q positive, log_peaks: log_peaks Q, means: means RQ,
         precisions: precisions UQ, boxes: boxes B2R, cutoff: cutoff - positive,
         space: space Space""",
@@ -100,12 +104,13 @@ PARTS = {
     "Sheets": """vertices: vertices vR, faces: faces f3 <v, owners: owners f <s,
         significance: significance s""",
 }
-_DENSITIES = {"halves": "SplineField", "coefficients": "MixtureField", "boxes": "PiecesField"}
+_DENSITIES = {"flats.boxes": "FlatsField", "halves": "SplineField"}
+_DENSITIES |= {"coefficients": "MixtureField", "blur": "BlurredField", "boxes": "PiecesField"}
 #: Parts that come in several kinds, and an array that marks each; the first that is there counts.
 KINDS = {
     "Density": _DENSITIES,
     "Field": _DENSITIES | {"beta": "PaperField"},
-    "AnyRatios": {"halves": "SplineRatios", "beta": "Ratios"},
+    "AnyRatios": {"halves": "SplineRatios", "beta": "Ratios", "boxes": "BlurredRatios"},
     "Clustering": {
         "field.sites": "GraphClusters",
         "part_peaks": "Clusters",

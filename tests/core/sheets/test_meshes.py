@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial import ConvexHull, Delaunay
 
 from dlsddr.core.ascent.field import Motion
-from dlsddr.core.filaments.crest import Nodes, find_nodes, thin_nodes
+from dlsddr.core.filaments.evidence import Threshold
+from dlsddr.core.filaments.nodes import Nodes, find_nodes, thin_nodes
 from dlsddr.core.sample.geometry import Space, flat_space
 from dlsddr.core.sheets import holes, meshes, topology
 from dlsddr.core.sheets.rims import HALF, true_rims
@@ -33,7 +34,7 @@ def ball(count, rng):
 
 def mesh(places, normals, radius):
     fit, ones = splines.exact_fit([[0, 0, 0]], [[1, 1, 1]], [10])[0], np.ones(len(places))
-    nodes = Nodes(places, radius * ones, ones, ones, ones)
+    nodes = Nodes(places, radius * ones, *[ones] * 7)
     tangents = np.linalg.qr(normals[:, :, None], mode="complete")[0].mT[:, 1:]
     planes = Planes(tangents, normals[:, None], SPACE.kd_tree(places))
     return triangulate(nodes, tangents, find_stars(fit, nodes, planes, 0, 1), SPACE)
@@ -111,7 +112,7 @@ def pancake():
 
 def test_a_rim_moves_to_where_the_density_has_fallen_by_half(pancake):
     fit, nodes, planes, _, faces = pancake
-    inner = holes.without_pinches(faces[(np.linalg.norm(nodes.places, axis=1) < 1.2)[faces].all(1)])
+    inner = holes.without_pinches(faces[(np.linalg.norm(nodes.places, axis=1) < 1)[faces].all(1)])
     top = np.full(len(nodes.radii), fit.field.log_density(np.zeros((1, 3)))[0])
     rim = true_rims(fit, nodes, planes.tangents, top, inner)[topology.rim_sides(inner)[:, 0]]
     assert_allclose(np.linalg.norm(rim, axis=1), np.sqrt(2 * HALF), atol=0.02)
@@ -119,8 +120,10 @@ def test_a_rim_moves_to_where_the_density_has_fallen_by_half(pancake):
 
 def test_a_sheet_stays_if_it_is_as_significant_as_is_asked(pancake):
     fit, nodes, planes, stars, faces = pancake
-    middles = measure_edges(fit, nodes, planes, topology.edges_of(faces)[0], Motion(50, 2), 0, 1)
+    middles = measure_edges(
+        Motion(50, 2), 0.5, fit, nodes, planes, topology.edges_of(faces)[0], 0, 1
+    )
     given = fit, nodes, planes, stars.plateaus, faces, middles, np.ones(3)
-    sheets = build_sheets(*given, 3)
+    sheets, verdict = build_sheets(*given, Threshold(3))
     assert_allclose(sheets.vertices[:, 2], 0, atol=1e-3)
-    assert not len(build_sheets(*given, sheets.significance[0] + 1).faces)
+    assert not len(build_sheets(*given, Threshold(verdict.significance + 0.1))[0].faces)

@@ -61,7 +61,7 @@ def test_the_sums_are_the_papers(size, rng):
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "size", "n_rows"),
-    [(LSDDR, 1, 3000), (LSDDR, 2, 3000), (LSLDGC, 3, 600), (LSDRF, 2, 3000)],
+    [(LSDDR, 1, 3000), (LSDDR, 2, 3000), (LSLDGC, 3, 600), (LSLDGC, 2, 3000)],
 )
 def test_the_coefficients_that_answer_solve_the_papers_problem(
     kind, size, n_rows, rng, monkeypatch

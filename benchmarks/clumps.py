@@ -1,0 +1,90 @@
+"""Filaments on generated webs, with and without clumps: their scores, twins, and false alarms.
+
+Run as ``python -m benchmarks.clumps``. Give a new ``--first-seed`` for draws that nobody has seen.
+"""
+
+import argparse
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import quiet, report
+from dlsddr import LSDRF
+from dlsddr.estimators.fitted import Fitted
+from tests import clouds, measures
+
+Rng = np.random.Generator
+
+
+def curves_of(X: np.ndarray, seed: int = 0, **settings: Any) -> np.ndarray:
+    return clouds.curve_segments(Fitted(LSDRF(random_state=seed, **settings).fit(X)).summary)
+
+
+def mean_overlap(answers: list[np.ndarray], tolerance: float) -> float:
+    return float(np.mean([measures.overlap(*pair, tolerance) for pair in combinations(answers, 2)]))
+
+
+#: What makes the rows and the truth, its cells, rows and columns, and the tolerance.
+WEBS = {
+    "web, 8000 x 2": (clouds.web, 100, 8000, 2, 0.06),
+    "web, 40k x 2": (clouds.web, 100, 40_000, 2, 0.03),
+    "clumpy web, 200k x 2": (clouds.clumpy_web, 40, 200_000, 2, 0.06),
+    "clumpy web, 2M x 2": (clouds.clumpy_web, 40, 2_000_000, 2, 0.06),
+    "clumpy web, 200k x 3": (clouds.clumpy_web, 40, 200_000, 3, 0.06),
+}
+
+
+def score_webs(seed: int) -> pd.DataFrame:
+    """The bandwidth is the tolerance."""
+    rows = {}
+    for name, (make, *sizes, tolerance) in WEBS.items():
+        X, truth = make(*sizes, np.random.default_rng(seed))
+        chosen, given = (
+            [curves_of(some, s, bandwidth=bandwidth) for s, some in measures.twins(X, 2)]
+            for bandwidth in (None, tolerance)
+        )
+        scores = measures.strict_score(chosen[0], measures.chained(truth), tolerance)
+        rows[name] = *scores, mean_overlap(chosen, tolerance), mean_overlap(given, tolerance)
+    return pd.DataFrame(rows, ["precision", "recall", "F1", "twins", "with a bandwidth"]).T
+
+
+def equal_clumps(count: int, spread: float, size: int) -> Callable[[Rng], np.ndarray]:
+    return lambda rng: clouds.noisy(rng.random((count, size)).repeat(20, axis=0), spread, rng)
+
+
+NULLS = {
+    "500 in a square": lambda rng: rng.random((500, 2)),
+    "5000 in a disc": lambda rng: clouds.ONE_CLUSTER["disc"](5000, rng),
+    "5000 in a cube": lambda rng: rng.random((5000, 3)),
+    "unequal clumps, 2 columns": lambda rng: clouds.clumped(6 * rng.random((500, 2)), 10_000, rng),
+    "unequal clumps, 3 columns": lambda rng: clouds.clumped(3 * rng.random((500, 3)), 10_000, rng),
+    "equal clumps, 19 widths apart": equal_clumps(300, 0.003, 2),
+    "equal clumps, 6 widths apart": equal_clumps(300, 0.01, 2),
+    "equal clumps, 3 widths apart": equal_clumps(300, 0.02, 2),
+}
+
+
+def score_nulls(seeds: range) -> pd.DataFrame:
+    """The share of draws with no curve."""
+    shares = {
+        name: np.mean([not len(curves_of(make(np.random.default_rng(s)), s)) for s in seeds])
+        for name, make in NULLS.items()
+    }
+    return pd.DataFrame(shares, ["no curve"]).T
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first-seed", type=int, default=7000)
+    parser.add_argument("--only", nargs="+", choices=("webs", "nulls"))
+    options = parser.parse_args()
+    tables = {
+        "webs": lambda: score_webs(options.first_seed),
+        "nulls": lambda: score_nulls(range(options.first_seed, options.first_seed + 20)),
+    }
+    quiet()
+    for table in options.only or tables:
+        report(f"clumps-{table}", tables[table]())

@@ -1,0 +1,74 @@
+"""Derivatives of any order of the blurred rows' density, over that density."""
+
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dlsddr.core.jit import Array
+from dlsddr.core.pieces.pieces import Pieces, unpack
+from dlsddr.core.sample.observations import WILDEST
+
+# In squared standard deviations. A kernel so much further off than the nearest adds nothing.
+_MARGIN = 36.0
+_BATCH_VALUES = 2**22
+
+
+class _Stored(NamedTuple):
+    pieces: Pieces
+    indices: Array  # (P, D) how often each column is differentiated
+
+
+class BlurredRatios(_Stored):
+    """The kernels are not cut off here, so the ratios are right in the tails too."""
+
+    def __getstate__(self) -> None:
+        """Leave out what is cached, as each worker can make it."""
+
+    @cached_property
+    def _index(self) -> KDTree:
+        return KDTree(self.pieces.means.T)
+
+    @cached_property
+    def _variances(self) -> Array:
+        return 1 / np.linalg.eigvalsh(unpack(self.pieces, slice(None))[1])[:, 0]
+
+    def at(self, base: None, points: Array) -> Array:
+        """Return the ratios (n, P) at ``points`` (n, D)."""
+        points, size = self.pieces.space.wrap(points.clip(-WILDEST, WILDEST)), points.shape[1]
+        gaps, closest = self._index.query(points)
+        radii = np.sqrt(gaps**2 + _MARGIN * self._variances[closest]) * (1 + 1e-9)
+        counts = self._index.query_ball_point(points, radii, return_length=True)
+        batches = np.cumsum(counts) * (size**2 + len(self.indices)) // _BATCH_VALUES
+        rows = np.split(np.arange(len(points)), np.flatnonzero(np.diff(batches)) + 1)
+        return np.vstack([self._sum(points[some], radii[some], counts[some]) for some in rows])
+
+    def _sum(self, points: Array, radii: Array, counts: Array) -> Array:
+        near = np.concatenate(self._index.query_ball_point(points, radii))
+        (means, precisions), starts = unpack(self.pieces, near), np.cumsum(counts) - counts
+        offsets = means - points.repeat(counts, axis=0)
+        slopes = np.einsum("nab,nb->na", precisions, offsets)
+        logs = self.pieces.log_peaks[near] - (slopes * offsets).sum(axis=1) / 2
+        shares = np.exp(logs - np.maximum.reduceat(logs, starts).repeat(counts))
+        terms = hermite(slopes, precisions, self.indices) * shares
+        return (np.add.reduceat(terms, starts, axis=1) / np.add.reduceat(shares, starts)).T
+
+
+def hermite(slopes: Array, precisions: Array, indices: Array) -> Array:
+    """Return derivatives (P, n) of Gaussians over themselves, by Hermite's recurrence.
+
+    ``slopes`` (n, D) are the gradients of their logarithms.
+    """
+
+    @cache
+    def ratio(axes: tuple[int, ...]) -> Array:
+        if not axes:
+            return np.ones(len(slopes))
+        first, rest = axes[0], axes[1:]
+        lower = (
+            precisions[:, first, b] * ratio(rest[:k] + rest[k + 1 :]) for k, b in enumerate(rest)
+        )
+        return slopes[:, first] * ratio(rest) - sum(lower)
+
+    return np.array([ratio(tuple(np.repeat(np.arange(len(j)), j).tolist())) for j in indices])

@@ -1,0 +1,173 @@
+"""Choose the width of the blur at each place, by the evidence for ridges on a ladder of widths.
+
+A width that is too fine resolves clumps and noise, and one that is too wide merges curves. Either
+way fewer ridges pass the test. So they are sought at widths that double, and each place takes the
+mean of those widths, weighted by what they find around it (scale selection, after Lindeberg).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dlsddr.core.blur.cells import (
+    SIDE,
+    Cells,
+    bin_rows,
+    coarsen,
+    coarser,
+    corners_of,
+    group,
+    merge_cells,
+    names_of,
+)
+from dlsddr.core.hashing import find_keys
+from dlsddr.core.jit import Array
+from dlsddr.core.sample.geometry import Space
+from dlsddr.core.sample.stream import Prepared
+
+# The widest cells are this share of the columns' spread, and the ladder has at most so many rungs.
+_TOP_LEVEL, _MOST_RUNGS = -1, 24
+# A ladder ends where a row has fewer others than this in its cell, as no ridge can show there.
+_LEAST_COMPANY = 0.15
+# On the sphere, in radians. A wider cell could not follow the stretch of the projection.
+_WIDEST_ANGLE = 0.25
+# A rung of up to four times its budget of cells is searched whole, and a larger one in some tiles.
+_FEWEST_CELLS, _MOST_CELLS, _ROWS_PER_CELL = 2**15, 2**18, 100
+# In widths, how far around a place the evidence counts; and the gain that the whole map's is worth.
+_POOLING, _PRIOR = 14.0, 100.0
+# The gain that a whole ladder must show, as each rung is another chance for the noise.
+_LEAST_EVIDENCE = 10.0
+# A rung's weight is this power of its evidence.
+_SHARPNESS = 3.0
+# A blur that is less than this share of its ridge's width counts less, by this power of the ratio.
+_LEAST_SHARE, _FALL = 0.55, 12
+
+
+class Rung(NamedTuple):
+    level: int
+    share: float  # of its tiles that are searched
+
+
+class Evidence(NamedTuple):
+    """What the search of one rung has found."""
+
+    places: Array  # (m, D) along its ridges
+    gains: Array  # (m,) the log-likelihood ratio that each adds
+    widths: Array  # (m,) of the ridge there, as a standard deviation
+
+
+class Widths(NamedTuple):
+    """The true width of the blur in the cells of one level, and anywhere else."""
+
+    level: int
+    names: Array  # (K,)
+    values: Array  # (K + 1,)
+
+    @classmethod
+    def even(cls, width: float) -> "Widths":
+        return cls(0, np.empty(0, np.int64), np.array([width]))
+
+    def on_map(self, space: Space, points: Array) -> Array:
+        """Return the widths at the ``points``, stretched as a sphere's projection is there."""
+        corners, stretch = _on_level(space, points, self.level)
+        return stretch * self.values[find_keys(self.names, names_of(corners))]
+
+
+def _on_level(space: Space, points: Array, level: int) -> tuple[Array, Array]:
+    """Return the corners of cells that are truly about that large, and the stretch of lengths."""
+    stretch = np.exp(space.log_stretch(points) / 2) if space.curvature else np.ones(len(points))
+    return corners_of(points, level + np.rint(np.log2(stretch))), stretch
+
+
+def cells_at(widths: Widths, space: Space, rows: Prepared, side: float) -> Cells:
+    """Gather ``rows`` in cells whose sides are about ``side`` times their ``widths``."""
+    points = space.wrap(rows.points)
+    own = widths.on_map(space, points)
+    return bin_rows(corners_of(points, np.rint(np.log2(side * own))), rows.weights, points, own)
+
+
+def plan_ladder(space: Space, sample: Array, n_rows: int, least_width: float) -> list[Rung]:
+    """Return the rungs, from the widest, for ``n_rows`` distinct rows with this ``sample``."""
+    budget = np.clip(n_rows / _ROWS_PER_CELL, _FEWEST_CELLS, _MOST_CELLS)
+    top, points = _TOP_LEVEL, space.wrap(sample)
+    ladder: list[Rung] = []
+    if space.curvature:
+        top = min(top, int(np.floor(np.log2(_WIDEST_ANGLE / (2 * space.curvature**0.5)))))
+    for level in range(top, top - _MOST_RUNGS, -1):
+        numbers = group(_on_level(space, points, level)[0])[1]
+        company = (np.bincount(numbers)[numbers] - 1) * n_rows / len(points)
+        if ladder and (company.mean() < _LEAST_COMPANY or 2.0**level / SIDE < least_width):
+            break
+        count = n_rows * np.mean(1 / (1 + company))
+        ladder.append(Rung(level, 1.0 if count <= 4 * budget else budget / count))
+    return ladder
+
+
+def bin_ladder(ladder: Sequence[Rung], space: Space, rows: Prepared) -> list[Cells]:
+    """Return the cells of each rung, in the tiles that it searches."""
+    points, found = space.wrap(rows.points), []
+    finest, stretch = _on_level(space, points, ladder[-1].level)
+    for level, share in ladder:
+        corners = coarser(finest, level - ladder[-1].level)
+        kept: Array | slice = slice(None)
+        if share < 1:  # a tile has 64 cells on a side, or in three columns 32
+            kept = np.flatnonzero(names_of(coarser(corners, 8 - points.shape[1])) < share * 2**62)
+        own = corners, rows.weights, points, stretch * 2.0**level / SIDE
+        found.append(bin_rows(*(part[kept] for part in own)))
+    return found
+
+
+def merge_ladders(*parts: list[Cells]) -> list[Cells]:
+    return [merge_cells(*rung) for rung in zip(*parts, strict=True)]
+
+
+def choose_widths(
+    space: Space,
+    ladder: Sequence[Rung],
+    cells: Sequence[Cells],
+    found: Sequence[Evidence],
+    dim: int,
+) -> Widths | None:
+    """Weigh the rungs at each place by their evidence for each row; None if there is little."""
+    found = [_discounted(space, *each) for each in zip(ladder, found, strict=True)]
+    telling = [k for k, evidence in enumerate(found) if evidence.gains.sum() > 0]
+    if sum(evidence.gains.sum() for evidence in found) < _LEAST_EVIDENCE:
+        return None
+    finest = max([0, *(k for k in range(telling[-1] + 1) if ladder[k].share == 1)])
+    places, rates, amounts = cells[finest].means, [], []
+    overall = np.array([found[k].gains.sum() / cells[k].weights.sum() for k in telling])
+    for k, rate in zip(telling, overall, strict=True):
+        gains, rows = np.zeros(len(places)), np.ones(len(places))
+        if ladder[k].share == 1:
+            gains, rows = _local_evidence(space, cells[k], found[k], places)
+        rates.append(gains / rows if ladder[k].share == 1 else rate * rows)
+        amounts.append(gains)
+    # Halving the width doubles a curve's windows, and a sheet's twice.
+    fair = np.array([2.0 ** ((dim - 1) * ladder[k].level) for k in telling])
+    rates, overall = fair[:, None] * rates, fair * overall
+    local = np.max(amounts, axis=0) * rates / (np.max(rates, axis=0) + 1e-300)
+    votes = (np.c_[local, 0 * overall] + _PRIOR * overall[:, None] / overall.max()) ** _SHARPNESS
+    levels = np.array([ladder[k].level for k in telling]) @ votes / votes.sum(axis=0)
+    return Widths(ladder[finest].level, names_of(cells[finest].corners), np.exp2(levels) / SIDE)
+
+
+def _discounted(space: Space, rung: Rung, found: Evidence) -> Evidence:
+    """A blur that is far finer than its ridge adds noise, and no detail."""
+    blurs = np.exp(space.log_stretch(found.places) / 2) * 2.0**rung.level / SIDE
+    shares = np.minimum(blurs / (_LEAST_SHARE * found.widths), 1)
+    return found._replace(gains=found.gains * shares**_FALL)
+
+
+def _local_evidence(
+    space: Space, cells: Cells, found: Evidence, places: Array
+) -> tuple[Array, Array]:
+    """Return the gains and the rows around the ``places``."""
+    coarse = coarsen(cells, 3)
+    index = space.kd_tree(coarse.means)
+    gains = np.bincount(index.query(found.places)[1], found.gains, index.n)
+    gaps, near = index.query(places, [*range(1, min(6 << places.shape[1], index.n) + 1)])
+    nearness = np.exp(-((gaps / (_POOLING * coarse.widths[near])) ** 2) / 2)
+    return (nearness * gains[near]).sum(axis=1), (nearness * coarse.weights[near]).sum(
+        axis=1
+    ) + 1e-100
