@@ -46,7 +46,7 @@ _LEAST_SHARE, _FALL = 0.55, 12
 
 class Rung(NamedTuple):
     level: int
-    share: float  # of its tiles that are searched
+    tiles: Array | None = None  # the names of those that are searched, if not all
 
 
 class Evidence(NamedTuple):
@@ -95,24 +95,41 @@ def plan_ladder(space: Space, sample: Array, n_rows: int, least_width: float) ->
     if space.curvature:
         top = min(top, int(np.floor(np.log2(_WIDEST_ANGLE / (2 * space.curvature**0.5)))))
     for level in range(top, top - _MOST_RUNGS, -1):
-        numbers = group(_on_level(space, points, level)[0])[1]
-        company = (np.bincount(numbers)[numbers] - 1) * n_rows / len(points)
+        chosen, numbers = group(corners := _on_level(space, points, level)[0])
+        sizes, factor = np.bincount(numbers), n_rows / len(points)
+        company = (sizes[numbers] - 1) * factor
         if ladder and (company.mean() < _LEAST_COMPANY or 2.0**level / SIDE < least_width):
             break
-        count = n_rows * np.mean(1 / (1 + company))
-        ladder.append(Rung(level, 1.0 if count <= 4 * budget else budget / count))
+        # Cells grow as a power of the rows, which the share of single ones gives (Good and Turing).
+        count = len(sizes) * factor ** np.mean(sizes == 1)
+        tiles = (
+            None if count <= 4 * budget else _fullest(corners[chosen], sizes, 2 * budget / count)
+        )
+        ladder.append(Rung(level, tiles))
     return ladder
+
+
+def _tiles_of(corners: Array) -> Array:
+    """A tile has 64 cells on a side, or in three columns 32."""
+    return names_of(coarser(corners, 9 - corners.shape[1]))
+
+
+def _fullest(corners: Array, sizes: Array, share: float) -> Array:
+    """Return the fullest tiles, where fine detail can show, up to a ``share`` of the cells."""
+    names, owners, counts = np.unique(_tiles_of(corners), return_inverse=True, return_counts=True)
+    order = np.argsort(-np.bincount(owners, sizes), kind="stable")
+    return names[order[: 1 + np.searchsorted(counts[order].cumsum(), share * len(corners))]]
 
 
 def bin_ladder(ladder: Sequence[Rung], space: Space, rows: Prepared) -> list[Cells]:
     """Return the cells of each rung, in the tiles that it searches."""
     points, found = space.wrap(rows.points), []
     finest, stretch = _on_level(space, points, ladder[-1].level)
-    for level, share in ladder:
+    for level, tiles in ladder:
         corners = coarser(finest, level - ladder[-1].level)
         kept: Array | slice = slice(None)
-        if share < 1:  # a tile has 64 cells on a side, or in three columns 32
-            kept = np.flatnonzero(names_of(coarser(corners, 8 - points.shape[1])) < share * 2**62)
+        if tiles is not None:
+            kept = np.flatnonzero(np.isin(_tiles_of(corners), tiles))
         own = corners, rows.weights, points, stretch * 2.0**level / SIDE
         found.append(bin_rows(*(part[kept] for part in own)))
     return found
@@ -134,14 +151,14 @@ def choose_widths(
     telling = [k for k, evidence in enumerate(found) if evidence.gains.sum() > 0]
     if sum(evidence.gains.sum() for evidence in found) < _LEAST_EVIDENCE:
         return None
-    finest = max([0, *(k for k in range(telling[-1] + 1) if ladder[k].share == 1)])
+    finest = max([0, *(k for k in range(telling[-1] + 1) if ladder[k].tiles is None)])
     places, rates, amounts = cells[finest].means, [], []
     overall = np.array([found[k].gains.sum() / cells[k].weights.sum() for k in telling])
     for k, rate in zip(telling, overall, strict=True):
         gains, rows = np.zeros(len(places)), np.ones(len(places))
-        if ladder[k].share == 1:
+        if ladder[k].tiles is None:
             gains, rows = _local_evidence(space, cells[k], found[k], places)
-        rates.append(gains / rows if ladder[k].share == 1 else rate * rows)
+        rates.append(gains / rows if ladder[k].tiles is None else rate * rows)
         amounts.append(gains)
     # Halving the width doubles a curve's windows, and a sheet's twice.
     fair = np.array([2.0 ** ((dim - 1) * ladder[k].level) for k in telling])

@@ -12,7 +12,7 @@ from dlsddr.core.filaments.nodes import Nodes, nodes_at
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sheets.meshes import Sheets, areas_of, keep_sheets, legs_of, no_sheets
-from dlsddr.core.sheets.rims import HALF, true_rims
+from dlsddr.core.sheets.rims import true_rims
 from dlsddr.core.sheets.stars import Planes
 from dlsddr.core.sheets.topology import edges_of, is_on_rim, orient, subdivide
 
@@ -26,6 +26,8 @@ _DEEPEST_FALL = 4.0
 _ROUND_SCORE = 2.0
 # In log density. A face over a deeper valley would join two sheets that lie side by side.
 _DEEPEST_DIP = 0.7
+# In log density. A place so far below its sheet's plateau lies beyond a rim, or in a valley.
+_FAINT = np.log(2)
 # A valley within a sheet is a hole if it lacks so many rows.
 _FEWEST_MISSING = 12.0
 
@@ -103,7 +105,7 @@ def _without_voids(
 ) -> Array:
     """Drop the faces that span a valley, and then those at a rim that lie on the noise's tail."""
     edges, sides = edges_of(faces)
-    is_faint = middles < plateaus[edges].mean(axis=1) - HALF
+    is_faint = middles < plateaus[edges].mean(axis=1) - _FAINT
     ends, volumes = nodes.heights[edges].min(axis=1), nodes.volumes[edges].mean(axis=1)
     is_faint &= evidence.contrast(plateaus[edges].mean(axis=1), middles, volumes) > evidence.CHANCE
     is_kept = ~(is_faint & (ends - middles > _DEEPEST_DIP))[sides].any(axis=1)
@@ -115,7 +117,7 @@ def _without_voids(
     ).mean(axis=1)
     missing[is_on_rim(sides)[low].any(axis=1)] = np.inf
     is_kept[low] = np.bincount(valleys, missing)[valleys] < _FEWEST_MISSING
-    is_low = (nodes.heights < plateaus - HALF)[faces].any(axis=1)
+    is_low = (nodes.heights < plateaus - _FAINT)[faces].any(axis=1)
     is_low |= is_faint[sides].any(axis=1)
     for _ in range(_RIM_RINGS):
         is_kept[is_kept] = ~(is_low[is_kept] & is_on_rim(sides[is_kept]).any(axis=1))

@@ -92,12 +92,13 @@ def test_the_ladder_ends_where_rows_are_alone_or_rounded(rng):
     X = rng.random((4096, 2))
     assert [rung.level for rung in widths.plan_ladder(SPACE, X, 4096, 0)] == [*range(-1, -8, -1)]
     assert widths.plan_ladder(SPACE, X, 4096, 0.05)[-1].level == -3
-    assert widths.plan_ladder(SPACE, X, 2**26, 0)[-1].share < 0.01
+    large = widths.plan_ladder(SPACE, X, 2**26, 0)
+    assert large[0].tiles is None and 0 < len(large[-1].tiles) < 100
 
 
 def test_each_region_gets_the_width_that_has_evidence_there(rng):
     X = np.r_[rng.random((2000, 2)), rng.random((2000, 2)) + 20]
-    ladder, found = [widths.Rung(-3, 1.0), widths.Rung(-5, 1.0)], []
+    ladder, found = [widths.Rung(-3), widths.Rung(-5)], []
     for (level, _), own in zip(ladder, (X[:500], X[-500:]), strict=True):
         found.append(widths.Evidence(own, np.full(500, 10.0), np.full(500, 2.0**level / 2)))
     chosen = widths.choose_widths(SPACE, ladder, [binned(X, -3), binned(X, -5)], found, 1)
