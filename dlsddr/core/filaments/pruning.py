@@ -21,6 +21,7 @@ _END_PRICE = 4.5
 _RIVALRY = 0.2
 # Clumps line up by chance far more often than they lie in a plane, so a curve of them pays more.
 _MOST_DOUBT = 2.0
+_SHORT_BRANCH = 6  # in links
 
 
 def prune(nodes: Nodes, links: Links, space: Space, threshold: Threshold) -> tuple[Links, Verdict]:
@@ -45,7 +46,7 @@ def prune(nodes: Nodes, links: Links, space: Space, threshold: Threshold) -> tup
     # Beside strong curves, a faint branch is likelier to be the noise's than beside faint ones.
     usual = verdict.evidence.gains.sum() / (links.windows[is_kept].sum() + 1e-300)
     reduced = links._replace(gains=links.gains - _RIVALRY * usual * links.windows)
-    while _cut_spurs(reduced, table, threshold.least**2 / 2):
+    while _cut_weak(reduced, table, threshold.least**2 / 2):
         pass
     return take(links, is_kept & _are_in(table, links)), verdict
 
@@ -54,11 +55,17 @@ def _are_in(table: Array, links: Links) -> Array:
     return (table[links.pairs[:, 0]] == links.pairs[:, 1:]).any(axis=1)
 
 
-def _cut_spurs(links: Links, table: Array, least_gain: float) -> bool:
+def _cut_weak(links: Links, table: Array, least_gain: float) -> bool:
+    """Cut the branches below the threshold; tell whether there were any.
+
+    One between junctions spares two ends. If it is short, it stays for their sake at any threshold.
+    """
     branches = find_branches(table)
     pairs, owners = links_of(branches)
     gains = np.bincount(owners, gains_at(links, pairs), len(branches.tips))
-    is_cut = gains < np.where((branches.degrees == 1).any(axis=1), least_gain, -2 * _END_PRICE)
+    is_long = np.bincount(owners, minlength=len(gains)) > _SHORT_BRANCH
+    between = is_long * max(least_gain - _END_PRICE, 0) - 2 * _END_PRICE
+    is_cut = gains < np.where((branches.degrees == 1).any(axis=1), least_gain, between)
     cut_links(table, pairs[is_cut[owners]])
     return bool(is_cut.any())
 
