@@ -185,6 +185,5 @@ def _local_evidence(
     gains = np.bincount(index.query(found.places)[1], found.gains, index.n)
     gaps, near = index.query(places, [*range(1, min(6 << places.shape[1], index.n) + 1)])
     nearness = np.exp(-((gaps / (_POOLING * coarse.widths[near])) ** 2) / 2)
-    return (nearness * gains[near]).sum(axis=1), (nearness * coarse.weights[near]).sum(
-        axis=1
-    ) + 1e-100
+    rows = (nearness * coarse.weights[near]).sum(axis=1) + 1e-100
+    return (nearness * gains[near]).sum(axis=1), rows

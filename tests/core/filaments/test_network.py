@@ -59,7 +59,8 @@ def test_nodes_lie_on_a_line_with_its_width_and_its_rows():
     inner = np.abs(nodes.places[:, 0] - 200) < 100
     assert_allclose(nodes.places[inner, 1], 0, atol=5e-3)
     assert_allclose(nodes.widths[inner], 1, rtol=0.03)
-    assert np.diff(np.sort(nodes.places[inner, 0])).min() >= nodes.radii.min()
+    gaps = np.diff(np.sort(nodes.places[inner, 0]))
+    assert nodes.radii.min() <= gaps.min() <= np.median(gaps) < 2 * nodes.radii.max()
     # A Gaussian kernel has the variance of a count over the root of 4 pi widths.
     variance = 1 / (4 * np.sqrt(4 * np.pi)) + 1 / evidence._MOST_ROWS
     assert_allclose(np.exp(nodes.heights + nodes.volumes)[inner], 1 / variance, rtol=0.05)
