@@ -51,6 +51,24 @@ def score_webs(seed: int) -> pd.DataFrame:
     return pd.DataFrame(rows, ["precision", "recall", "F1", "twins", "with a bandwidth"]).T
 
 
+#: What makes the rows and the truth, and the tolerance.
+WIDE = {"ring, 20k x 6": (clouds.wide_ring, 0.05), "lineage, 3000 x 10": (clouds.lineage, 1.5)}
+
+
+def score_wide(seeds: range) -> pd.DataFrame:
+    """A draw is right if it is one network with an F1 of 0.96."""
+    rows = {}
+    for name, (make, tolerance) in WIDE.items():
+        scores, is_whole = [], []
+        for seed in seeds:
+            X, truth = make(np.random.default_rng(seed))
+            found = curves_of(X, seed)
+            scores.append(measures.strict_score(found, measures.chained(truth), tolerance)[2])
+            is_whole.append(len(found) > 0 and measures.count_networks(found) == 1)
+        rows[name] = np.mean(scores), np.mean((np.array(scores) >= 0.96) & is_whole)
+    return pd.DataFrame(rows, ["F1", "right"]).T
+
+
 def equal_clumps(count: int, spread: float, size: int) -> Callable[[Rng], np.ndarray]:
     return lambda rng: clouds.noisy(rng.random((count, size)).repeat(20, axis=0), spread, rng)
 
@@ -79,11 +97,13 @@ def score_nulls(seeds: range) -> pd.DataFrame:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first-seed", type=int, default=7000)
-    parser.add_argument("--only", nargs="+", choices=("webs", "nulls"))
+    parser.add_argument("--only", nargs="+", choices=("webs", "wide", "nulls"))
     options = parser.parse_args()
+    seeds = range(options.first_seed, options.first_seed + 20)
     tables = {
         "webs": lambda: score_webs(options.first_seed),
-        "nulls": lambda: score_nulls(range(options.first_seed, options.first_seed + 20)),
+        "wide": lambda: score_wide(seeds),
+        "nulls": lambda: score_nulls(seeds),
     }
     quiet()
     for table in options.only or tables:

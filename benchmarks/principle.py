@@ -27,7 +27,7 @@ def main() -> None:
     pairs = nodes.nearby_pairs(found, near)
     spanned = network.span(space, found, pairs, evidence.lowest_between(fit, found, pairs, 0, 1))
     links = evidence.measure_links(fit, found, spanned, 0, 1)
-    kept, _ = pruning.prune(found, links, space, evidence.Threshold(3))
+    kept = pruning.prune(found, links, space, evidence.Threshold(3))
 
     figure, axes = plt.subplots(1, 3, figsize=(13, 4.4), layout="constrained", sharex=True)
     titles = "Rows in clumps", "All ridges of the blurred rows", "Those that pay for their ends"

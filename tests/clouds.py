@@ -152,6 +152,23 @@ def clumpy_web(cells, n, size, rng):
     return clumped(parents, n, rng), truth
 
 
+def wide_ring(rng):
+    """Return rows along a circle in six columns, and points of that circle."""
+    angles, padding = np.linspace(0, 2 * np.pi, 400), ((0, 0), (0, 4))
+    truth = np.pad(np.c_[np.cos(angles), np.sin(angles)], padding)
+    return noisy(np.pad(ring(20_000, rng), padding), 0.03, rng), truth
+
+
+def lineage(rng):
+    """Return rows along a tree that forks twice in ten columns, and points of that tree."""
+    axes, t = np.linalg.qr(rng.normal(size=(10, 10)))[0], np.linspace(0, 1, 200)[:, None]
+    branches, tips = [], [np.zeros(10)]
+    for k, parent in enumerate([0, 1, 1, 2, 2]):
+        branches.append(tips[parent] + 15 * t * axes[k] + 6 * t * (1 - t) * axes[5 + k])
+        tips.append(branches[-1][-1])
+    return rng.normal(rng.choice(truth := np.vstack(branches), 3000)), truth
+
+
 def along(segments, step):
     """Return points about ``step`` apart on straight ``segments`` (m, 2, D)."""
     ways = segments[:, 1] - segments[:, 0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.sparse import block_array, csr_array
-from scipy.sparse.csgraph import maximum_flow
+from scipy.sparse.csgraph import connected_components, maximum_flow
 from scipy.spatial import KDTree
 
 
@@ -46,6 +46,13 @@ def _matched(links):
     graph = block_array(blocks, format="csr").astype(np.int32)
     graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
     return maximum_flow(graph, 0, graph.shape[0] - 1).flow_value
+
+
+def count_networks(segments):
+    """Return into how many parts the segments fall, if those that share an end hang together."""
+    ends, pairs = np.unique(np.vstack(segments).round(9), axis=0, return_inverse=True)
+    links = csr_array((np.ones(len(segments)), pairs.reshape(-1, 2).T), (len(ends),) * 2)
+    return connected_components(links, directed=False)[0]
 
 
 def overlap(one, other, tolerance):

@@ -47,9 +47,9 @@ def find_network(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Curves, Verdict]
 
 
 def _curves(ridge: Ridge, fit: Fit, nodes: Nodes, links: Links) -> tuple[Curves, Verdict]:
-    kept, verdict = prune(nodes, links, fit.space, ridge.threshold)
-    curves = network.as_curves(nodes, kept, fit.space, ridge.units)
-    return follow_bends(fit, curves, ridge.motion), verdict
+    pruned = prune(nodes, links, fit.space, ridge.threshold)
+    curves = network.as_curves(nodes, pruned, fit.space, ridge.units)
+    return follow_bends(fit, curves, ridge.motion), pruned.verdict
 
 
 def find_meshes(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Sheets, Verdict]:

@@ -52,8 +52,8 @@ class Tracer:
         """``tried`` are the verdicts on other fits of the rows, and ``settings`` of the `Ridge`."""
         fit, dim = fitting.fit, self.motion.ridge_dim
         curves, sheets = no_curves(len(training.scaler.kept)), None
-        least = self.min_significance
-        threshold = Threshold(least, any(verdict.significance > least for verdict in tried))
+        known = max((verdict.significance for verdict in tried), default=0.0)
+        threshold = Threshold(self.min_significance, known)
         ridge = Ridge(self.motion, training.scaler.scales, threshold, **settings)
         seeds = fit.sites.places if fitting.seeds is None else fitting.seeds
         if dim == 1:

@@ -61,12 +61,7 @@ def test_the_folds_lengthen_the_kernels_of_sparse_lines_and_not_of_clumps(rng):
 
 @pytest.mark.long
 def test_a_lineage_in_ten_columns_is_one_network(rng):
-    axes, t, tips = np.eye(10), np.linspace(0, 1, 200)[:, None], [np.zeros(10)]
-    branches = []
-    for k, parent in enumerate([0, 1, 1, 2, 2]):
-        branches.append(tips[parent] + 15 * t * axes[k] + 6 * t * (1 - t) * axes[5 + k])
-        tips.append(branches[-1][-1])
-    X = rng.normal(rng.choice(truth := np.vstack(branches), 3000))
+    X, truth = clouds.lineage(rng)
     curves = LSDRF(random_state=0).fit(X).filaments(X)
     found = clouds.curve_segments(curves)
     assert measures.strict_score(found, measures.chained(truth), 1.5)[2] > 0.96

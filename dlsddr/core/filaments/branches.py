@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.filaments.evidence import Links
 from dlsddr.core.filaments.nodes import Nodes
 from dlsddr.core.jit import Array, kernel
 from dlsddr.core.sample.geometry import Space
@@ -68,12 +67,12 @@ def link_lengths(nodes: Nodes, space: Space, pairs: Array) -> Array:
     return np.linalg.norm(space.between(*nodes.places[pairs.T]), axis=1)
 
 
-def gains_at(links: Links, pairs: Array) -> Array:
-    """Return the gains of the links between ``pairs`` (S, 2), and 0 for any never measured."""
+def values_at(known: Array, values: Array, pairs: Array) -> Array:
+    """Look up ``pairs`` (S, 2) among the ascending ``known`` ones; any others have the value 0."""
     codes = [1 << 32, 1]
-    known, wanted = links.pairs @ codes, np.sort(pairs, axis=1) @ codes
+    known, wanted = known @ codes, np.sort(pairs, axis=1) @ codes
     at = np.searchsorted(known, wanted).clip(max=len(known) - 1)
-    return links.gains[at] * (known[at] == wanted)
+    return values[at] * (known[at] == wanted)
 
 
 def cut_links(table: Array, pairs: Array) -> None:

@@ -54,7 +54,7 @@ class Links(NamedTuple):
 
 class Threshold(NamedTuple):
     least: float  # significance
-    is_known: bool = False  # whether a ridge of these rows has passed it, at another width
+    known: float = 0.0  # that of the surest ridge of these rows at any other width
 
 
 class Verdict(NamedTuple):
@@ -62,12 +62,18 @@ class Verdict(NamedTuple):
 
     evidence: Evidence  # of those that stay; it adds up to their gains, less all prices
     strongest: Array  # (D,) a place on the ridge that is nearest to staying, or surest
-    significance: float  # the highest threshold at which that would stay
+    significance: float  # of that ridge, if it had no sure ones beside it
     width: float  # of that ridge, as a standard deviation
 
     @classmethod
     def of_nothing(cls, size: int) -> "Verdict":
         return cls(Evidence(np.empty((0, size)), *np.empty((2, 0))), np.zeros(size), 0.0, 0.0)
+
+
+class Pruned(NamedTuple):
+    pairs: Array  # (E, 2) the nodes of the links that stay, ascending
+    significance: Array  # (E,) of each one's branch or its network, whichever is less
+    verdict: Verdict
 
 
 def with_clumping(fit: Fit, nodes: Nodes, neighbours: Neighbours) -> Nodes:
@@ -138,7 +144,7 @@ def judge(
     threshold: Threshold,
     most_doubt: float = 1.0,
 ) -> tuple[Array, Verdict]:
-    """Mark the links or the faces whose network or sheet, their owner, is significant.
+    """Return the significance of each network or sheet: the owners of the links or the faces.
 
     Each has been picked from all places and all routes, and pays for the logarithm of how many
     those are (Bonferroni's allowance). A place is cheaper where sure ridges are common.
@@ -149,17 +155,23 @@ def judge(
     factors, sizes = _SURE_CLUMPING * nodes.clumping[corners], np.bincount(owners)
     doubts = np.bincount(owners, factors.clip(1, most_doubt)) / sizes.clip(1)
     totals = np.bincount(owners, gains - _ROUTE * windows)
-    scores = np.sqrt(totals.clip(0) / (_PLACE * doubts.clip(1) * np.log(n_nodes + 1)))
-    is_sure = (scores > threshold.least) | (threshold.is_known & (scores == scores.max()))
-    log_odds = max(np.log((n_nodes + 1) / (sizes[is_sure].sum() + 1)), 1)
-    profits = totals - threshold.least**2 * _PLACE * doubts * log_odds
-    is_kept = profits[owners] > 0
+    prices = _PLACE * doubts.clip(1)
+    alone = np.sqrt(totals.clip(0) / (prices * np.log(n_nodes + 1)))
+    best = np.lexsort((gains, alone[owners]))[-1]
+    sureness = np.where(alone < alone.max(), alone, max(alone.max(), threshold.known))
+    order = np.argsort(-sureness, kind="stable")
+    sureness = np.r_[np.inf, sureness[order]]
+    log_odds = np.log((n_nodes + 1) / (np.r_[0, sizes[order].cumsum()] + 1)).clip(1)
+    # A higher threshold leaves fewer sure ridges, and so raises the price. Like a q-value, the
+    # significance is the highest threshold that a network passes at that threshold's own price.
+    rank = np.searchsorted(-(sureness**2) * log_odds, -totals / prices, "right").clip(1) - 1
+    passed = np.sqrt(totals.clip(0) / (prices * log_odds[rank]))
+    significance = np.maximum(passed, np.r_[sureness, 0][rank + 1] * (totals > 0))
+    profits = totals - threshold.least**2 * prices * log_odds[sureness > threshold.least][-1]
     shares = gains.clip(0) / (np.bincount(owners, gains.clip(0))[owners] + 1e-300)
-    evidence = take(Evidence(places, shares * profits[owners], nodes.widths[corners]), is_kept)
-    best = np.lexsort((gains, scores[owners]))[-1]
-    return is_kept, Verdict(
-        evidence, places[best], scores[owners[best]], nodes.widths[corners[best]]
-    )
+    evidence = Evidence(places, shares * profits[owners], nodes.widths[corners])
+    nearest = places[best], alone[owners[best]], nodes.widths[corners[best]]
+    return significance, Verdict(take(evidence, profits[owners] > 0), *nearest)
 
 
 def lowest_between(fit: Fit, nodes: Nodes, pairs: Array, part: int, n_parts: int) -> Array:

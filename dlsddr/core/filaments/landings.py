@@ -38,10 +38,8 @@ def trace_landings(
     nodes = string_nodes(ascent.ends[landed], ascent.thickness[landed], points, weights)
     pairs = nearby_pairs(nodes, find_neighbours(nodes, space))
     pairs = span(space, nodes, pairs, nodes.heights[pairs].min(axis=1)).pairs
-    links, verdict = prune(
-        nodes, count_links(nodes, pairs, points, weights), space, Threshold(least)
-    )
-    return as_curves(nodes, links, space, scaler.scales), verdict
+    pruned = prune(nodes, count_links(nodes, pairs, points, weights), space, Threshold(least))
+    return as_curves(nodes, pruned, space, scaler.scales), pruned.verdict
 
 
 def string_nodes(landings: Array, thickness: Array, points: Array, weights: Array) -> Nodes:

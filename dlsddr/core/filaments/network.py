@@ -12,12 +12,12 @@ import numpy as np
 from dlsddr.core.filaments.branches import (
     cut_links,
     find_branches,
-    gains_at,
     link_lengths,
     links_of,
+    values_at,
 )
 from dlsddr.core.filaments.curves import Curves, no_curves
-from dlsddr.core.filaments.evidence import Links, Spanned, significance_of
+from dlsddr.core.filaments.evidence import Pruned, Spanned
 from dlsddr.core.filaments.nodes import Nodes
 from dlsddr.core.jit import Array, kernel, plain
 from dlsddr.core.sample.geometry import Space
@@ -61,12 +61,12 @@ def shoulders(heights: Array, pairs: Array) -> Array:
     return np.minimum(onward, onward[backs])[: len(pairs)]
 
 
-def as_curves(nodes: Nodes, links: Links, space: Space, units: Array) -> Curves:
-    """Return the curves that the ``links`` make up, the longest in ``units`` (D,) first."""
-    table = neighbour_table(len(nodes.radii), links.pairs)
+def as_curves(nodes: Nodes, pruned: Pruned, space: Space, units: Array) -> Curves:
+    """Return the curves that the ``pruned`` links make up, the longest in ``units`` (D,) first."""
+    table = neighbour_table(len(nodes.radii), pruned.pairs)
     _trim_ends(nodes, table)
     _fuse_junctions(nodes, space, table)
-    return _in_order(nodes, links, space, table, units)
+    return _in_order(nodes, pruned, space, table, units)
 
 
 @kernel
@@ -129,13 +129,14 @@ def _fuse_junctions(nodes: Nodes, space: Space, table: Array) -> None:
                 table[other, slots], table[other, slots[0]] = -1, centre
 
 
-def _in_order(nodes: Nodes, links: Links, space: Space, table: Array, units: Array) -> Curves:
+def _in_order(nodes: Nodes, pruned: Pruned, space: Space, table: Array, units: Array) -> Curves:
     branches = find_branches(table)
     if not len(branches.tips):
         return no_curves(len(units))
     pairs, owners = links_of(branches)
     starts = nodes.places[pairs[:, 0]]
-    significance = significance_of(np.bincount(owners, gains_at(links, pairs)))
+    significance = np.full(len(branches.tips), pruned.significance.min())
+    np.maximum.at(significance, owners, values_at(pruned.pairs, pruned.significance, pairs))
     lengths = space.lengths(starts, space.between(starts, nodes.places[pairs[:, 1]]), units)
     longest = np.argsort(-np.bincount(owners, lengths), kind="stable")
     owners = np.argsort(longest)[branches.owners]

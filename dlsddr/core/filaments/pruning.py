@@ -6,8 +6,8 @@ two sure ones, and goes where it leads nowhere.
 
 import numpy as np
 
-from dlsddr.core.filaments.branches import cut_links, find_branches, gains_at, links_of
-from dlsddr.core.filaments.evidence import Links, Threshold, Verdict, judge
+from dlsddr.core.filaments.branches import cut_links, find_branches, links_of, values_at
+from dlsddr.core.filaments.evidence import Links, Pruned, Threshold, Verdict, judge, significance_of
 from dlsddr.core.filaments.gaps import chance_gaps
 from dlsddr.core.filaments.network import neighbour_table
 from dlsddr.core.filaments.nodes import Nodes
@@ -24,7 +24,7 @@ _MOST_DOUBT = 2.0
 _SHORT_BRANCH = 6  # in links
 
 
-def prune(nodes: Nodes, links: Links, space: Space, threshold: Threshold) -> tuple[Links, Verdict]:
+def prune(nodes: Nodes, links: Links, space: Space, threshold: Threshold) -> Pruned:
     """Keep the ``links`` of the networks and the side branches that pass the ``threshold``."""
     count, size = nodes.places.shape
     table = neighbour_table(count, links.pairs)
@@ -37,37 +37,44 @@ def prune(nodes: Nodes, links: Links, space: Space, threshold: Threshold) -> tup
         table = neighbour_table(count, links.pairs)
     # If nothing is worth its ends, the best stretch still tells how near it came.
     elif not len((links := take(links, links.gains > 0)).gains):
-        return links, Verdict.of_nothing(size)
+        return Pruned(links.pairs, links.gains, Verdict.of_nothing(size))
     owners, degrees = connect(links.pairs, count)[links.pairs[:, 0]], (table >= 0).sum(axis=1)
     gains = links.gains - _END_PRICE * (degrees[links.pairs] == 1).sum(axis=1)
-    is_kept, verdict = judge(
+    significance, verdict = judge(
         nodes, links.pairs[:, 0], owners, gains, links.windows, threshold, _MOST_DOUBT
     )
+    is_kept = significance[owners] > threshold.least
     # Beside strong curves, a faint branch is likelier to be the noise's than beside faint ones.
     usual = verdict.evidence.gains.sum() / (links.windows[is_kept].sum() + 1e-300)
     reduced = links._replace(gains=links.gains - _RIVALRY * usual * links.windows)
-    while _cut_weak(reduced, table, threshold.least**2 / 2):
-        pass
-    return take(links, is_kept & _are_in(table, links)), verdict
+    while True:
+        pairs, own, is_weak = _weigh_branches(reduced, table, threshold.least)
+        if not is_weak.any():
+            break
+        cut_links(table, pairs[is_weak])
+    own = np.minimum(own, values_at(links.pairs, significance[owners], pairs))
+    kept = np.flatnonzero(values_at(links.pairs, is_kept, pairs))
+    kept = kept[np.lexsort((pairs := np.sort(pairs, axis=1))[kept].T[::-1])]
+    return Pruned(pairs[kept], own[kept].clip(threshold.least), verdict)
 
 
 def _are_in(table: Array, links: Links) -> Array:
     return (table[links.pairs[:, 0]] == links.pairs[:, 1:]).any(axis=1)
 
 
-def _cut_weak(links: Links, table: Array, least_gain: float) -> bool:
-    """Cut the branches below the threshold; tell whether there were any.
+def _weigh_branches(links: Links, table: Array, least: float) -> tuple[Array, Array, Array]:
+    """Return the table's links (S, 2), their branches' significance, and which of them must go.
 
     One between junctions spares two ends. If it is short, it stays for their sake at any threshold.
     """
     branches = find_branches(table)
     pairs, owners = links_of(branches)
-    gains = np.bincount(owners, gains_at(links, pairs), len(branches.tips))
-    is_long = np.bincount(owners, minlength=len(gains)) > _SHORT_BRANCH
-    between = is_long * max(least_gain - _END_PRICE, 0) - 2 * _END_PRICE
-    is_cut = gains < np.where((branches.degrees == 1).any(axis=1), least_gain, between)
-    cut_links(table, pairs[is_cut[owners]])
-    return bool(is_cut.any())
+    gains = np.bincount(owners, values_at(*links[:2], pairs), len(branches.tips))
+    is_inner = (branches.degrees != 1).all(axis=1)
+    significance = significance_of(gains + 3 * _END_PRICE * is_inner)
+    is_spared = is_inner & (np.bincount(owners, minlength=len(gains)) <= _SHORT_BRANCH)
+    is_weak = ((significance < least) & ~is_spared) | (gains < -2 * _END_PRICE)
+    return pairs, significance[owners], is_weak[owners]
 
 
 def _cut_losses(links: Links, table: Array) -> bool:
@@ -78,7 +85,7 @@ def _cut_losses(links: Links, table: Array) -> bool:
     pairs, owners = links_of(branches)
     # A cut saves the price of a free end, is free at a junction, and makes a new end in a loop.
     at_tips = _END_PRICE * np.array([0, -1, 1, 0])[branches.degrees.clip(max=3)]
-    losses, firsts, lasts = _worst_stretches(gains_at(links, pairs), owners, at_tips)
+    losses, firsts, lasts = _worst_stretches(values_at(*links[:2], pairs), owners, at_tips)
     # Only the worst at each junction goes, as the others may then join up.
     ranks, worst = np.argsort(np.argsort(losses, kind="stable")), np.full(len(table), len(losses))
     np.minimum.at(worst, branches.tips, ranks[:, None])

@@ -87,12 +87,10 @@ def build_sheets(
     left, sides = edges_of(faces)
     sides = np.searchsorted(edges @ [len(plateaus), 1], left @ [len(plateaus), 1])[sides]
     gains = windows * evidence.gains_of(middles.scores[sides].mean(axis=1))
-    is_kept, verdict = evidence.judge(nodes, faces[:, 0], owners, gains, windows, threshold)
-    if not is_kept.any():
+    significance, verdict = evidence.judge(nodes, faces[:, 0], owners, gains, windows, threshold)
+    if not (kept := significance > threshold.least).any():
         return no_sheets(len(units)), verdict
-    significance = evidence.significance_of(np.bincount(owners, gains))
-    kept = np.bincount(owners, is_kept) > 0
-    faces, sides, owners = (part[is_kept] for part in (faces, sides, owners))
+    faces, sides, owners = (part[kept[owners]] for part in (faces, sides, owners))
     places = true_rims(fit, nodes, planes.tangents, plateaus, faces)
     halfway = places[edges[:, 0]] + fit.space.between(*places[edges.T]) / 2 + middles.sags
     faces = subdivide(faces, len(places) + sides)

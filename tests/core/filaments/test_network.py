@@ -10,7 +10,7 @@ from dlsddr.core.fields.blurred import blurred_fit
 from dlsddr.core.filaments import evidence
 from dlsddr.core.filaments.bends import follow_bends
 from dlsddr.core.filaments.curves import Curves
-from dlsddr.core.filaments.evidence import Links, Spanned, Threshold
+from dlsddr.core.filaments.evidence import Links, Pruned, Spanned, Threshold
 from dlsddr.core.filaments.gaps import chance_gaps
 from dlsddr.core.filaments.network import as_curves, neighbour_table, shoulders, span
 from dlsddr.core.filaments.nodes import Nodes, find_neighbours, find_nodes, nearby_pairs
@@ -50,8 +50,10 @@ def chain(first, last):
 def pruned(places, pairs, gains, least=3):
     order = np.lexsort(pairs.T[::-1])
     links = Links(pairs[order], np.array(gains, float)[order], np.ones(len(pairs)))
-    kept, verdict = prune(even_nodes(places, 100), links, SPACE, Threshold(least))
-    return set(map(tuple, kept.pairs.tolist())), verdict
+    found = prune(even_nodes(places, 100), links, SPACE, Threshold(least))
+    return dict(
+        zip(map(tuple, found.pairs.tolist()), found.significance, strict=True)
+    ), found.verdict
 
 
 def test_nodes_lie_on_a_line_with_its_width_and_its_rows():
@@ -93,10 +95,9 @@ def test_only_a_large_loop_is_closed(radius, n_links):
     pairs = nearby_pairs(nodes, find_neighbours(nodes, SPACE))
     pairs = span(SPACE, nodes, pairs, np.zeros(len(pairs))).pairs
     assert len(pairs) == n_links and set(np.diff(pairs).ravel()) <= {1, 11}
-    links = Links(pairs, np.full(n_links, 2.0), np.ones(n_links))
-    curves = as_curves(nodes, links, SPACE, np.ones(2))
+    curves = as_curves(nodes, Pruned(pairs, np.full(n_links, 5.0), None), SPACE, np.ones(2))
     assert (curves.ends[0, 0] < 0) == (n_links == 12)
-    assert_allclose(curves.significance, [np.sqrt(4 * n_links)])
+    assert_allclose(curves.significance, [5])
 
 
 def test_a_valley_has_shoulders_and_a_step_has_none():
@@ -109,7 +110,7 @@ def test_a_faint_stretch_stays_only_if_it_costs_less_than_two_ends(loss, is_brid
     gains = [-1] * 3 + [5] * 20 + [-loss] * 3 + [5] * 20 + [-1] * 3
     kept, _ = pruned(line(50), chain(0, 49), gains)
     wanted = np.r_[chain(3, 23), chain(23, 26)[: 3 * is_bridged], chain(26, 46)]
-    assert kept == set(map(tuple, wanted.tolist()))
+    assert set(kept) == set(map(tuple, wanted.tolist()))
 
 
 @pytest.mark.parametrize(("gain", "least", "stays"), [(1, 3, False), (4, 3, True), (4, 6, False)])
@@ -126,6 +127,16 @@ def test_the_verdict_names_the_threshold_at_which_a_curve_stays():
     assert not kept and 0 < verdict.significance < 3
     assert len(pruned(*graph, 0.99 * verdict.significance)[0]) == 29
     assert not pruned(*graph, 1.01 * verdict.significance)[0]
+
+
+@pytest.mark.parametrize("which", range(4))
+def test_each_network_stays_up_to_its_own_significance(which):
+    places = np.vstack([line(50) + np.array([0, 100 * k]) for k in range(4)])
+    pairs = np.vstack([chain(50 * k, 50 * k + 49) for k in range(4)])
+    graph, link = (places, pairs, np.repeat([1.0, 1.3, 1.35, 2.5], 49)), tuple(pairs[49 * which])
+    significance = pruned(*graph, 1)[0][link]
+    assert link in pruned(*graph, 0.99 * significance)[0]
+    assert link not in pruned(*graph, 1.01 * significance)[0]
 
 
 @pytest.mark.parametrize(("rows", "offset", "count"), [(1, 0, 1), (10, 0, 0), (1, 8, 0)])

@@ -124,6 +124,9 @@ def test_a_sheet_stays_if_it_is_as_significant_as_is_asked(pancake):
         Motion(50, 2), 0.5, fit, nodes, planes, topology.edges_of(faces)[0], 0, 1
     )
     given = fit, nodes, planes, stars.plateaus, faces, middles, np.ones(3)
-    sheets, verdict = build_sheets(*given, Threshold(3))
+    sheets, verdict = build_sheets(*given, Threshold(1))
+    assert len(sheets.faces) > 20
     assert_allclose(sheets.vertices[:, 2], 0, atol=1e-3)
+    assert_allclose(sheets.significance, [verdict.significance])
+    assert len(build_sheets(*given, Threshold(verdict.significance - 0.1))[0].faces)
     assert not len(build_sheets(*given, Threshold(verdict.significance + 0.1))[0].faces)
