@@ -66,9 +66,11 @@ class Tracer:
         model = Ridges(training.scaler, fit.field, fit.reach)
         return Traced(model, curves, partial(self._shifts, refit, curves.vertices), sheets)
 
-    def _warn_of_nothing(self, scaler: Scaler, *verdicts: Verdict) -> None:
+    def _warn_of_nothing(self, scaler: Scaler, last: Verdict, *tried: Verdict) -> None:
         kind = "curve" if self.motion.ridge_dim == 1 else "sheet"
-        _, place, significance, width = max(verdicts, key=lambda each: each.significance)
+        # A ridge that has passed at one width may yet fail in the final blur.
+        failed = (each for each in tried if each.significance <= self.min_significance)
+        _, place, significance, width = max([last, *failed], key=lambda each: each.significance)
         found = f"No {kind} stands out by {self.min_significance:g} standard errors."
         advice = "If the rows lie in clumps, give a bandwidth of about the gaps between those."
         if significance > 0:
