@@ -10,11 +10,15 @@ import dask.array as da
 import numpy as np
 
 from dlsddr.core.jit import Array
-from dlsddr.core.sample.sampling import Block, Sample, draw_block, finish_draw, merge_draws
+from dlsddr.core.sample.sampling import Block, Draw, Sample, draw_block, finish_draw, merge_draws
+from dlsddr.core.sample.scaling import Scaler
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
 
 RowMapper = Callable[[Array], dict[str, Array]]
+_EXCEPTIONS = 3
+# A squared working distance that is more than a rounding error, and makes a column worth keeping.
+_OFF = 1e-4
 
 
 def draw_sample(rows: LazyRows, size: int, seed: int) -> Sample:
@@ -34,6 +38,36 @@ def draw_sample(rows: LazyRows, size: int, seed: int) -> Sample:
             return finish_draw(draw, size)
         # ... unless most rows turn out to be missing.
         max_key = max(2 * max_key, enough / draw.n_usable)
+
+
+def add_exceptions(rows: LazyRows, sample: Sample, scaler: Scaler, seed: int) -> Sample | None:
+    """Return the ``sample`` with a few rows that need a column which the ``scaler`` leaves out.
+
+    It is None if there are no such rows.
+    """
+    dropped = np.delete(sample.bounds, scaler.kept, axis=1)
+    if sample.is_whole or (dropped[0] == dropped[1]).all():
+        return None
+    constants = np.where(np.ptp(sample.points, axis=0) == 0, sample.points[0], np.nan)
+    step = partial(_draw_exceptions, scaler, constants, seed)
+    found = rows.sweep("sample", step, partial(merge_draws, _EXCEPTIONS))
+    if not len(found.keys):
+        return None
+    return sample._replace(
+        points=np.r_[sample.points, found.points],
+        counts=np.r_[sample.counts, np.ones(len(found.keys))],
+        weights=np.r_[sample.weights, found.weights],
+        n_usable=max(sample.n_usable, len(sample.points) + len(found.keys) + 1),
+    )
+
+
+def _draw_exceptions(scaler: Scaler, constants: Array, seed: int, block: Block) -> Draw:
+    with np.errstate(over="ignore", invalid="ignore"):  # such rows are not drawn
+        working = scaler.enter(block.points)
+        is_off = scaler.left_out(block.points, working) > _OFF * (1 + (working**2).sum(axis=1))
+    is_off |= (np.abs(block.points - constants) > 4 * np.spacing(np.abs(constants))).any(axis=1)
+    weights = is_off * (1.0 if block.weights is None else block.weights)
+    return draw_block(seed, _EXCEPTIONS, np.inf, block._replace(weights=weights))
 
 
 def _apply(block: Array, mapper: RowMapper) -> dict[str, Array]:

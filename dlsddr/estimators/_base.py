@@ -13,14 +13,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.directions import is_wide, wide_scaler
+from dlsddr.core.sample.geometry import Geometry
 from dlsddr.core.sample.observations import (
     dequantized_observations,
     distinct_rows,
     plain_observations,
 )
+from dlsddr.core.sample.piles import merge_copies
 from dlsddr.core.sample.sampling import MOST_COLUMNS, Sample
 from dlsddr.core.sample.scaling import Scaling, fit_curved_scaler, fit_scaler, weighted_quantiles
-from dlsddr.engine.passes import draw_sample
+from dlsddr.engine.passes import add_exceptions, draw_sample
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
 from dlsddr.estimators._bandwidth import (
@@ -29,6 +31,7 @@ from dlsddr.estimators._bandwidth import (
     fit_with_bandwidth,
     most_blurred_rows,
 )
+from dlsddr.estimators._findings import warn_of_copies, warn_of_piles
 from dlsddr.estimators._geometry import chart_layout, charted, check_geometry, fit_geometry
 from dlsddr.estimators._lattice import balanced_scaler
 from dlsddr.estimators._records import Decoder, complete_record, damaged, to_record
@@ -135,20 +138,24 @@ class Estimator(BaseEstimator, ABC):
                 "grows with their square: raise sample_size for more."
             )
         geometry = fit_geometry(*layout, sample)
-        flat = geometry.flatten(sample.points) if geometry else sample.points
-        points, counts = distinct_rows(flat, sample.counts)
-        if len(points) < 2:
-            raise InputError("All rows are the same, so they have no density: check the columns.")
         auto, rng = self.preset == "auto", np.random.default_rng(seed)
+        counts_piles = auto and not self._blurs(width)  # a blur takes the rows as they are
+        points, counts = _distinct(sample, geometry, counts_piles)
         if lengths is not None:
             scaler = bandwidth_scaler(points, counts, lengths[: points.shape[1]], geometry, rng)
         elif geometry:
             scaler = fit_curved_scaler(points, counts, scaling, geometry, robust=auto)
         elif auto and for_clusters and is_wide(*points.shape):
             scaler = wide_scaler(points, counts, scaling, rng, for_kernels=bool(self.n_centers))
+        elif auto and for_clusters:
+            scaler = fit_scaler(points, counts, scaling, robust=True, drop_redundant=True)
+            for _ in range(0 if most else width):
+                if not (larger := add_exceptions(fitted, sample, scaler, seed)):
+                    break
+                points, counts = _distinct(sample := larger, None, counts_piles)
+                scaler = fit_scaler(points, counts, scaling, robust=True, drop_redundant=True)
         else:
-            drops = auto and for_clusters
-            scaler = fit_scaler(points, counts, scaling, robust=auto, drop_redundant=drops)
+            scaler = fit_scaler(points, counts, scaling, robust=auto)
         if lengths is None and self._blurs(width) and scaling == "common":
             scaler = scaler.rounded(np.ones(width))
         search = Search(self.n_folds, self.fold_average, getattr(self, "nonnegative", False))
@@ -160,6 +167,8 @@ class Estimator(BaseEstimator, ABC):
         may_balance &= auto and scaling == "columns" and not geometry and lengths is None
         if may_balance and (balanced := balanced_scaler(training, self.n_centers)) is not None:
             training = start(balanced)
+        if counts_piles:
+            warn_of_piles(training, counts, table.names)
         return training, table, source
 
     def _finish_fit(self, training: Training, table: Table, **state: Any) -> None:
@@ -297,6 +306,18 @@ class Estimator(BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+def _distinct(sample: Sample, geometry: Geometry | None, merges: bool) -> tuple[Array, Array]:
+    """Return the distinct rows, laid out flat, and their counts. It ``merges`` near copies too."""
+    flat = geometry.flatten(sample.points) if geometry else sample.points
+    points, counts = distinct_rows(flat, sample.counts)
+    if (n_rows := len(points)) < 2:
+        raise InputError("All rows are the same, so they have no density: check the columns.")
+    if merges:
+        points, counts = merge_copies(points, counts)
+        warn_of_copies(n_rows, len(points))
+    return points, counts
 
 
 def _require_rows(count: int, kind: str, repeats: float = 0) -> None:

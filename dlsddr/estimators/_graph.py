@@ -1,7 +1,7 @@
 """The graph route: a wide table's clusters, from the neighbours of its sampled rows."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -37,8 +37,9 @@ def cluster_on_graph(finder: Finder, training: Training) -> Clustered:
     kept = np.flatnonzero(is_in_reach(training.observed.points))
     rows = training.observed.take(kept)
     links = link_rows(find_neighbours(rows.points, NEIGHBOURS))
-    state = _fit(finder, training, rows, links)
-    replicate = partial(_replicate, finder, links, kept, rows.weights)
+    left_out = training.left_out[cast(Array, training.observed.sources)[kept]]
+    state = _fit(finder, training, rows, left_out, links)
+    replicate = partial(_replicate, finder, links, kept, rows.weights, left_out)
     if training.sample.is_whole:  # it spares a reading of the input
         labels = _labels(state["model"], finder.motion, rows)
         sizes = np.bincount(labels, rows.weights, len(state["model"].modes))
@@ -48,14 +49,14 @@ def cluster_on_graph(finder: Finder, training: Training) -> Clustered:
 
 
 def _fit(
-    finder: Finder, training: Training, rows: Observations, links: csr_array
+    finder: Finder, training: Training, rows: Observations, left_out: Array, links: csr_array
 ) -> dict[str, Any]:
     rng = training.rng
     joined = join_sites(links, gather_sites(links), rng)
     # Sizes are in sampled rows, however many more there are.
     unit = training.total / training.observed.weights.sum()
     min_size = finder.min_size(training) * training.unit / unit
-    found = describe_clusters(rows, links, joined, min_size, finder.motion, rng)
+    found = describe_clusters(rows, left_out, links, joined, min_size, finder.motion, rng)
     cut = cut_tree(found.tree, Level(finder.n_clusters))
     table = found.site_peaks, cut.labels, found.tree.peaks[cut.leaders], cut.depths
     model = GraphClusters(training.scaler, found.field, found.reach, *table)  # type: ignore[arg-type]
@@ -68,13 +69,19 @@ def _labels(model: GraphClusters, motion: Motion, rows: Observations) -> Array:
 
 
 def _replicate(
-    finder: Finder, links: csr_array, kept: Array, weights: Array, model: Clustering, twin: Training
+    finder: Finder,
+    links: csr_array,
+    kept: Array,
+    weights: Array,
+    left_out: Array,
+    model: Clustering,
+    twin: Training,
 ) -> Array:
     """Return the modes (C, R) of a replicate, or NaN where it has no cluster of the same rows."""
     assert isinstance(model, GraphClusters)
     rows = twin.observed.take(kept)
     factors = diags_array(np.sqrt(rows.weights / weights))
-    other = _fit(finder, twin, rows, csr_array(factors @ links @ factors))["model"]
+    other = _fit(finder, twin, rows, left_out, csr_array(factors @ links @ factors))["model"]
     ours, theirs = (members(_labels(m, finder.motion, rows), len(m.modes)) for m in (model, other))
     shared = (ours.T @ theirs).toarray()
     jaccard = shared / (shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared + 1e-9)

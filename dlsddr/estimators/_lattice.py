@@ -8,7 +8,7 @@ from dlsddr.core.ascent.field import Fit
 from dlsddr.core.fields.spline import spline_fit
 from dlsddr.core.jit import plain
 from dlsddr.core.modes.threads import has_close_curves
-from dlsddr.core.sample.observations import rounding_steps
+from dlsddr.core.sample.rounding import rounding_steps
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.sample.stream import Prepared, hash_rows
 from dlsddr.core.spline.cascade import Aim, Plan, make_plan

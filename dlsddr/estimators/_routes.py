@@ -7,6 +7,8 @@ import numpy as np
 
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array
+from dlsddr.core.mixture.splits import LINKED_ROWS
+from dlsddr.core.sample.piles import has_tiny_groups
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.spline.basis import MAX_FEATURES
 from dlsddr.errors import warn
@@ -43,6 +45,13 @@ def suits_lattice(training: Training, n_centers: int | None) -> bool:
     centred /= 1 + np.abs(centred).max(axis=1, keepdims=True)
     is_flat = np.linalg.matrix_rank(np.atleast_2d(np.cov(centred.T)), rtol=1e-14) < size
     return not is_flat and all(r is None or r.is_lattice for r in observed.roundings)
+
+
+def are_tiny_groups(training: Training) -> bool:
+    """Tell whether the rows lie in groups too small to show on a lattice, but far apart."""
+    points = training.distinct.points
+    is_few = training.is_held and len(points) <= LINKED_ROWS
+    return is_few and not training.scaler.geometry and has_tiny_groups(points)
 
 
 def warn_of_seam(training: Training) -> None:

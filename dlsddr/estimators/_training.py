@@ -8,10 +8,11 @@ import dask.array as da
 import numpy as np
 
 from dlsddr.core.jit import Array
-from dlsddr.core.sample.observations import WILDEST, Observations, rounding_steps
+from dlsddr.core.sample.observations import WILDEST, Observations
+from dlsddr.core.sample.rounding import rounding_steps
 from dlsddr.core.sample.sampling import Sample
 from dlsddr.core.sample.scaling import Scaler
-from dlsddr.core.sample.stream import Stream, weight_of_one
+from dlsddr.core.sample.stream import Stream, find_piles, weight_of_one
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.estimators._search import Search
 
@@ -29,6 +30,7 @@ class Training(NamedTuple):
     stream: Stream  # prepares the blocks of `rows`
     search: Search
     rng: np.random.Generator
+    left_out: Array  # (n,) the squared working length of each distinct row that the scaler drops
 
     @property
     def is_held(self) -> bool:
@@ -45,7 +47,7 @@ class Training(NamedTuple):
     def recorded(self) -> tuple[LazyRows, Stream]:
         """All rows that the fit sees, and what prepares them without spreading their ties."""
         rows = self._replace(observed=self.distinct).rows
-        return rows, replace(self.stream, roundings=())
+        return rows, replace(self.stream, roundings=(), atoms=(), piles=None)
 
     @property
     def rounding(self) -> Array:
@@ -111,7 +113,13 @@ def start_training(
     weights = counts * (observed.weights.sum() / counts.sum())
     stream = Stream(space, seed % 2**62)
     if source is not None:
-        unit = weight_of_one(sample, counts, observed)
-        stream = Stream(space, stream.seed, scaler, unit, observed.roundings, observed.is_histogram)
-    distinct = Observations(working, weights, observed.floor)
-    return Training(sample, scaler, distinct, observed, source, stream, search, rng)
+        shares = np.ones(len(counts)) if observed.shares is None else observed.shares
+        unit = weight_of_one(sample, counts * shares, observed)
+        found = observed.roundings, observed.is_histogram, observed.atoms
+        piles = find_piles(sample, working, shares, stream.seed)
+        stream = Stream(space, stream.seed, scaler, unit, *found, piles)
+    distinct, left_out = (
+        Observations(working, weights, observed.floor),
+        scaler.left_out(points, working),
+    )
+    return Training(sample, scaler, distinct, observed, source, stream, search, rng, left_out)

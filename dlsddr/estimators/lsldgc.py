@@ -13,8 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 from dlsddr.core.ascent.field import Motion
 from dlsddr.core.fields.bootstrap import summarize_modes
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.background import cut_above_background
+from dlsddr.core.modes.background import cluster_significance, cut_above_background
 from dlsddr.core.modes.clusters import Asked, Clusters, renumbering
+from dlsddr.core.modes.ranks import Ranking, rank_heights
 from dlsddr.core.modes.tree import Level, Tree, cut_tree, is_whole, join, stable_levels
 from dlsddr.core.modes.view import View, make_view
 from dlsddr.core.ratios.kernel_sums import derivative_indices
@@ -32,7 +33,13 @@ from dlsddr.estimators._kernels import fit_with_kernels
 from dlsddr.estimators._lattice import fit_on_lattice
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
-from dlsddr.estimators._routes import Fitting, suits_graph, suits_lattice, warn_of_seam
+from dlsddr.estimators._routes import (
+    Fitting,
+    are_tiny_groups,
+    suits_graph,
+    suits_lattice,
+    warn_of_seam,
+)
 from dlsddr.estimators._settings import check_settings
 from dlsddr.estimators._table import Table
 from dlsddr.estimators._training import Training
@@ -100,6 +107,9 @@ class LSLDGC(ClusterMixin, Mover):
     mode_depths_ : array of shape (n_clusters_,)
         Log density of each mode above its pass to a higher one: infinite for the highest, and
         NaN with the paper's preset.
+    cluster_significance_ : array of shape (n_clusters_,)
+        In standard errors, how surely each cluster stands above its pass to a higher one, or above
+        the ground. It is always finite. The paper's preset has none.
     tree_ : ClusterTree
         All peaks, and how they join. The paper's preset has none.
     levels_ : int array of shape (at most 5,)
@@ -209,7 +219,7 @@ class LSLDGC(ClusterMixin, Mover):
         return finder.by_paper(training, *fitted)
 
     def _fit_density(self, training: Training) -> Fitting:
-        if suits_lattice(training, self.n_centers):
+        if suits_lattice(training, self.n_centers) and not are_tiny_groups(training):
             compile_beside("lattice")
             return fit_on_lattice(training, "modes" if self.cluster_all else "clumps")
         compile_beside("kernels")
@@ -325,6 +335,42 @@ class LSLDGC(ClusterMixin, Mover):
         (values,) = table.apply(self._row_mapper(whole=True), "climb", "membership")
         return table.like_input(values, "membership")
 
+    def outlier_score(self, X: Any) -> Any:
+        """Return for each point the share of its cluster that is denser than the point is.
+
+        The scores of a cluster's own rows are spread evenly, so those over 0.99 are its outermost
+        hundredth, whatever its size and shape.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, D)
+
+        Returns
+        -------
+        scores : float32 array of shape (n,)
+            From 0 at a mode to 1, which is also that of the label -1. Lazy if ``X`` is.
+
+        Examples
+        --------
+        >>> from dlsddr import LSLDGC, datasets
+        >>> model = LSLDGC(random_state=0).fit(datasets.three_blobs(900, random_state=0)[0])
+        >>> core, far = model.outlier_score([[0, 1], [0, 4]])
+        >>> bool(core < 0.2 and far > 0.99)
+        True
+        """
+        self._tree("outlier_score")
+        if (ranking := self._ranking()) is None:
+            raise InputError(
+                "outlier_score needs the densities of each cluster's rows, which a model made by "
+                "an earlier version lacks: fit it again."
+            )
+        table = self._read_more(X)
+        mapper = self._state["model"].mapper(
+            self._motion(), self._asked()._replace(ranking=ranking)
+        )
+        (values,) = table.apply(mapper, "climb", "outlier_score")
+        return table.like_input(values, "outlier_score")
+
     def predict(self, X: Any) -> Any:
         """Climb from new points, and return the cluster of the mode that each reaches.
 
@@ -346,10 +392,20 @@ class LSLDGC(ClusterMixin, Mover):
         return Motion(self.max_iter, 0, self.update == "coordinate")
 
     def _row_mapper(self, *, whole: bool = False, view: View | None = None) -> RowMapper:
-        state, asked = self._state, Asked()
-        if "background" in state:  # the paper's preset, and format 1, have none
-            asked = Asked(state["background"].floor, state.get("limits"), whole, view=view)
-        return state["model"].mapper(self._motion(), asked)
+        asked = self._asked()
+        if whole and "background" in self._state:
+            asked = asked._replace(with_membership=True, view=view, ranking=self._ranking())
+        return self._state["model"].mapper(self._motion(), asked)
+
+    def _asked(self) -> Asked:
+        if "background" not in self._state:  # the paper's preset, and format 1, have none
+            return Asked()
+        return Asked(self._state["background"].floor, self._state.get("limits"))
+
+    def _ranking(self) -> Ranking | None:
+        if (quantiles := self._state["background"].quantiles) is None:
+            return None
+        return rank_heights(quantiles, self._state["tree"].sizes, self._state["model"].peak_labels)
 
     def _view(self) -> View | None:
         """Return the plane in which a wide table's clusters are drawn."""
@@ -374,6 +430,10 @@ class LSLDGC(ClusterMixin, Mover):
             labels[tree.owners] = np.where(model.owner_labels < count, model.owner_labels, -1)
             self.tree_: ClusterTree = publish_tree(tree, model.scaler, labels, state["unit"])
             self.levels_ = stable_levels(tree)
+            owned = np.zeros(len(tree.peaks) + 1, np.int32)
+            owned[tree.owners] = model.owner_labels
+            sure = cluster_significance(tree, state["background"], owned[:-1], limits is not None)
+            self.cluster_significance_ = sure[:count]
         if "frequencies" in state:
             self.mode_frequencies_ = state["frequencies"][:count]
             self.mode_covariances_ = state["covariances"][:count]
@@ -389,6 +449,7 @@ class LSLDGC(ClusterMixin, Mover):
             {"tree", "background", "unit"} <= state.keys()
             and is_whole(state["tree"], len(model.owner_labels))
             and model.field.has_density
+            and np.size(state["background"].quantiles)
         ):
             raise damaged("its tree is not whole")
 
@@ -407,6 +468,7 @@ class LSLDGC(ClusterMixin, Mover):
             tables["mode_view"] = ("cluster", "view_axis"), places
         if hasattr(self, "tree_"):
             tree = self.tree_
+            tables["cluster_significance"] = "cluster", self.cluster_significance_
             tables["levels"] = "level", self.levels_
             tables["peak_place"] = ("peak", "feature"), tree.peak
             for name in ("log_density", "parent", "pass_log_density", "significance", "label"):

@@ -25,7 +25,17 @@ class GraphClusters(Clusters):
 
     field: SiteField  # type: ignore[assignment]
 
-    def answer(self, motion: Motion, asked: Asked, points: Array) -> Answers:
+    def _answer_seen(self, motion: Motion, asked: Asked, rows: Array, points: Array) -> Answers:
+        needs_fits = asked.limits is not None or asked.with_membership or asked.ranking
+        if self.field.left_out is None or not needs_fits:
+            return self.answer(motion, asked, points)
+        return self.answer(
+            motion, asked, points, self.field.excess(self.scaler.left_out(rows, points))
+        )
+
+    def answer(
+        self, motion: Motion, asked: Asked, points: Array, excess: Array | float = 0.0
+    ) -> Answers:
         owners, count = self.part_labels, len(points)
         labels, heights, leads = np.empty(count, np.int32), *np.empty((2, count), np.float32)
         with np.errstate(over="ignore", invalid="ignore"):  # such rows are out of reach
@@ -36,7 +46,7 @@ class GraphClusters(Clusters):
                 if asked.with_membership:
                     np.putmask(scores, labels[some, None] == owners, -np.inf)
                     leads[some] = best - scores.max(axis=1)
-            heights = site_fits(-2 * self.field.variance * heights, points)
+            heights = site_fits(-2 * self.field.variance * heights, points, excess)
             is_within = is_in_reach(points)
         floors = np.full(count, -np.inf) if asked.limits is None else asked.limits[labels]
         status = np.where(heights < floors, Status.BACKGROUND, Status.CONVERGED).astype(np.int8)
@@ -48,10 +58,12 @@ class GraphClusters(Clusters):
             rises = heights[rows] - floors[rows].clip(asked.floor)
             shares = expit(leads[rows] * (_SHARPNESS / SITE_SPREAD))
             found["membership"][rows] = shares * expit(rises)
+        if asked.ranking:
+            found["outlier_score"] = asked.ranking.outlier_scores(labels, heights, asked.limits)
         return found
 
     def outlines(self) -> tuple[Array, Array]:
-        means, weights, variance = self.field
+        means, weights, variance, _ = self.field
         size, owners = means.shape[1], self.part_labels
         within, found = SITE_SPREAD * variance / size, np.empty((len(self.modes), 2, size))
         middles = group_means(means, weights, owners)
@@ -70,9 +82,11 @@ def is_in_reach(points: Array) -> Array:
     return half_squares(points) < _FARTHEST**2 * points.shape[1] / 2
 
 
-def site_fits(squares: Array, points: Array) -> Array:
+def site_fits(squares: Array, points: Array, excess: Array | float = 0.0) -> Array:
     """Return how well sites at these squared distances explain ``points`` (n, R), as log odds.
 
     It is the share of a row's squared length that is left, so a long row is not worse for that.
+    No site explains a row's ``excess`` (n,) of squared length beyond the working axes.
     """
-    return -2 * _SHARPNESS * squares / np.maximum(2 * half_squares(points), points.shape[1])
+    lengths = np.maximum(2 * half_squares(points) + excess, points.shape[1])
+    return -2 * _SHARPNESS * (squares + excess) / lengths

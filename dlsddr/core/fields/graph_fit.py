@@ -16,11 +16,14 @@ from dlsddr.core.graph.links import group_means, links_between, links_within
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.background import Background
 from dlsddr.core.modes.basins import best_of_each
+from dlsddr.core.modes.ranks import height_quantiles
 from dlsddr.core.modes.tree import Tree, connect, join
 from dlsddr.core.sample.neighbours import half_squares
 from dlsddr.core.sample.observations import Observations
 
 _SHUFFLED_ROWS = 2000
+# So large a share of the rows is taken to belong to clusters, which the axes follow.
+_USUAL_ROWS = 0.25
 
 
 class Found(NamedTuple):
@@ -34,13 +37,17 @@ class Found(NamedTuple):
 
 def describe_clusters(
     rows: Observations,
+    left_out: Array,
     links: csr_array,
     joined: Joined,
     min_size: float,
     motion: Motion,
     rng: np.random.Generator,
 ) -> Found:
-    """Turn the ``joined`` sites of the ``rows`` into a field, its tree, and its background."""
+    """Turn the ``joined`` sites of the ``rows`` into a field, its tree, and its background.
+
+    ``left_out`` (n,) is each row's squared length beyond the working axes.
+    """
     count, least = len(joined.distinctness), least_significance(len(rows))
     sizes = np.bincount(joined.sites, rows.weights, count)
     pairs, significance, gaps, sags = _valleys(rows, links, joined)
@@ -64,11 +71,18 @@ def describe_clusters(
     listed = peaks[pairs], saddles, significance.clip(0), least
     tree = Tree(places, tops, np.bincount(peaks, sizes), *listed, np.arange(len(tops)), gaps)
 
-    fits = site_fits(squares, rows.points)
+    field = field._replace(left_out=float(np.quantile(left_out, _USUAL_ROWS)))
+    fits = site_fits(squares, rows.points, excess := field.excess(left_out))
     floor = _floor(field, rows.points, fits, rng)
     masses = np.bincount(site_peaks[sites], rows.weights * (fits > floor), len(tops))
     # Rows were gathered for being close, so only a cluster with most of its rows above it counts.
-    background = Background(floor, masses, np.where(2 * masses > tree.sizes, 1e-2, 1) * masses)
+    expected = np.where(2 * masses > tree.sizes, 1e-2, 1) * masses
+    # A row is scored by the site that it is part of, and so is ranked by that.
+    fits = site_fits(2 * half_squares(rows.points - field.means[sites]), rows.points, excess)
+    owners = site_peaks[sites]
+    usual = np.bincount(owners, fits) / np.bincount(owners)
+    quantiles = height_quantiles(usual, 1, owners, fits, rows.weights)
+    background = Background(floor, masses, expected, None, quantiles)
     return Found(field, EVERYWHERE, site_peaks, tree, background, steps)
 
 

@@ -153,6 +153,8 @@ def kernel_fit(
     shift += np.log(total)
     field = MixtureField(base._replace(log_peaks=base.log_peaks + shift), kernels, space.curvature)
     lowest = np.quantile(found.base_height, 0.001) + shift - _TAIL_MARGIN - rows.points.shape[1]
+    # A component may hold rows that the sample lacks.
+    lowest = min(lowest, field.base.log_peaks.min() - _TAIL_MARGIN / 2 - rows.points.shape[1])
     reach = Reach(float(lowest), np.inf, np.inf)
     if len(base.means) == 1 and len(kernels.widths):
         # One component knows little: away from the kernels' centres, the model is a guess.

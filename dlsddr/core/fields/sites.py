@@ -18,6 +18,11 @@ class SiteField(NamedTuple):
     means: Array  # (S, R) float32
     weights: Array  # (S,) in observations
     variance: float
+    left_out: float | None = None  # a row's usual squared length beyond the axes; from format 4
+
+    def excess(self, left_out: Array) -> Array:
+        """Return by how much rows exceed that."""
+        return (left_out - (self.left_out or 0)).clip(0)
 
     @property
     def has_density(self) -> bool:

@@ -18,6 +18,7 @@ _DOFS = np.array([2, 3, 4, 6, 8, 12, 16, 32, 64, 256, GAUSSIAN_DOF])
 _FIRST_ROWS = 12_000
 _MAX_ROUNDS = 40
 _EM_STEPS = 20
+_BLIND_SPLITS = 4  # that are made when none gains by itself
 
 
 def single_kernel(observed: Observations, dof: float = 8.0) -> Kernels:
@@ -123,7 +124,7 @@ def _grow(
         if not len(chosen):
             if misses >= patience or not np.isfinite(gains.max()):
                 break
-            chosen = ranked[:1]
+            chosen = ranked[:_BLIND_SPLITS][np.isfinite(gains[ranked[:_BLIND_SPLITS]])]
         kernels, trials = _apply_splits(kernels, trials, chosen)
     return best
 

@@ -12,7 +12,7 @@ from dlsddr.core.mixture.em import MIN_ROWS
 _BINS = 64
 _CLUMP_ANCHORS = 48
 _CLUMP_ROWS = 1000
-_LINKED_ROWS, _ISOLATION = 2000, 3.0
+LINKED_ROWS, _ISOLATION = 2000, 3.0
 
 
 def propose_cuts(offsets: Array, weights: Array, scale: Array) -> Iterator[Array]:
@@ -32,7 +32,7 @@ def propose_cuts(offsets: Array, weights: Array, scale: Array) -> Iterator[Array
 
 def isolated_groups(points: Array) -> Array | None:
     """Label few rows by groups, if all gaps between those are far wider than any within them."""
-    if not 4 <= len(points) <= _LINKED_ROWS:
+    if not 4 <= len(points) <= LINKED_ROWS:
         return None
     links = linkage(points, "single")
     gaps = links[(len(points) - 2) // 2 :, 2] + 1e-300  # a group has two rows or more, on the mean

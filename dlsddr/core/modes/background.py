@@ -15,8 +15,9 @@ from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.basins import rows_or_sites
 from dlsddr.core.modes.ground import find_grounds
+from dlsddr.core.modes.ranks import height_quantiles
 from dlsddr.core.modes.significance import rises_of
-from dlsddr.core.modes.tree import Cut, Level, Tree, cut_at, cut_tree, kept_saddles
+from dlsddr.core.modes.tree import Cut, Level, Tree, cut_at, cut_tree, join, kept_saddles
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import Observations
 
@@ -40,6 +41,7 @@ class Background(NamedTuple):
     masses: Array  # (T,) of each peak of the tree, the rows above that ...
     expected: Array  # (T,) ... and how many the background puts in the same volume
     floors: Array | None = None  # (T,) each peak's own, on higher ground; format 2 has none
+    quantiles: Array | None = None  # (T, Q) of the heights of each peak's rows; from format 4
 
 
 def measure_background(
@@ -74,20 +76,29 @@ def measure_background(
     parts, points, weights = rows_or_sites(fit, observed)
     owners = np.r_[owners, -1][parts]
     owners, heights, weights = (of[owners >= 0] for of in (owners, heights_at(points), weights))
-    floors = np.maximum(_local_floors(tree, owners, heights, weights), floor)
+    floors = np.maximum(_local_floors(tree, floor, owners, heights, weights), floor)
     masses = weights * ((rises := heights - floors[owners]) > 0)
     expected = masses * np.exp(-rises.clip(0)) / _RATIO
     masses, expected = (np.bincount(owners, of, len(tree.peaks)) for of in (masses, expected))
-    return Background(float(floor), masses, expected, floors)
+    quantiles = height_quantiles(tree.heights, points.shape[1], owners, heights, weights)
+    return Background(float(floor), masses, expected, floors, quantiles)
 
 
-def _local_floors(tree: Tree, owners: Array, heights: Array, weights: Array) -> Array:
+def _local_floors(tree: Tree, floor: float, owners: Array, heights: Array, weights: Array) -> Array:
     """Return the floor (T,) of each peak's cluster. That of others' ground is above its top."""
     cut = cut_tree(tree, Level())
     tops, size = tree.heights[cut.leaders], tree.peaks.shape[1]
-    floors, volumes = find_grounds(tops, cut.labels[owners], heights, weights, size)
+    floors, volumes = find_grounds(tops, cut.labels[owners], heights, weights, size, False)
     guests, hosts = cut.labels[np.r_[tree.pairs, tree.pairs[:, ::-1]]].T
     saddles = np.tile(tree.saddles, 2)
+    # Ground that several clusters share out may show only in all their rows together.
+    lands = cut_at(tree, tree.saddles < floor)
+    rows = lands.labels[owners], heights, weights
+    shared = find_grounds(tree.heights[lands.leaders], *rows, size, True)[0]
+    exits = np.full(len(tops), -np.inf)
+    np.maximum.at(exits, guests[guests != hosts], saddles[guests != hosts])
+    shared[exits[cut.labels[lands.leaders]] < shared - _SAME_GROUND] = -np.inf
+    floors = np.maximum(floors, shared[lands.labels[cut.leaders]])
     is_ground = volumes[hosts] > volumes[guests] + np.log(_WIDER)
     is_ground &= np.abs(floors[guests] - saddles) < _SAME_GROUND
     # A cluster that shows no ground of its own shares that which leads to it from a neighbour.
@@ -118,9 +129,7 @@ def cut_above_background(tree: Tree, background: Background, level: Level) -> tu
     # A faint cluster keeps the rows around its top.
     limits = np.minimum(floors[cut.leaders], tree.heights[cut.leaders] - np.log(2) / 2)
     if is_default:
-        masses, expected = (np.bincount(cut.labels, of) for of in background[1:3])
-        total = max(tree.sizes.sum(), 2)
-        rises = rises_of(masses, total, masses / (expected + 1e-100))
+        rises, total = rises_above_ground(tree, background, cut.labels), max(tree.sizes.sum(), 2)
         descending = np.sort(rises)[::-1]
         least = _chance_rise(descending[:1], _FIRST_TRIES * total)
         if (
@@ -130,6 +139,37 @@ def cut_above_background(tree: Tree, background: Background, level: Level) -> tu
             least = np.clip(_ALIKE * np.median(rises[rises > least]), lenient, least)
         limits[rises <= least] = np.inf
     return cut, limits
+
+
+def rises_above_ground(tree: Tree, background: Background, labels: Array) -> Array:
+    """Return in standard errors (C,) how far each cluster of the peaks' ``labels`` stands out."""
+    masses, expected = (np.bincount(labels, of) for of in background[1:3])
+    return rises_of(masses, max(tree.sizes.sum(), 2), masses / (expected + 1e-100))
+
+
+def cluster_significance(
+    tree: Tree, background: Background, labels: Array, on_ground: bool
+) -> Array:
+    """Return in standard errors (C,) how surely each cluster stands above its saddle.
+
+    ``labels`` (T,) are the peaks'. The highest has no saddle of its own. It stands on the ground,
+    and is at least as sure as any other. If all are ``on_ground``, that bounds theirs too.
+    """
+    rises = rises_above_ground(tree, background, labels)
+    _, leaders = np.unique(labels, return_index=True)
+    ranks, parting = np.argsort(np.argsort(leaders)), np.ptp(labels[tree.pairs], axis=1) > 0
+    order = np.flatnonzero(parting)[::-1]
+    lower = np.argsort(ranks)[join(ranks[labels[tree.pairs[order]]], rises).lower]
+    significance = np.maximum(rises, tree.significance[order].max(initial=0))
+    significance[lower] = tree.significance[order]
+    if on_ground:
+        floors = (
+            background.floor if background.floors is None else background.floors[leaders[lower]]
+        )
+        is_sunk = tree.saddles[order] < floors
+        significance[lower[is_sunk]] = np.inf
+        significance = np.minimum(significance, rises)
+    return significance
 
 
 def _chance_rise(descending: Array, n_tests: float) -> float:

@@ -12,6 +12,7 @@ from dlsddr.core.ascent.field import DensityField, Field, Motion
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.jit import Array
+from dlsddr.core.modes.ranks import Ranking
 from dlsddr.core.modes.tree import Cut, Tree
 from dlsddr.core.modes.view import View
 from dlsddr.core.sample.sampling import finite_rows
@@ -20,6 +21,9 @@ from dlsddr.core.sample.scaling import Scaler
 # A point climbs only until one cluster holds this share of the density where it is.
 _DECISIVE_SHARE = 0.9
 _LEGS = 2, 4, 12
+# In working units, along a column that was constant or followed from the others.
+_FARTHEST_OFF = 100.0
+_NO_ANSWER = {"label": -1, "status": Status.MISSING_INPUT, "membership": 0, "outlier_score": 1}
 
 Answers = dict[str, Array]
 
@@ -32,6 +36,7 @@ class Asked(NamedTuple):
     with_membership: bool = False
     shortcuts: bool = True  # or else every row climbs all the way
     view: View | None = None  # in which to place each row
+    ranking: Ranking | None = None  # by which to give each row an outlier score
 
 
 class Clustering(Protocol):
@@ -97,13 +102,24 @@ class Clusters(_Stored):
         return self._replace(peak_labels=labels, modes=self.modes[order], depths=self.depths[order])
 
     def mapper(self, motion: Motion, asked: Asked) -> Callable[[Array], Answers]:
-        answer = self._answer_in_view if asked.view else self.answer
-        return partial(answer_block, self.scaler, partial(answer, motion, asked))
+        return partial(answer_usable, self.scaler, partial(self._answer_rows, motion, asked))
 
-    def _answer_in_view(self, motion: Motion, asked: Asked, points: Array) -> Answers:
+    def _answer_rows(self, motion: Motion, asked: Asked, rows: Array) -> Answers:
+        points = self.scaler.enter(rows)
+        found = self._answer_seen(motion, asked, rows, points)
+        if asked.view:
+            found["view"] = asked.view.place(points, found["label"])
+        return found
+
+    def _answer_seen(self, motion: Motion, asked: Asked, rows: Array, points: Array) -> Answers:
+        """The working ``points`` may leave out a column in which one of the ``rows`` is far off."""
         found = self.answer(motion, asked, points)
-        assert asked.view is not None
-        return found | {"view": asked.view.place(points, found["label"])}
+        if self.scaler.directions is None and points.shape[1] < len(self.scaler.origin):
+            is_off = self.scaler.left_out(rows, points) > _FARTHEST_OFF**2
+            for name, value in (_NO_ANSWER | {"status": Status.OUT_OF_REACH}).items():
+                if name in found:
+                    found[name][is_off] = value
+        return found
 
     def outlines(self) -> tuple[Array, Array]:
         """Return each cluster's middle (C, R), and two widest axes (C, 2, R) over their spread."""
@@ -123,7 +139,7 @@ class Clusters(_Stored):
     def _answer(self, motion: Motion, asked: Asked, points: Array) -> Answers:
         labels, status, shares = self._climb(points, motion, asked.shortcuts)
         found = {"label": labels, "status": status}
-        if asked.limits is not None or asked.with_membership:
+        if asked.limits is not None or asked.with_membership or asked.ranking:
             heights = self.field.log_density(points)
         if asked.limits is not None:
             is_sunk = (labels >= 0) & (heights < asked.limits[labels])
@@ -135,6 +151,8 @@ class Clusters(_Stored):
             floors = asked.floor if asked.limits is None else asked.limits[labels].clip(asked.floor)
             membership = np.where(labels >= 0, shares * expit(heights - floors), 0)
             found["membership"] = membership.astype(np.float32)
+        if asked.ranking:
+            found["outlier_score"] = asked.ranking.outlier_scores(labels, heights, asked.limits)
         return found
 
     def _climb(self, points: Array, motion: Motion, shortcuts: bool) -> tuple[Array, Array, Array]:
@@ -180,11 +198,15 @@ def renumbering(order: Array) -> Array:
 
 def answer_block(scaler: Scaler, answer: Callable[[Array], Answers], block: Array) -> Answers:
     """Give ``answer`` the finite rows of ``block`` (n, D) as working points, and flag the rest."""
+    return answer_usable(scaler, lambda rows: answer(scaler.enter(rows)), block)
+
+
+def answer_usable(scaler: Scaler, answer: Callable[[Array], Answers], block: Array) -> Answers:
+    """Do likewise for an ``answer`` that takes rows as they are."""
     if (usable := scaler.can_enter(block)).all():
-        return answer(scaler.enter(block))
-    missing = {"label": -1, "status": Status.MISSING_INPUT, "membership": 0, "view": np.nan}
-    answers = {}
-    for name, part in answer(scaler.enter(block[usable])).items():
+        return answer(block)
+    missing, answers = _NO_ANSWER | {"view": np.nan}, {}
+    for name, part in answer(block[usable]).items():
         answers[name] = np.full((len(block), *part.shape[1:]), missing[name], part.dtype)
         answers[name][usable] = part
     answers["status"][finite_rows(block) & ~usable] = Status.NO_DIRECTION

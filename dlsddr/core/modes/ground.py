@@ -17,10 +17,12 @@ _SLAB = 4  # steps in which a pile is looked for
 _WHOLE = 0.75
 # ... and a pile holds this many times the rows of a Gaussian's tail.
 _PILE = 3.0
+# Both sides of a dip hold so many times its rows, and the roots of the counts differ by so much.
+_DIP, _SURE_DIP = 2.0, 2.0
 
 
 def find_grounds(
-    tops: Array, labels: Array, heights: Array, weights: Array, size: int
+    tops: Array, labels: Array, heights: Array, weights: Array, size: int, only_dips: bool
 ) -> tuple[Array, Array]:
     """Return the log density (C,) at which each cluster's ground starts, or minus infinity.
 
@@ -32,12 +34,16 @@ def find_grounds(
         starts, np.split(order, labels[order].searchsorted(starts[1:])), strict=True
     ):
         rows = labels[own] - start, heights[own], weights[own]
-        found.append(_find_grounds(tops[start : start + _BATCH], *rows, size))
+        found.append(_find_grounds(tops[start : start + _BATCH], *rows, size, only_dips))
     return tuple(np.hstack(found))
 
 
+def _exceeds(rows: Array, dips: Array) -> Array:
+    return (rows > _DIP * dips) & (np.sqrt(rows) > np.sqrt(dips + 1) + _SURE_DIP)
+
+
 def _find_grounds(
-    tops: Array, labels: Array, heights: Array, weights: Array, size: int
+    tops: Array, labels: Array, heights: Array, weights: Array, size: int, only_dips: bool
 ) -> tuple[Array, Array]:
     depths = (tops[labels] - heights).clip(0, 50)
     cells = labels * _STEPS + np.minimum(depths / _STEP, _STEPS - 1).astype(int)
@@ -54,6 +60,13 @@ def _find_grounds(
     is_pile = found > _PILE * (tails + np.sqrt(tails) + 1) + 0.02 * lumps[:, tried]
     # The top must be a whole lump, and no ripple or chance clump on a wider figure.
     is_pile &= lumps[:, tried] < 1.5 * lumps[:, np.searchsorted(shares, 0.5), None]
+    is_pile &= not only_dips
+    # Or the lump may have any shape, if its rows thin out before the pile.
+    slabs = masses - np.pad(masses, [(0, 0), (_SLAB, 0)])[:, :-_SLAB]
+    is_dip = _exceeds(np.maximum.accumulate(slabs, axis=1), slabs)
+    dips = np.minimum.accumulate(np.where(is_dip, slabs, np.inf), axis=1)
+    fullest = np.maximum.accumulate(slabs[:, ::-1], axis=1)[:, ::-1][:, tried]
+    is_pile |= _exceeds(found, dips[:, tried]) & (2 * found > fullest)
     own, at = np.nonzero(is_pile)
     above = masses[own, tried[at]]
     expected = volumes[own, tried[at]] * np.exp(-limits[tried[at] + _SLAB // 2]) + 1e-100

@@ -1,30 +1,30 @@
 """Turn a sample with repeats, weights and rounding into rows that a density can be fitted to."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
-from scipy.special import ndtri
 
-from dlsddr.core.hashing import find_keys, make_table
-from dlsddr.core.jit import Array, plain
+from dlsddr.core.jit import Array
+from dlsddr.core.sample.piles import HEAVIEST_ROW, MOST_SITES, capped_counts
+from dlsddr.core.sample.rounding import (
+    Rounding,
+    find_atoms,
+    find_rounding,
+    undo_rounding,
+    usual_gaps,
+)
 from dlsddr.core.sample.sampling import MOST_COLUMNS
 
 # Nothing finer than this variance, in the scaler's units, counts as structure.
 _LEAST_VARIANCE, _PAPER_VARIANCE = 1e-18, 1e-8
 #: Wilder values than this would overflow when squared and summed.
 WILDEST = 1e9
-_HEAVIEST_ROW = 4.0
-# So few distinct rows, each repeated so often, are sites and no sample of a density.
-_MOST_SITES, _LEAST_VISITS, _SITE_ROWS = 50, 5.0, 40.0
+# Sites have at least so many rows each, and count as at most so many.
+_LEAST_VISITS, _SITE_ROWS = 5.0, 40.0
 # Whole counts this far above the median are piles.
 _PILE = 10.0
-# Values that are no lattice get a Gaussian spread of this share of their gaps.
-_CATEGORY_SPREAD = 0.05
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,12 @@ class Observations:
     points: Array  # (n, D) in the working coordinates
     weights: Array  # (n,) how many independent observations each is worth
     floor: Array  # (D,) variance below which the data cannot tell anything apart
-    roundings: tuple["Rounding | None", ...] = ()  # what was undone in each column
+    roundings: tuple[Rounding | None, ...] = ()  # what was undone in each column
     is_histogram: bool = False  # whether equal rows were taken as separate observations
     curvature: float = 0.0  # of their `Space`
+    atoms: tuple[Rounding | None, ...] = ()  # clipped or coarser values that were spread first
+    sources: Array | None = None  # (n,) the distinct row that each comes from
+    shares: Array | None = None  # of each distinct row's weight, what counts; under 1 in a pile
 
     def __len__(self) -> int:
         return len(self.points)
@@ -77,7 +80,8 @@ def plain_observations(points: Array, counts: Array, rng: np.random.Generator) -
     order = rng.permutation(len(points))
     points = np.clip(points[order], -WILDEST, WILDEST)
     floor = np.full(points.shape[1], _PAPER_VARIANCE)
-    return Observations(points, counts[order] / min(typical_count(counts), 1.0), floor)
+    weights = counts[order] / min(typical_count(counts), 1.0)
+    return Observations(points, weights, floor, sources=order)
 
 
 def dequantized_observations(
@@ -85,7 +89,7 @@ def dequantized_observations(
 ) -> Observations:
     """Take distinct rows, and spread out what rounding or repeating has piled up."""
     points = np.clip(points, -WILDEST, WILDEST)
-    typical = typical_count(counts)
+    typical, shares = typical_count(counts), np.ones(len(counts))
     if is_histogram := typical > 1.5 and _fills_lattice(points, counts, rng):
         # A histogram: a cell's count is so many separate observations.
         weights = counts / max(1.0, counts.sum() / max_rows)
@@ -94,23 +98,31 @@ def dequantized_observations(
     else:
         # Scattered rows: writing each a thousand times tells nothing new.
         # Unless they are a few sites, whose repeats are all that there is to go by.
-        are_sites = len(points) <= _MOST_SITES and typical >= _LEAST_VISITS
+        are_sites = len(points) <= MOST_SITES and typical >= _LEAST_VISITS
+        if not are_sites:
+            shares = (capped := capped_counts(points, counts)) / counts
+            counts, typical = capped, typical_count(capped)
         weights = counts / (max(1.0, typical / _SITE_ROWS) if are_sites else typical)
-        weights /= max(1.0, weights.sum() / (_HEAVIEST_ROW * max_rows))
-        is_heavy = weights > _HEAVIEST_ROW
+        weights /= max(1.0, weights.sum() / (HEAVIEST_ROW * max_rows))
+        is_heavy = weights > HEAVIEST_ROW
         copies = np.ceil(
-            np.maximum(weights / _HEAVIEST_ROW, np.minimum(weights, _SITE_ROWS) * is_heavy)
+            np.maximum(weights / HEAVIEST_ROW, np.minimum(weights, _SITE_ROWS) * is_heavy)
         )
         copies, blur = copies.astype(int), _blur(points, is_heavy, are_sites)
     source = rng.permutation(np.repeat(np.arange(len(points)), copies))
     # The copies of a scattered row are no sign of rounding.
-    roundings = tuple(map(find_rounding, (points[source] if is_histogram else points).T))
+    columns = (points[source] if is_histogram else points).T
+    roundings = tuple(map(find_rounding, columns))
+    atoms = tuple(map(find_atoms, columns, roundings))
     points, blur = points.take(source, axis=0), blur[source]
-    floor = np.array([_undo_rounding(*pair, rng) for pair in zip(points.T, roundings, strict=True)])
+    for pair in zip(points.T, atoms, strict=True):
+        undo_rounding(*pair, rng)
+    floor = np.array([undo_rounding(*pair, rng) for pair in zip(points.T, roundings, strict=True)])
     blurred = np.flatnonzero(blur)
     points[blurred] += blur[blurred, None] * rng.normal(size=(len(blurred), points.shape[1]))
     weights = weights[source] / copies[source]
-    return Observations(points, weights, floor + _LEAST_VARIANCE, roundings, is_histogram)
+    found = roundings, is_histogram, 0.0, atoms, source, shares
+    return Observations(points, weights, floor + _LEAST_VARIANCE, *found)
 
 
 def typical_count(counts: Array) -> float:
@@ -138,20 +150,10 @@ def _fills_lattice(points: Array, counts: Array, rng: np.random.Generator) -> bo
     if min(len(values) for values, _ in columns) == len(points):  # no two share a line
         return False
     # In steps, which may change along a column, as those of the logs of counts do.
-    steps = [np.cumsum(np.r_[0, np.diff(v) / _usual_gaps(np.diff(v))])[at] for v, at in columns]
+    steps = [np.cumsum(np.r_[0, np.diff(v) / usual_gaps(np.diff(v))])[at] for v, at in columns]
     places = np.column_stack(steps)
     distances = cdist(places[probes], places, "chebyshev")
     return bool(np.mean(np.partition(distances, 1, axis=1)[:, 1] < 1.5) > 0.5)
-
-
-def _usual_gaps(gaps: Array) -> Array:
-    """A gap much wider than those around it is a gap in the data, and not the recording step."""
-    if len(gaps) <= 4:
-        return np.full(len(gaps), gaps.min(initial=np.inf))
-    # Towards an end the steps may grow fast, as those of the roots of counts do.
-    usual = np.sort(sliding_window_view(np.pad(gaps, 2, "symmetric"), 5))[:, 2]
-    usual[[0, -1]] *= (usual[[1, -2]] / usual[[2, -3]]).clip(1, 2)
-    return usual
 
 
 def _blur(points: Array, heavy: Array, are_sites: bool) -> Array:
@@ -166,65 +168,3 @@ def _blur(points: Array, heavy: Array, are_sites: bool) -> Array:
         own /= 4 * np.sqrt(points.shape[1])
         blur[heavy] = np.minimum(own, own.min() / 5 if are_sites else np.median(usual))
     return blur
-
-
-class Rounding(NamedTuple):
-    """The recorded values of a column, and the steps around those that several rows share."""
-
-    values: Array  # (T,) ascending
-    below: Array  # (T,)
-    above: Array  # (T,)
-    is_lattice: bool = True
-
-    @property
-    def width(self) -> float:
-        """The usual width over which a value is spread."""
-        return float(np.median(self.below[self.below > 0])) * (1 if self.is_lattice else 8)
-
-    def offsets(self, column: Array, uniforms: Array) -> Array:
-        """Return what spreads each value over the interval that rounds to it."""
-        below, above = self.steps(column)
-        if self.is_lattice:
-            return (uniforms * (below + above) - below) / 2
-        return below * ndtri(uniforms).clip(-4, 4)
-
-    def steps(self, column: Array) -> tuple[Array, Array]:
-        """Return the steps below and above each value; zero if it is not a shared one."""
-        which = find_keys(_as_keys(self.values), _as_keys(column.round(9)))
-        return np.r_[self.below, 0][which], np.r_[self.above, 0][which]
-
-
-def rounding_steps(roundings: Sequence[Rounding | None]) -> Array:
-    """Return the usual step (D,) of each column, or 0."""
-    return np.array([rounding.width if rounding else 0 for rounding in roundings])
-
-
-def _as_keys(values: Array) -> Array:
-    """A hash table is several times faster than sorting. The sum leaves no negative zero."""
-    return (plain(values) + 0.0).view(np.int64)
-
-
-def find_rounding(column: Array) -> Rounding | None:
-    rounded = column.round(9)
-    if np.count_nonzero(make_table(_as_keys(rounded)) >= 0) > 0.99 * len(column) - 2:
-        return None
-    values, ties = np.unique(rounded, return_counts=True)
-    if len(values) < 2:
-        return None
-    gaps = np.diff(values)
-    usual = _usual_gaps(gaps)
-    gaps = np.minimum(gaps, 2 * usual)
-    # One gap, or a few that all differ, show no step at all: the values are categories.
-    if len(gaps) <= 4 and np.count_nonzero(np.diff(values) < 1.05 * usual) < 2:
-        steps = _CATEGORY_SPREAD * usual[0] * (ties > 1)
-        return Rounding(values, steps, steps, is_lattice=False)
-    return Rounding(values, np.r_[gaps[0], gaps] * (ties > 1), np.r_[gaps, gaps[-1]] * (ties > 1))
-
-
-def _undo_rounding(column: Array, rounding: Rounding | None, rng: np.random.Generator) -> float:
-    """Spread tied values over the interval that rounds to them, in place; return its variance."""
-    if rounding is None:
-        return 0.0
-    below, above = rounding.steps(column)
-    column += rounding.offsets(column, rng.random(len(column)))
-    return float(np.median(below + above) ** 2 / 48)

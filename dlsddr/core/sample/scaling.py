@@ -11,6 +11,8 @@ from dlsddr.core.sample.sampling import FOLD, finite_rows
 
 Scaling = Literal["columns", "common"]
 _CACHED_VALUES = 2**17
+# At most this share of the steps between values are gaps, each over this share of all the rest.
+_MOST_GAPS, _WIDE_GAP = 0.15, 0.5
 
 
 class Scaler(NamedTuple):
@@ -37,6 +39,24 @@ class Scaler(NamedTuple):
         if len(self.kept) < len(self.origin):
             points = points[:, self.kept]
         return _standardized(points, self.origin[self.kept], self.scales[self.kept])
+
+    def left_out(self, points: Array, working: Array) -> Array:
+        """Return the squared working length (n,) of what the model does not see of ``points``."""
+        if len(self.kept) == len(self.origin):
+            return np.zeros(len(points))
+        points = chart(points) if self.cosine else points
+        if self.directions is None:
+            seen = working @ self.expansion[:-1] + self.expansion[-1]
+            return np.square(((points - self.origin) / self.scales - seen).clip(-1e99, 1e99)).sum(1)
+        kind, step = self.directions.dtype, _CACHED_VALUES // len(self.origin)
+        exact, squares = np.promote_types(points.dtype, kind), np.empty(len(points))
+        with np.errstate(over="ignore", invalid="ignore"):
+            factors = (np.linalg.norm(self.directions[:, 0]) / self.scales).astype(exact)
+            for start in range(0, len(points), step):
+                offsets = np.subtract(points[start : start + step], self.origin, dtype=exact)
+                offsets *= factors
+                squares[start : start + step] = np.einsum("na,na->n", offsets, offsets)
+            return squares - np.einsum("na,na->n", working, working)
 
     def _project(self, points: Array, directions: Array) -> Array:
         """Work in the precision of the ``directions``, once the origin is taken off."""
@@ -129,13 +149,17 @@ def fit_scaler(
 ) -> Scaler:
     """Centre the rows, and scale each column by its own spread or all by a common one.
 
-    If ``robust``, the outer 1% at each end of a column has no say in its spread.
+    If ``robust``, the outer 1% at each end of a column has no say in its spread, and nor has the
+    width of a wide gap.
     """
     n_features = points.shape[1]
     origin, scales = np.empty(n_features), np.empty(n_features)
     for j, column in enumerate(np.ascontiguousarray(points.T)):
         low, middle, high = weighted_quantiles(column, weights, [0.01, 0.5, 0.99])
-        centered = (np.clip(column, low, high) if robust and low < high else column) - middle
+        if robust and low < high:
+            middle, centered = _without_gaps(np.clip(column, low, high), middle)
+        else:
+            centered = column - middle
         mean = np.average(centered, weights=weights)
         origin[j] = middle if robust else middle + mean
         # Dividing first keeps the squares of very large or very small units in range.
@@ -150,6 +174,27 @@ def fit_scaler(
     return (
         _without_redundant(scaler, points, varying) if drop_redundant and varying.any() else scaler
     )
+
+
+def _without_gaps(column: Array, median: float) -> tuple[float, Array]:
+    """Return a middle of the ``column``, and offsets in which parts that lie far apart are drawn in.
+
+    The wider
+    the gap between them is, the nearer the offsets come to those within each part.
+    """
+    values = np.unique(column)
+    ordered = np.sort(gaps := np.diff(values))
+    first = int(np.ceil(len(gaps) * (1 - _MOST_GAPS)))
+    spans = _WIDE_GAP * np.cumsum(ordered)[first - 1 : -1]
+    if not len(wide := np.flatnonzero(ordered[first:] > spans)):
+        return median, column - median
+    span = spans[wide[0]]
+    cuts = np.flatnonzero(gaps > span) + 1
+    middles = values[(np.r_[0, cuts] + np.r_[cuts, len(values)]) // 2]
+    places = np.r_[0, np.cumsum(np.diff(middles) * (span / gaps[cuts - 1]) ** 2)]
+    parts = values[cuts].searchsorted(column, "right")
+    # The median row may be a fill value, beside which the others would lose their digits.
+    return values[len(gaps) // 2], column - middles[parts] + places[parts]
 
 
 def fit_curved_scaler(

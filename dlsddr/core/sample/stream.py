@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.hashing import mix
+from dlsddr.core.hashing import find_keys, mix
 from dlsddr.core.jit import Array, kernel, plain
 from dlsddr.core.sample.geometry import Space
-from dlsddr.core.sample.observations import WILDEST, Observations, Rounding, typical_count
+from dlsddr.core.sample.observations import WILDEST, Observations, typical_count
+from dlsddr.core.sample.rounding import Rounding
 from dlsddr.core.sample.sampling import Block, Sample, finite_rows, row_uniforms
 from dlsddr.core.sample.scaling import Scaler, weighted_quantiles
 
@@ -35,6 +36,11 @@ class Prepared(NamedTuple):
         return (self.hashes >> 1) % count  # the lowest bit gives signs
 
 
+class Piles(NamedTuple):
+    hashes: Array  # (P,) of the rows that the sample has shown to be piles
+    shares: Array  # (P,) of their weight, what counts
+
+
 @dataclass(frozen=True, repr=False)
 class Stream:
     space: Space
@@ -43,6 +49,8 @@ class Stream:
     unit: float = 1.0  # the input's weight that one observation stands for
     roundings: tuple[Rounding | None, ...] = ()
     is_histogram: bool = False
+    atoms: tuple[Rounding | None, ...] = ()
+    piles: Piles | None = None
     replicate: int = 0  # above zero, the weights are those of a Bayesian bootstrap
 
     def uniforms(self, block: Block, *purpose: int) -> Array:
@@ -56,15 +64,17 @@ class Stream:
             weights = np.minimum(block.weights / self.unit, _HEAVIEST)
         if self.replicate:
             weights *= -np.log(self.uniforms(block, 0, self.replicate))
-        weights = whole_steps(weights)
         # Equal rows share a fold, so that a repeat never confirms itself.
         hashes = hash_rows(plain(points), self.seed)
+        if self.piles:
+            weights *= np.r_[self.piles.shares, 1][find_keys(self.piles.hashes, hashes)]
+        weights = whole_steps(weights)
         if self.is_histogram:
             hashes = (self.uniforms(block, 1) * 2**52).astype(np.int64)
         usable &= (weights > 0) & finite_rows(points, WILDEST)
         kept = slice(None) if usable.all() else np.flatnonzero(usable)
         points = points[kept]
-        for axis, rounding in enumerate(self.roundings):
+        for axis, rounding in (*enumerate(self.atoms), *enumerate(self.roundings)):
             if rounding is not None:
                 uniforms = self.uniforms(block, 2, axis)[kept]
                 points[:, axis] += rounding.offsets(points[:, axis], uniforms)
@@ -78,6 +88,16 @@ class Stream:
 
 def whole_steps(weights: Array) -> Array:
     return np.rint(weights / _WEIGHT_STEP) * _WEIGHT_STEP
+
+
+def find_piles(sample: Sample, points: Array, shares: Array, seed: int) -> Piles | None:
+    """Name the sample's distinct working ``points`` of which only ``shares`` count."""
+    # Where a sampled row stands for several, its pile is that many times as high in the input.
+    sampled = min(float(np.median(sample.weights)) / sample.unit, 1)
+    rows = np.flatnonzero(shares < 1)
+    return (
+        Piles(hash_rows(plain(points[rows]), seed), shares[rows] * sampled) if len(rows) else None
+    )
 
 
 def weight_of_one(sample: Sample, counts: Array, observed: Observations) -> float:

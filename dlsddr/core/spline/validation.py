@@ -12,6 +12,8 @@ from dlsddr.core.spline.evaluation import spline_ratios
 from dlsddr.core.spline.lattice import lay_out
 from dlsddr.core.spline.octree import Spline, expand
 
+_LOOKS = 3
+
 
 def held_out_loss(spline: Spline, rows: Prepared) -> float:
     """Return the mean of ``|g|^2 + 2 div g`` for the gradient g of the log density."""
@@ -37,17 +39,17 @@ def balancing_factors(rows: Prepared, steps: Array) -> Array:
     """
     size = len(steps)
     factors, unit = np.ones(size), np.eye(size, dtype=int)
-    before, least = factors, 0.0
-    for _ in range(2):  # the first look blurs the finer columns most
+    balances = []
+    for _ in range(_LOOKS):  # the first blurs the finer columns most
         points = rows.points * factors
         lattice = lay_out(np.quantile(points, [0, 1], axis=0), flat_space(size))
         plan = make_plan(lattice, rows.weights.sum(), (steps * factors).min())
         tree = expand(fit_in_memory(plan, rows._replace(points=points)).spline)
         slopes = rows.weights @ np.abs(spline_ratios(tree, unit, points))
-        if (balance := slopes.min() / (slopes.max() + 1e-300)) > 0.7:  # near enough
-            break
-        if balance < least**0.8:  # a thin figure is as steep as the cells allow, in any scales
-            return before
-        least, factors = balance, factors * slopes
+        balances.append(slopes.min() / (slopes.max() + 1e-300))
+        if balances[-1] > 0.7:  # near enough
+            return factors
+        factors = factors * slopes
         factors = np.maximum(factors / factors.max(), 1 / 16)
-    return factors
+    # A thin figure is as steep as the cells allow, in any scales.
+    return factors if balances[-1] > balances[0] ** 0.8 else np.ones(size)

@@ -29,6 +29,9 @@ class RowVariable(NamedTuple):
 ROW_VARIABLES = {
     "label": RowVariable(-2, {"long_name": "cluster: 0 is the largest, -1 none, -2 unwritten"}),
     "membership": RowVariable(math.nan, {"long_name": "how firmly the point is in its cluster"}),
+    "outlier_score": RowVariable(
+        math.nan, {"long_name": "the share of the point's cluster that is denser"}
+    ),
     "ridge": RowVariable(
         math.nan, {"long_name": "the point moved onto the ridge"}, ("point", "feature")
     ),

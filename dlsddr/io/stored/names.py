@@ -23,7 +23,12 @@ MODEL_PATH, PROGRESS_PATH, OVERVIEW_PATH, GRID_PATH = "model", "progress", "over
 SCRATCH_PATH = "unfinished-work"
 KEPT_PATH = f"{OVERVIEW_PATH}/rows"
 ROW_NAMES = {name: name for name in ("label", "status", "membership", "ridge", "distance")}
-ROW_NAMES |= {"view": "view", "filament": "filament_id", "sheet": "sheet_id"}
+ROW_NAMES |= {
+    "outlier_score": "outlier_score",
+    "view": "view",
+    "filament": "filament_id",
+    "sheet": "sheet_id",
+}
 SIZE_NAMES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_size", "filament")}
 SIZE_NAMES["sheet_id"] = "sheet_size", "sheet"
 
@@ -33,7 +38,8 @@ SIZE_NAMES["sheet_id"] = "sheet_size", "sheet"
 # P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes, Q pieces with U entries
 # in a triangle and B boxes, A peaks in a tree with J saddles and I owners, L bricks with H halves
 # and G nodes of their own, Y parts of a field, at most Z - 1 roots on an axis, X columns of the
-# input where a chart may have fewer, s sheets with v vertices and f faces; "-" is no axis.
+# input where a chart may have fewer, s sheets with v vertices and f faces, q quantiles;
+# "-" is no axis.
 # A rule "<X" means whole numbers below X from 0, and "-<X" from -1. By default values are finite,
 # "single" ones stay in single precision, and "either" ones in their own.
 # A stored name that ends in "?" may be absent, and "-" adds nothing to the names below it.
@@ -47,7 +53,8 @@ PARTS = {
         saddles: passes J any, significance: significance J,
         least_significance: least_significance -, owners: owners I -<A,
         gaps: gaps? J""",
-    "Background": "floor: floor - any, masses: masses A, expected: expected A, floors: floors? A",
+    "Background": """floor: floor - any, masses: masses A, expected: expected A, floors: floors? A,
+        quantiles: quantiles? Aq single""",
     "LSDRF": """extent: extent D2, model: model Ridges, n_iter: n_iter -, curves: curves Curves,
         bands: bands? V any, sheets: sheets? Sheets""",
     "Clusters": """scaler: frame Scaler, field: field Density, reach: reach Reach,
@@ -82,7 +89,7 @@ PARTS = {
     "SplineRatios": "field: - SplineField, indices: indices PR <4",
     "MixtureField": "base: base Mixture, kernels: - KernelSum, curvature: curvature? -",
     "SiteField": """means: sites YR single, weights: weights Y positive,
-        variance: variance - positive""",
+        variance: variance - positive, left_out: left_out? -""",
     "PaperField": "ratios: - Ratios",
     "PiecesField": "pieces: - Pieces, kernels: kernels? KernelSum",
     "BlurredField": "pieces: cells Pieces, width: blur - positive",

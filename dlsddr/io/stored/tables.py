@@ -10,7 +10,16 @@ import xarray as xr
 from dlsddr.errors import InputError
 from dlsddr.io.table.lazy import to_batch
 
-_ROW_COLUMNS = ("label", "membership", "ridge", "filament_id", "sheet_id", "distance", "status")
+_ROW_COLUMNS: tuple[str, ...] = (
+    "label",
+    "membership",
+    "ridge",
+    "filament_id",
+    "sheet_id",
+    "distance",
+    "status",
+)
+_ROW_COLUMNS += ("outlier_score",)
 
 
 def row_batches(result: xr.Dataset) -> Iterator[pa.RecordBatch]:
@@ -30,7 +39,8 @@ def cluster_table(result: xr.Dataset) -> pa.RecordBatch:
     tables = result.drop_dims("point").compute(scheduler="synchronous")
     tables["label"] = "cluster", np.arange(tables.sizes["cluster"], dtype=np.int32)
     names = {"label": "label", "cluster_size": "size", "mode": "", "mode_depth": "depth"}
-    return _batch(tables, names | {"mode_error": "error", "mode_frequency": "frequency"})
+    names |= {"mode_error": "error", "mode_frequency": "frequency"}
+    return _batch(tables, names | {"cluster_significance": "significance"})
 
 
 def filament_table(result: xr.Dataset) -> pa.RecordBatch:

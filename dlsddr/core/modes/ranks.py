@@ -1,0 +1,81 @@
+"""How far out in its cluster each row lies: the share of the cluster that is denser."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from dlsddr.core.jit import Array
+
+# The quantiles that each peak keeps, and that all do unless each has the fewest.
+_FEWEST_QUANTILES, _MOST_QUANTILES, _ALL_QUANTILES = 8, 128, 2**18
+
+
+def height_quantiles(
+    tops: Array, size: int, owners: Array, heights: Array, weights: Array
+) -> Array:
+    """Return even quantiles (T, Q) of the ``heights`` of each peak's rows, from the highest.
+
+    The rows have ``owners`` and ``weights`` (n,). Each peak also gets one row's worth of a Gaussian
+    in ``size`` columns below its ``tops`` (T,), as a sample may have missed it.
+    """
+    count = int(np.clip(_ALL_QUANTILES // len(tops), _FEWEST_QUANTILES, _MOST_QUANTILES))
+    levels = (np.arange(count) + 0.5) / count
+    quantiles = tops[:, None] - gammaincinv(size / 2, levels)
+    is_seen = (owners >= 0) & (weights > 0) & np.isfinite(heights)
+    seen, owners = np.unique(owners[is_seen], return_inverse=True)
+    owners = np.r_[owners, np.arange(len(seen)).repeat(count)]
+    heights = np.r_[heights[is_seen], quantiles[seen].ravel()]
+    weights = np.r_[weights[is_seen], np.full(len(seen) * count, np.median(weights) / count)]
+    order, passed = _passed_shares(owners, heights, weights)
+    found = passed.searchsorted(np.arange(len(seen))[:, None] + levels)
+    firsts = owners[order].searchsorted(np.arange(len(seen) + 1))[:, None]
+    quantiles[seen] = heights[order][found.clip(firsts[:-1], firsts[1:] - 1)]
+    return quantiles.astype(np.float32)
+
+
+def _passed_shares(owners: Array, heights: Array, weights: Array) -> tuple[Array, Array]:
+    """Order rows by owner and from the highest. Return each one's owner plus the share above it."""
+    order = np.lexsort((-heights, owners))
+    shares = (weights / np.bincount(owners, weights)[owners])[order]
+    return order, np.cumsum(shares) - shares / 2
+
+
+class Ranking(NamedTuple):
+    """The distributions of all clusters' heights, end to end as one rising function."""
+
+    tops: Array  # (C,)
+    spreads: Array  # (C,) the usual depth below that
+    knots: Array  # a cluster's number, plus a depth that is squeezed to under 1
+    shares: Array  # its number, plus the share of its rows above that depth
+
+    def _squeezed(self, labels: Array, heights: Array) -> Array:
+        depths = (self.tops[labels] - heights).clip(0, 1e6 * self.spreads[labels])
+        return labels + depths / (depths + self.spreads[labels])
+
+    def _above(self, labels: Array, heights: Array) -> Array:
+        return np.interp(self._squeezed(labels, heights), self.knots, self.shares) - labels
+
+    def outlier_scores(self, labels: Array, heights: Array, limits: Array | None) -> Array:
+        """Return the share of each row's cluster, down to its ``limits`` (C,), that is higher."""
+        scores, rows = np.ones(len(labels), np.float32), np.flatnonzero(labels >= 0)
+        own = labels[rows]
+        whole = 1 if limits is None else self._above(own, limits[own]).clip(1e-9)
+        scores[rows] = (self._above(own, heights[rows].astype(np.float64)) / whole).clip(0, 1)
+        return scores
+
+
+def rank_heights(quantiles: Array, sizes: Array, labels: Array) -> Ranking:
+    """Pool the ``quantiles`` (T, Q) of peaks that have these ``sizes`` and ``labels`` (T,)."""
+    owners, count = labels.repeat(quantiles.shape[1]), labels.max() + 1
+    heights, weights = (
+        quantiles.ravel().astype(np.float64),
+        (sizes + 1e-9).repeat(quantiles.shape[1]),
+    )
+    order, shares = _passed_shares(owners, heights, weights)
+    owners, heights, names = owners[order], heights[order], np.arange(count + 1.0)
+    firsts = owners.searchsorted(names[:-1])
+    spreads = heights[firsts] - heights[shares.searchsorted(names[:-1] + 0.5)] + 1e-3
+    tops = heights[firsts] + spreads / quantiles.shape[1]
+    knots = Ranking(tops, spreads, names, names)._squeezed(owners, heights)
+    return Ranking(tops, spreads, np.sort(np.r_[knots, names]), np.sort(np.r_[shares, names]))

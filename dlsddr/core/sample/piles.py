@@ -1,0 +1,90 @@
+"""Rows that lie on top of each other, which are one observation however many they are."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dlsddr.core.jit import Array
+
+#: A row counts at most so many times as much as the rows around it.
+HEAVIEST_ROW = 4.0
+#: So few distinct places, each with several rows, are sites and no sample of a density.
+MOST_SITES = 50
+_AROUND = 12  # neighbours
+# A pile stands alone if its neighbours are so many times as far from it as from each other.
+_ALONE = 2.0
+# Copies are at most so many, and so many times nearer to each other than to any other row.
+_MOST_COPIES, _COPY_GAP = 32, 300.0
+# In the same terms, a group of a few rows that is plain to see.
+_MOST_MEMBERS, _GROUP_GAP = 20, 3.0
+_PROBES, _SLAB_ROWS, _MOST_AXES = 128, 4096, 8
+
+
+def capped_counts(points: Array, counts: Array) -> Array:
+    """Return the ``counts`` (n,) of distinct ``points`` (n, D), less what piles have to excess.
+
+    Weights that vary with the place are left alone, and so is a pile far from all other rows.
+    """
+    heavy = np.flatnonzero(counts > HEAVIEST_ROW * np.quantile(counts, 0.25))
+    if not len(heavy) or len(points) <= _AROUND:
+        return counts
+    index = KDTree(sketch := _sketch(points), balanced_tree=False)
+    gaps, near = (of[:, 1:] for of in index.query(sketch[heavy], _AROUND + 1, eps=1))
+    caps = HEAVIEST_ROW * np.median(counts[near], axis=1)
+    over = np.flatnonzero(counts[heavy] > caps)
+    theirs = index.query(sketch[near[over]], [_AROUND + 1], eps=1)[0][..., 0]
+    over = over[gaps[over, _AROUND // 3] < _ALONE * np.median(theirs, axis=1)]
+    capped = counts.copy()
+    capped[heavy[over]] = caps[over]
+    return capped
+
+
+def merge_copies(points: Array, counts: Array) -> tuple[Array, Array]:
+    """Make one row of ``points`` (n, D) that differ by next to nothing, and add their counts."""
+    if len(points) <= 2 * MOST_SITES:
+        return points, counts
+    sketch = _sketch(points)
+    # Copies are as near in one column as in all, so a slab holds whole sets of them.
+    middle = np.abs(sketch[:, 0] - np.median(sketch[:_SLAB_ROWS, 0]))
+    slab = np.argpartition(middle, min(_SLAB_ROWS, len(points) - 1))[:_SLAB_ROWS]
+    inner, outer = _widest_steps(sketch[slab], 1, _MOST_COPIES)
+    if np.mean(are_copies := outer > _COPY_GAP * inner) < 0.03:
+        return points, counts
+    reach = np.median(np.sqrt(inner * outer)[are_copies])
+    near = KDTree(sketch).query(sketch, _MOST_COPIES + 1, distance_upper_bound=reach)[1]
+    firsts = np.where(near[:, -1] < len(points), np.arange(len(points)), near.min(axis=1))
+    kept, owners = np.unique(firsts, return_inverse=True)
+    if len(kept) <= MOST_SITES:
+        return points, counts
+    return points[kept], np.bincount(owners, counts)
+
+
+def has_tiny_groups(points: Array) -> bool:
+    """Tell whether most ``points`` (n, D) lie in groups of a few, far from all other rows."""
+    inner, outer = _widest_steps(points, 3, _MOST_MEMBERS)
+    return bool(np.mean(outer > _GROUP_GAP * inner) > 0.5)
+
+
+def _widest_steps(points: Array, fewest: int, most: int) -> tuple[Array, Array]:
+    """Return the distances at which the neighbours of some ``points`` jump most: before, after."""
+    probes, ranks = points[:: len(points) // _PROBES + 1], range(fewest + 1, most + 2)
+    gaps = KDTree(points, balanced_tree=False).query(probes, list(ranks))[0] + 1e-100
+    last = (gaps[:, 1:] / gaps[:, :-1]).argmax(axis=1)
+    return gaps[np.arange(len(gaps)), last], gaps[np.arange(len(gaps)), last + 1]
+
+
+def _sketch(points: Array) -> Array:
+    """Return the rows in few columns of a like spread, in which neighbours are quickly found."""
+    some = points[:: len(points) // 1024 + 1].astype(np.float64)
+    middle = np.median(some, axis=0)
+    low, high = np.quantile(np.abs(some - middle), [0.75, 1], axis=0)
+    scales = np.where(low > 0, low, np.where(high > 0, high, 1))
+    if points.shape[1] <= _MOST_AXES:
+        return ((points - middle) / scales).clip(-1e9, 1e9)
+    # Rows that are spread over the table point along its widest directions.
+    axes = np.linalg.qr(((some - middle) / scales).clip(-5, 5)[:: len(some) // _MOST_AXES or 1].T)[
+        0
+    ]
+    parts = np.array_split(points, points.size // 2**18 + 1)
+    return np.vstack(
+        [((p - middle) / scales).clip(-1e9, 1e9) @ axes[:, :_MOST_AXES] for p in parts]
+    )
