@@ -14,6 +14,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+from scipy.cluster.hierarchy import linkage
 from scipy.stats import chi2
 from sklearn.metrics import adjusted_rand_score, f1_score
 from sklearn.preprocessing import scale
@@ -21,7 +22,8 @@ from sklearn.preprocessing import scale
 from benchmarks.common import quiet, report
 from benchmarks.rivals import RIVALS, hdbscan
 from dlsddr import LSDDR, LSDRF, LSLDGC, baselines, datasets, metrics
-from tests import cases, clouds
+from dlsddr.core.sample.geometry import unit_vectors
+from tests import cases, clouds, measures
 
 PEER_ROWS = 5000
 # Labels of rows that are left out of a score, by file or by folder.
@@ -48,6 +50,10 @@ def score(truth: np.ndarray, labels: np.ndarray) -> float:
     return adjusted_rand_score(truth[truth >= 0], labels[truth >= 0])
 
 
+def our_labels(X: np.ndarray, seed: int) -> np.ndarray:
+    return LSLDGC(random_state=seed).fit_predict(X)
+
+
 def score_files(folder: Path, seeds: int, rivals: dict[str, Any]) -> pd.DataFrame:
     rows, is_shape = {}, folder.name.startswith("shapes")
     for name, X, truth in labelled_files(folder):
@@ -57,10 +63,14 @@ def score_files(folder: Path, seeds: int, rivals: dict[str, Any]) -> pd.DataFram
         row["found"] = np.median([fit.n_clusters_ for fit in fits])
         row["ours"] = np.mean([score(truth, fit.labels_) for fit in fits])
         row["given K"] = np.mean([score(truth, fit.labels_) for fit in given])
+        row["ours, twins"] = measures.twin_agreement(measures.twin_labels(X, our_labels))
         some = np.random.default_rng(0).permutation(len(X))[:PEER_ROWS]
         X, truth = X[some], truth[some]
         for rival, run in rivals.items():  # the paper's preset scales the columns itself
-            row[rival] = score(truth, run(X if is_shape or rival == "paper" else scale(X)))
+            given = X if is_shape or rival == "paper" else scale(X)
+            twins = measures.twin_labels(given, lambda rows, _: run(rows))
+            row[rival] = score(truth, run(given))
+            row[f"{rival}, twins"] = measures.twin_agreement(twins)
         rows[name] = row
     table = pd.DataFrame(rows).T
     table.loc["mean"] = table.drop(columns=["found", "classes"]).dropna().mean()
@@ -86,11 +96,35 @@ def score_members(folder: Path) -> pd.DataFrame:
     """F1 of the largest cluster against the members of a star cluster in its field."""
     table = pd.read_csv(next(folder.glob("gaia_ophiuchus.csv*")))
     X, rows = table[["ra", "dec", "parallax", "pmra", "pmdec"]].to_numpy(), {}
-    for seed in range(3):
+    for seed in range(8):
         labels = LSLDGC(cluster_all=False, random_state=seed).fit_predict(X)
         scores = (f1_score(table["label"] > 0, found) for found in (labels == 0, labels >= 0))
         rows[f"seed {seed}"] = dict(zip(["largest", "all clusters"], scores, strict=True))
     return pd.DataFrame(rows).T
+
+
+def score_meteors(folder: Path) -> pd.DataFrame:
+    """Three showers and the sporadic meteors, by radiant and speed."""
+    table = pd.read_csv(next(folder.glob("meteors.csv*")))
+    X = np.c_[(table.longitude - table.solar_longitude) % 360, table.latitude, table.speed]
+    truth = pd.Categorical(table.shower, ["...", "GEM", "COM", "MON"]).codes
+    fits = (LSLDGC(cluster_all=False, period=[360, None, None], random_state=s) for s in range(5))
+    return pd.DataFrame({"ARI": [score(truth, fit.fit_predict(X)) for fit in fits]})
+
+
+def score_fires(folder: Path) -> pd.DataFrame:
+    """Fires in the United States at a bandwidth: the twins, and clusters with a gap of 50 km."""
+    table = pd.read_parquet(folder / "modis_2022_04.parquet")
+    table = table[table.longitude.between(-125, -66) & table.latitude.between(24, 50)]
+    X, twins = table[["longitude", "latitude"]].to_numpy(float), np.full((3, len(table)), -2)
+    for seed, rows in measures.twins(np.arange(len(X))):
+        model = LSLDGC(bandwidth=0.03, cluster_all=False, geometry="sphere", random_state=seed)
+        twins[seed, rows] = model.fit_predict(X[rows])
+    places = 6371 * unit_vectors(X)
+    members = (places[labels == k] for labels in twins for k in range(labels.max() + 1))
+    broken = sum(len(own) > 1 and linkage(own)[-1, 2] > 50 for own in members)
+    row = {"clusters": twins.max() + 1, "twins": measures.twin_agreement(twins), "broken": broken}
+    return pd.DataFrame(row, ["MODIS"])
 
 
 def score_grounds(seeds: int) -> pd.DataFrame:
@@ -213,8 +247,9 @@ def main() -> None:
     parser.add_argument("--designs", action="store_true", help="also score the paper's preset")
     parser.add_argument("--only", nargs="+", help="names of the tables to make")
     parser.add_argument("--alone", action="store_true", help="leave out the peers")
+    parser.add_argument("--peers", nargs="+", choices=RIVALS, default=list(RIVALS))
     options = parser.parse_args()
-    rivals = {} if options.alone else dict(RIVALS)
+    rivals = {} if options.alone else {name: RIVALS[name] for name in options.peers}
     if options.designs:
         rivals["paper"] = LSLDGC(preset="paper", random_state=0).fit_predict
     tables = {
@@ -224,6 +259,8 @@ def main() -> None:
         },
         "molecules": lambda: score_molecules(options.data / "fields"),
         "members": lambda: score_members(options.data / "spatial"),
+        "meteors": lambda: score_meteors(options.data / "spatial"),
+        "fires": lambda: score_fires(options.data / "samples"),
         "grounds": lambda: score_grounds(5),
         "nulls": lambda: score_nulls(10 * options.seeds),
         "hard-cases": lambda: score_hard_cases(options.seeds),

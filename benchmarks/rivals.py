@@ -15,6 +15,19 @@ def hdbscan(X: np.ndarray) -> np.ndarray:
     return HDBSCAN(copy=True).fit_predict(X)
 
 
+def plscan(X: np.ndarray) -> np.ndarray:
+    from fast_plscan import PLSCAN
+
+    return PLSCAN().fit_predict(np.ascontiguousarray(X))
+
+
+def isosplit(X: np.ndarray) -> np.ndarray:
+    from isosplit6 import isosplit6
+
+    # It fails on equal rows, and on columns that depend on each other.
+    return isosplit6(X + 1e-6 * X.std() * np.random.default_rng(0).normal(size=X.shape)).astype(int)
+
+
 def gaussian_mixture(X: np.ndarray) -> np.ndarray:
     """Try ever more components, until the BIC has not fallen for three tries."""
     fits: list[tuple[float, GaussianMixture]] = []
@@ -51,6 +64,8 @@ def tomato(X: np.ndarray) -> np.ndarray:
 
 RIVALS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "HDBSCAN": hdbscan,
+    "PLSCAN": plscan,
+    "isosplit6": isosplit,
     "mixture": gaussian_mixture,
     "Leiden": leiden,
     "ToMATo": tomato,

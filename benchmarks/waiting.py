@@ -9,17 +9,25 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
+import timeit
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.cluster import HDBSCAN
 from sklearn.datasets import load_digits, load_iris
+from sklearn.preprocessing import scale
 
 import dlsddr
 from benchmarks.accuracy import labelled_files, score
 from benchmarks.common import best_time, quiet, report
+from benchmarks.rivals import plscan
 from dlsddr import LSLDGC
+from tests import clouds
 
 SCRIPT = "import pandas, sklearn.cluster as c; c.HDBSCAN().fit(pandas.read_csv('in.csv'))"
 MOST_ROWS = 4999
@@ -56,6 +64,33 @@ def tables(data: Path | None) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def cpu_time(work: Callable[[], Any], repeats: int = 3) -> float:
+    return min(timeit.repeat(work, timer=time.process_time, repeat=repeats, number=1))
+
+
+def small_tables(data: Path | None) -> pd.DataFrame:
+    """The CPU time of each real table of up to 5000 rows, beside PLSCAN's."""
+    rows = {}
+    for folder in ("labelled", "fields") if data else ():
+        for name, X, _ in labelled_files(data / folder):
+            if len(X) <= MOST_ROWS:
+                ours = cpu_time(partial(LSLDGC(random_state=0).fit, X))
+                theirs = cpu_time(partial(plscan, scale(X)))
+                rows[name] = ours, theirs, ours / theirs
+    table = pd.DataFrame(rows, ["seconds", "PLSCAN", "ratio"]).T
+    return pd.concat([table, table.median().to_frame("median").T])
+
+
+def more_blobs(data: Path | None) -> pd.DataFrame:
+    """The CPU time of 20 blobs of 1500 rows, and of ten times as many."""
+    rows = {}
+    for size in (6, 20):
+        draws = (clouds.many_blobs(k, 1500, size, np.random.default_rng(0))[0] for k in (20, 200))
+        few, many = (cpu_time(partial(LSLDGC(random_state=0).fit, X), 2) for X in draws)
+        rows[f"{size} columns"] = few, many, many / few
+    return pd.DataFrame(rows, ["30,000 rows", "300,000", "ratio"]).T
+
+
 def start_up(data: Path | None) -> pd.DataFrame:
     """The command on iris. Two columns and four take different routes."""
     # An installed package has its bytecode, as the script's do; an editable one may not.
@@ -80,7 +115,7 @@ def start_up(data: Path | None) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-TABLES = {"tables": tables, "start-up": start_up}
+TABLES = {"tables": tables, "small": small_tables, "blobs": more_blobs, "start-up": start_up}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

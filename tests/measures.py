@@ -1,9 +1,12 @@
-"""Measures of curves, as straight segments (m, 2, D), that more ink cannot raise."""
+"""Measures that more ink or a fixed seed cannot raise. Curves are straight segments (m, 2, D)."""
+
+from itertools import combinations
 
 import numpy as np
 from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components, maximum_flow
 from scipy.spatial import KDTree
+from sklearn.metrics import adjusted_rand_score
 
 
 def chained(points):
@@ -62,6 +65,23 @@ def overlap(one, other, tolerance):
         return 0.0
     gaps = [KDTree(theirs).query(own)[0] for own, theirs in (points, points[::-1])]
     return np.mean(np.concatenate(gaps) <= tolerance)
+
+
+def twin_labels(X, cluster, count=3):
+    """Return the labels (count, n) that ``cluster(rows, seed)`` gives each twin, -2 where dropped.
+
+    Every other twin has its columns reversed.
+    """
+    labels = np.full((count, len(X)), -2)
+    for seed, rows in twins(np.arange(len(X)), count):
+        labels[seed, rows] = cluster(np.ascontiguousarray(X[rows, :: (-1) ** seed]), seed)
+    return labels
+
+
+def twin_agreement(labels):
+    """Return the mean ARI of each two twins' ``labels``, on the rows that they share."""
+    pairs = [np.array(pair) for pair in combinations(labels, 2)]
+    return np.mean([adjusted_rand_score(*pair[:, (pair > -2).all(axis=0)]) for pair in pairs])
 
 
 def twins(X, count=3):

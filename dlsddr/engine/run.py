@@ -20,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 from dlsddr.engine.progress import Meter
 
 _meter: ContextVar[Meter | None] = ContextVar("dlsddr_meter", default=None)
+_is_brief: ContextVar[bool] = ContextVar("dlsddr_is_brief", default=False)
 _prepared: WeakSet[Any] = WeakSet()
 
 
@@ -37,7 +38,8 @@ def run_tasks(tasks: dict[Any, Any], keys: list[Any], stage: str) -> tuple[Any, 
     """Do as `compute` for some ``keys`` of a graph. No worker has to hold all their values."""
     with _watched(stage) as options:
         if (client := _client()) is None:
-            return tuple((get_scheduler() or dask.threaded.get)(tasks, keys, **options))
+            usual = dask.local.get_sync if _is_brief.get() else dask.threaded.get
+            return tuple((get_scheduler() or usual)(tasks, keys, **options))
         futures, values = client.get(tasks, keys, sync=False), {}
         try:
             # A worker that sent all its values at once would first read back any that it spilled.
@@ -48,6 +50,16 @@ def run_tasks(tasks: dict[Any, Any], keys: list[Any], stage: str) -> tuple[Any, 
             for future in futures:
                 future.release()
         return tuple(values[key] for key in keys)
+
+
+@contextmanager
+def brief_tasks(is_brief: bool) -> Iterator[None]:
+    """Unless a scheduler is set, run graphs in this thread: more would only wait for each other."""
+    token = _is_brief.set(is_brief)
+    try:
+        yield
+    finally:
+        _is_brief.reset(token)
 
 
 def _client() -> Any:

@@ -62,7 +62,8 @@ def fit_for_ridges(training: Training, ridge: Ridge) -> tuple[Fitting, Verdict]:
 
 def fit_on_curves(training: Training) -> Fitting | None:
     """Fit for clusters that are thin curves side by side; None if no curve is found."""
-    ridge = Ridge(Motion(_MOST_STEPS, 1), training.scaler.scales, Threshold(USUAL_SIGNIFICANCE))
+    units = np.ones(len(training.scaler.kept))
+    ridge = Ridge(Motion(_MOST_STEPS, 1), units, Threshold(USUAL_SIGNIFICANCE))
     fitting, _ = fit_for_ridges(training, ridge)
     if not (fit := _with_curves(ridge, fitting.fit)).curves:
         return None

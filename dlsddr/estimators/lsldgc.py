@@ -23,7 +23,7 @@ from dlsddr.core.sample.sampling import MOST_COLUMNS
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.engine.helper import compile_beside
 from dlsddr.engine.passes import RowMapper, count_members, count_rows
-from dlsddr.engine.run import compute, stage
+from dlsddr.engine.run import brief_tasks, compute, stage
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
 from dlsddr.estimators import _paper
@@ -48,6 +48,7 @@ from dlsddr.estimators.tree import ClusterTree, publish_tree
 # A joined peak with this share of the rows, and of the significance needed, is worth telling of.
 _NOTABLE_SHARE, _NEARLY = 0.1, 0.9
 _WIDEST = 4096
+_FEW_VALUES = 2**15
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -184,7 +185,8 @@ class LSLDGC(ClusterMixin, Mover):
             training, table, source = self._start_fit(
                 X, sample_weight, for_clusters=True, may_balance=True
             )
-            state, sizes, replicate = self._find_clusters(training, table)
+            with brief_tasks(training.is_held and training.observed.points.size < _FEW_VALUES):
+                state, sizes, replicate = self._find_clusters(training, table)
         if self.metric == "cosine":
             size = table.points.shape[1]
             state["model"] = state["model"]._replace(scaler=training.scaler._replace(cosine=size))

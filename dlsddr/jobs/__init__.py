@@ -66,9 +66,10 @@ def cluster(
     -------
     xarray.Dataset
         The store, opened lazily: ``label(point)``, ``status(point)``, ``membership(point)``,
-        ``mode(cluster, feature)``, ``cluster_size(cluster)``, ``levels``, and the tree as
-        ``peak_*``. A wide table also has ``view(point, view_axis)``, for pictures. Gridded input
-        has its own dimensions in place of ``point``.
+        ``outlier_score(point)``, ``mode(cluster, feature)``, ``cluster_size(cluster)``,
+        ``cluster_significance(cluster)``, ``levels``, and the tree as ``peak_*``. A wide table also
+        has ``view(point, view_axis)``, for pictures. Gridded input has its own dimensions in place
+        of ``point``.
 
     Raises
     ------

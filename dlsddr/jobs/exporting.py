@@ -69,7 +69,7 @@ def export(
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     dlsddr.export(result, f"{folder}/labels.csv", join=X)
     ...     list(pd.read_csv(f"{folder}/labels.csv"))
-    ['x', 'y', 'label', 'membership', 'status']
+    ['x', 'y', 'label', 'membership', 'status', 'outlier_score']
     """
     suffix = suffix_of(file)
     is_map = suffix in (".geojson", ".json", *meshes.FORMATS)

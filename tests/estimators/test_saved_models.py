@@ -52,11 +52,14 @@ def test_a_saved_model_comes_back_whole(model, tmp_path):
 def test_every_missing_or_misshapen_array_is_refused(model):
     attrs, arrays = to_record(model)
     optional = {"bands", "curves.significance", "model.field.curvature", "background.floors"}
+    optional |= {"background.quantiles"}
     for name, values in arrays.items():
         wrong = [values[None]]
         wrong += [np.insert(values, 0, 1, axis) for axis in range(values.ndim)]
         if name in ("curves.nodes", "curves.ends"):  # nothing else says how many there are
             del wrong[1]
+        if name == "background.quantiles":
+            wrong[2] = values[:, :0]
         for changed in wrong:
             with pytest.raises(StoreError, match="damaged"):
                 from_record(attrs, arrays | {name: changed})

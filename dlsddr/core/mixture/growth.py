@@ -1,5 +1,6 @@
 """Choose how many kernels the pilot has, by splitting them while that predicts rows better."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,13 @@ from scipy.special import gammaln
 
 from dlsddr.core.jit import Array
 from dlsddr.core.mixture.em import MIN_ROWS, Fit, Kernels, own_share, refine, shrink, tile
-from dlsddr.core.mixture.splits import isolated_groups, propose_cuts
+from dlsddr.core.mixture.splits import (
+    isolated_groups,
+    may_have_groups,
+    propose_cuts,
+    slice_at_valleys,
+    views_of,
+)
 from dlsddr.core.mixture.student import GAUSSIAN_DOF
 from dlsddr.core.sample.observations import Observations
 
@@ -18,7 +25,6 @@ _DOFS = np.array([2, 3, 4, 6, 8, 12, 16, 32, 64, 256, GAUSSIAN_DOF])
 _FIRST_ROWS = 12_000
 _MAX_ROUNDS = 40
 _EM_STEPS = 20
-_BLIND_SPLITS = 4  # that are made when none gains by itself
 
 
 def single_kernel(observed: Observations, dof: float = 8.0) -> Kernels:
@@ -49,7 +55,8 @@ def grow_mixture(
     """
     staged = len(observed) > 2 * _FIRST_ROWS
     first = observed.take(slice(_FIRST_ROWS)) if staged else observed
-    start, groups = single_kernel(first), isolated_groups(first.points)
+    start = single_kernel(first)
+    groups = isolated_groups(first.points) if patience or may_have_groups(first.points) else None
     most_at_first = most_at_first or max_kernels
     if groups is not None and groups.max() < most_at_first:
         # Splitting in two may gain nothing for many rounds, or never get down to tiny groups.
@@ -113,10 +120,7 @@ def _grow(
         for k, (rows, known) in enumerate(zip(groups, earlier, strict=True)):
             parent = kernels.take([k])
             if known is None or known[1] > 0 or _has_moved(known[0], parent):
-                gain, halves = _try_split(observed.take(rows), parent, len(kernels) > 1)
-                if halves is not None:
-                    gain -= _penalty(halves, total) - _penalty(parent, total)
-                known = (parent, gain, halves)
+                known = parent, *_try_split(observed.take(rows), parent, len(kernels) > 1, total)
             trials.append(known)
         gains = np.array([gain for _, gain, _ in trials])
         ranked = np.argsort(-gains, kind="stable")[: max_kernels - len(kernels)]
@@ -124,7 +128,7 @@ def _grow(
         if not len(chosen):
             if misses >= patience or not np.isfinite(gains.max()):
                 break
-            chosen = ranked[:_BLIND_SPLITS][np.isfinite(gains[ranked[:_BLIND_SPLITS]])]
+            chosen = ranked[:1]
         kernels, trials = _apply_splits(kernels, trials, chosen)
     return best
 
@@ -174,16 +178,30 @@ def _has_moved(before: Kernels, after: Kernels) -> bool:
 
 
 def _try_split(
-    rows: Observations, parent: Kernels, keep_shape: bool
+    rows: Observations, parent: Kernels, keep_shape: bool, total: float
 ) -> tuple[float, Kernels | None]:
-    """Return the best two kernels for the parent's rows, and what they gain over one."""
+    """Return the best kernels for the parent's rows, and what they gain beyond their penalty."""
     if len(rows) < 2 or rows.weights.sum() < 2 * MIN_ROWS:
         return -np.inf, None
-    tiles, offsets = tile(rows.points, rows.weights), rows.points - parent.means[0]
-    white = offsets @ parent.mixture.whiteners[0].T
-    pulls = rows.weights / (parent.dof + np.einsum("na,na->n", white, white))
-    fits, size = [], offsets.shape[1]
-    for cut in propose_cuts(offsets, rows.weights, parent.scales[0]):
+    tiles = tile(rows.points, rows.weights)
+    views = views_of(rows.points - parent.means[0], parent.scales[0])
+    starts = _halves(rows, parent, views)
+    fits = [refine(tiles, start, rows.floor, 2, keep_shape=keep_shape) for start in starts]
+    fits = sorted((fit for fit in fits if len(fit.kernels) == 2), key=lambda fit: -fit.score)
+    fits = [refine(tiles, fit.kernels, rows.floor, 8, keep_shape=keep_shape) for fit in fits[:1]]
+    if (slices := slice_at_valleys(views, rows.weights)) is not None:
+        fits.append(refine(tiles, _kernels_of(rows, slices, parent.dof), rows.floor, 8))
+    if not (fits := [fit for fit in fits if len(fit.kernels) > 1]):
+        return -np.inf, None
+    one = refine(tiles, parent, rows.floor, 3, keep_shape=keep_shape)
+    scores = [fit.score - _penalty(fit.kernels, total) for fit in fits]
+    return max(scores) - one.score + _penalty(parent, total), fits[np.argmax(scores)].kernels
+
+
+def _halves(rows: Observations, parent: Kernels, views: Array) -> Iterator[Kernels]:
+    size = len(parent.shape)
+    pulls = rows.weights / (parent.dof + np.einsum("na,na->n", views[:, :size], views[:, :size]))
+    for cut in propose_cuts(views, rows.weights):
         sides = np.stack([cut, ~cut])
         counts = sides @ rows.weights
         if counts.min() < MIN_ROWS / 2:
@@ -195,15 +213,7 @@ def _try_split(
             own -= means[k]
             own *= np.sqrt(shares)[:, None]
             scatters[k] = counts[k] * (own.T @ own)
-        start = shrink(counts, means, scatters, parent.dof, rows.floor, parent.shape)
-        fits.append(refine(tiles, start, rows.floor, 2, keep_shape=keep_shape))
-    fits = [fit for fit in fits if len(fit.kernels) == 2]
-    if not fits:
-        return -np.inf, None
-    start = max(fits, key=lambda fit: fit.score).kernels
-    two = refine(tiles, start, rows.floor, 8, keep_shape=keep_shape)
-    one = refine(tiles, parent, rows.floor, 3, keep_shape=keep_shape)
-    return (two.score - one.score, two.kernels) if len(two.kernels) == 2 else (-np.inf, None)
+        yield shrink(counts, means, scatters, parent.dof, rows.floor, parent.shape)
 
 
 def _apply_splits(kernels: Kernels, trials: list, chosen: Array) -> tuple[Kernels, list]:
@@ -213,4 +223,5 @@ def _apply_splits(kernels: Kernels, trials: list, chosen: Array) -> tuple[Kernel
         name: np.concatenate([getattr(part, name) for part in parts])
         for name in ("counts", "means", "scales")
     }
-    return replace(kernels, **joined), [trials[k] for k in kept] + [None] * (2 * len(chosen))
+    untried = [None] * (len(joined["counts"]) - len(kept))
+    return replace(kernels, **joined), [trials[k] for k in kept] + untried

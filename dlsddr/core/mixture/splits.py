@@ -1,4 +1,4 @@
-"""Ways to cut the rows of one kernel in two, and all rows at their widest gaps."""
+"""Ways to cut the rows of one kernel into parts, and all rows at their widest gaps."""
 
 from collections.abc import Iterator
 
@@ -10,17 +10,26 @@ from dlsddr.core.jit import Array, kernel, plain
 from dlsddr.core.mixture.em import MIN_ROWS
 
 _BINS = 64
+# Valleys are sought within so many spreads, in bins of about so many rows, and are so much lower.
+_REACH, _BIN_ROWS, _DIP = 2.5, 8, 2.5
 _CLUMP_ANCHORS = 48
 _CLUMP_ROWS = 1000
 LINKED_ROWS, _ISOLATION = 2000, 3.0
 
 
-def propose_cuts(offsets: Array, weights: Array, scale: Array) -> Iterator[Array]:
-    """Yield masks that cut rows, given as ``offsets`` (n, D) from a kernel's mean, in two."""
+def views_of(offsets: Array, scale: Array) -> Array:
+    """Return ``offsets`` (n, D) from a kernel's mean along its axes and the columns, (n, 2 D).
+
+    Each is in the kernel's own spread there.
+    """
     variances, axes = np.linalg.eigh(scale)
     whitener = axes / np.sqrt(np.maximum(variances, variances[-1] * 1e-15))
-    white = offsets @ whitener
-    views = np.hstack([white, offsets / np.sqrt(np.diag(scale))])
+    return np.hstack([offsets @ whitener, offsets / np.sqrt(np.diag(scale))])
+
+
+def propose_cuts(views: Array, weights: Array) -> Iterator[Array]:
+    """Yield masks that cut rows in two."""
+    white = views[:, : views.shape[1] // 2]
     yield white[:, -1] > 0
     for view, threshold in _best_thresholds(views, weights):
         yield views[:, view] > threshold
@@ -28,6 +37,42 @@ def propose_cuts(offsets: Array, weights: Array, scale: Array) -> Iterator[Array
     yield radii > np.median(radii)
     if len(white) > 8 * MIN_ROWS:
         yield _densest_clump(white, radii)
+
+
+def slice_at_valleys(views: Array, weights: Array) -> Array | None:
+    """Label rows by the lumps of the view that has most, if that is three or more.
+
+    Lumps in a row gain nothing from any one cut in two, as each half is as even as the whole.
+    """
+    n_bins = int(np.clip(weights.sum() / _BIN_ROWS, 16, 2 * _BINS))
+    is_valley = _valleys(views, weights, n_bins)
+    view = is_valley.sum(axis=1).argmax()
+    cuts = _REACH * (2 * (np.flatnonzero(is_valley[view]) + 1) / n_bins - 1)
+    return cuts.searchsorted(views[:, view]) if len(cuts) > 1 else None
+
+
+@kernel
+def _valleys(views: Array, weights: Array, n_bins: int) -> Array:
+    """Mark in each view's histogram (V, bins) where a bin and the next are a valley's floor."""
+    counts, is_valley = (
+        np.zeros((views.shape[1], n_bins)),
+        np.zeros((views.shape[1], n_bins), np.bool_),
+    )
+    for i in range(len(views)):
+        for view in range(views.shape[1]):
+            if abs(views[i, view]) < _REACH:
+                counts[view, int((views[i, view] / _REACH + 1) * 0.4999999 * n_bins)] += weights[i]
+    for view in range(len(counts)):
+        top, low, at = 0.0, np.inf, 0
+        for place in range(n_bins - 1):
+            rows = counts[view, place] + counts[view, place + 1]
+            if min(top, rows) > _DIP * low + 2 * MIN_ROWS:
+                is_valley[view, at], top = True, 0.0
+            if rows > top:
+                top, low = rows, np.inf
+            elif rows < low:
+                low, at = rows, place
+    return is_valley
 
 
 def isolated_groups(points: Array) -> Array | None:
@@ -40,6 +85,12 @@ def isolated_groups(points: Array) -> Array | None:
     if gaps[jump + 1] < _ISOLATION * gaps[jump]:
         return None
     return fcluster(links, gaps[jump], "distance") - 1
+
+
+def may_have_groups(points: Array) -> bool:
+    """Tell quickly whether the distances from a few ``points`` jump, as they do between lumps."""
+    squares = np.sort(cdist(points[:16], points[:LINKED_ROWS], "sqeuclidean"))[:, 1:] + 1e-100
+    return bool(np.median((squares[:, 1:] / squares[:, :-1]).max(axis=1, initial=0)) > _ISOLATION)
 
 
 @kernel

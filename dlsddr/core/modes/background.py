@@ -88,13 +88,13 @@ def _local_floors(tree: Tree, floor: float, owners: Array, heights: Array, weigh
     """Return the floor (T,) of each peak's cluster. That of others' ground is above its top."""
     cut = cut_tree(tree, Level())
     tops, size = tree.heights[cut.leaders], tree.peaks.shape[1]
-    floors, volumes = find_grounds(tops, cut.labels[owners], heights, weights, size, False)
+    floors, volumes = find_grounds(tops, cut.labels[owners], heights, weights, size)
     guests, hosts = cut.labels[np.r_[tree.pairs, tree.pairs[:, ::-1]]].T
     saddles = np.tile(tree.saddles, 2)
     # Ground that several clusters share out may show only in all their rows together.
     lands = cut_at(tree, tree.saddles < floor)
     rows = lands.labels[owners], heights, weights
-    shared = find_grounds(tree.heights[lands.leaders], *rows, size, True)[0]
+    shared = find_grounds(tree.heights[lands.leaders], *rows, size, only_dips=True)[0]
     exits = np.full(len(tops), -np.inf)
     np.maximum.at(exits, guests[guests != hosts], saddles[guests != hosts])
     shared[exits[cut.labels[lands.leaders]] < shared - _SAME_GROUND] = -np.inf

@@ -1,7 +1,8 @@
 """Find the ground that each cluster stands on, where that is higher than the even background.
 
 The rows of a Gaussian lump lie a Gamma-distributed depth below its top, in log density. Ground
-around it, whether a haze, a road or a far wider lump, adds a pile of rows at one depth.
+around it, whether a haze, a road or a far wider lump, adds a pile of rows at one depth. Such a pile
+exceeds a Gaussian's tail, or follows a dip in the number of rows at each depth.
 """
 
 import numpy as np
@@ -22,12 +23,19 @@ _DIP, _SURE_DIP = 2.0, 2.0
 
 
 def find_grounds(
-    tops: Array, labels: Array, heights: Array, weights: Array, size: int, only_dips: bool
+    tops: Array,
+    labels: Array,
+    heights: Array,
+    weights: Array,
+    size: int,
+    *,
+    only_dips: bool = False,
 ) -> tuple[Array, Array]:
     """Return the log density (C,) at which each cluster's ground starts, or minus infinity.
 
     Also return the log of its volume above that. The clusters have their ``tops`` (C,) in ``size``
-    columns, and their points have ``labels``, ``heights`` and ``weights`` (n,).
+    columns, and their points have ``labels``, ``heights`` and ``weights`` (n,). Lumps that are
+    far from Gaussian, such as several together, show their ground by ``only_dips``.
     """
     order, starts, found = np.argsort(labels, kind="stable"), np.arange(0, len(tops), _BATCH), []
     for start, own in zip(

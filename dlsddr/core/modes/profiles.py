@@ -24,13 +24,20 @@ LEAST_DIP = 0.1
 
 
 def count_profiles(
-    rows: Observations, index: KDTree, basins: Array, space: Space, saddles: Saddles, shapes: Array
+    rows: Observations,
+    index: KDTree,
+    basins: Array,
+    space: Space,
+    saddles: Saddles,
+    shapes: Array,
+    wanted: Array,
 ) -> tuple[Array, Array]:
     """Return the counts (2, E, tubes, 2 sides, bins) and the bins' outer edges (E, bins).
 
     The first counts are of all rows, and the second of those whose ``basins`` (n,) have joined the
     saddle's own. The lumps at the ends of its path have the covariances ``shapes`` (E, 2, D, D).
     The line runs along the way between those, and Fisher's discriminant cuts the bins.
+    Saddles that are not ``wanted`` (E,) get no counts.
     """
     count, size = saddles.places.shape
     counts, edges = np.zeros((2, count, len(_TUBES), 2, _BINS)), np.ones((count, _BINS))
@@ -38,7 +45,7 @@ def count_profiles(
     for e in np.argsort(-saddles.heights, kind="stable"):
         saddle, (start, end), (one, two) = saddles.places[e], ends[e], branches[saddles.pairs[e]]
         branches[branches == two] = one
-        if not (length := np.linalg.norm(end - start)):
+        if not (wanted[e] and (length := np.linalg.norm(end - start))):
             continue
         way = (end - start) / length
         shape = shapes[e].mean(axis=0) + (_THINNEST * length) ** 2 * np.eye(size)

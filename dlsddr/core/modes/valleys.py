@@ -24,6 +24,8 @@ _VALLEY_THICKNESS, _LONGEST_VALLEY = 2.5, 20.0
 _SPENT_ROWS = 2.0
 # In log density. Components that tile a thick figure leave shallower valleys than this.
 _DEEPEST_RIPPLE = 3.0
+# In standard errors. The rows around a gap that is so sure are many, and need no counting.
+_BEYOND_DOUBT = 15.0
 
 
 def measure_valleys(
@@ -51,9 +53,11 @@ def _across_valleys(
     depths = sides.tops - saddles.heights[:, None]
     stiffness = fit.field.at(saddles.ends.reshape(-1, size), 1).stiffness
     shapes = np.linalg.inv(stiffness).reshape(count, 2, size, size)
-    profiles = count_profiles(sample.rows, sample.index, sample.basins, fit.space, saddles, shapes)
-    in_gaps = rises_of(sides.sizes - 1, 1.0, np.exp((depths - _DEEPEST_RIPPLE).clip(0, 600)))
-    return np.maximum(scan_profiles(*profiles, depths), in_gaps.min(axis=1)), sides.sizes
+    ratios = np.exp((depths - _DEEPEST_RIPPLE).clip(0, 600))
+    in_gaps = rises_of(sides.sizes - 1, 1.0, ratios).min(axis=1)
+    rows = sample.rows, sample.index, sample.basins
+    profiles = count_profiles(*rows, fit.space, saddles, shapes, in_gaps < _BEYOND_DOUBT)
+    return np.maximum(scan_profiles(*profiles, depths), in_gaps), sides.sizes
 
 
 def _along_valleys(

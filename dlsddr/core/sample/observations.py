@@ -147,7 +147,7 @@ def _fills_lattice(points: Array, counts: Array, rng: np.random.Generator) -> bo
         logs = np.log(np.diff(columns[0][0]))
         is_regular = np.abs(np.diff(logs, 2 if len(logs) > 3 else 1)) < 0.3
         return bool(2 * np.count_nonzero(is_regular) >= len(is_regular))
-    if min(len(values) for values, _ in columns) == len(points):  # no two share a line
+    if max(len(values) for values, _ in columns) > 0.9 * len(points):  # hardly any share a line
         return False
     # In steps, which may change along a column, as those of the logs of counts do.
     steps = [np.cumsum(np.r_[0, np.diff(v) / usual_gaps(np.diff(v))])[at] for v, at in columns]

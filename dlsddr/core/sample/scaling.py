@@ -177,10 +177,9 @@ def fit_scaler(
 
 
 def _without_gaps(column: Array, median: float) -> tuple[float, Array]:
-    """Return a middle of the ``column``, and offsets in which parts that lie far apart are drawn in.
+    """Return a middle of the ``column``, and its offsets with parts that lie far apart drawn in.
 
-    The wider
-    the gap between them is, the nearer the offsets come to those within each part.
+    The wider the gap between those, the nearer the offsets come to those within each part.
     """
     values = np.unique(column)
     ordered = np.sort(gaps := np.diff(values))

@@ -12,7 +12,7 @@ from dlsddr.core.spline.evaluation import spline_ratios
 from dlsddr.core.spline.lattice import lay_out
 from dlsddr.core.spline.octree import Spline, expand
 
-_LOOKS = 3
+_LOOKS, _GREAT_IMBALANCE = 3, 0.35
 
 
 def held_out_loss(spline: Spline, rows: Prepared) -> float:
@@ -49,7 +49,13 @@ def balancing_factors(rows: Prepared, steps: Array) -> Array:
         balances.append(slopes.min() / (slopes.max() + 1e-300))
         if balances[-1] > 0.7:  # near enough
             return factors
+        # A thin figure is as steep as the cells allow, in any scales. But so is a lump that the
+        # look has blurred, which only a great imbalance can do twice.
+        is_stuck = len(balances) > 1 and balances[-1] < balances[0] ** 0.8
+        if is_stuck and (len(balances) == _LOOKS or balances[0] > _GREAT_IMBALANCE):
+            return np.ones(size)
         factors = factors * slopes
         factors = np.maximum(factors / factors.max(), 1 / 16)
-    # A thin figure is as steep as the cells allow, in any scales.
-    return factors if balances[-1] > balances[0] ** 0.8 else np.ones(size)
+        if len(balances) > 1 and not is_stuck:
+            break
+    return factors

@@ -28,7 +28,7 @@ def profile(X, weights=1.0, basins=0):
     shapes = np.tile(np.eye(size), (1, 2, 1, 1))
     saddle = Saddles(np.array([[0, 1]]), np.zeros(1), np.zeros((1, size)), ends)
     space, basins = flat_space(size), np.broadcast_to(basins, len(X))
-    return count_profiles(rows, space.kd_tree(X), basins, space, saddle, shapes)
+    return count_profiles(rows, space.kd_tree(X), basins, space, saddle, shapes, np.ones(1, bool))
 
 
 def rise(X, basins=0):
@@ -130,3 +130,14 @@ def test_a_thick_curve_is_joined_unless_an_empty_gap_runs_along_it(gap, rng):
     clusters = sides if gap else (along > 0.5).astype(int)
     links = find_thick_threads(flat_space(2), KDTree(X), X, clusters)
     assert np.sort(clusters[links]).tolist() == ([] if gap else [[0, 1]])
+
+
+def test_ground_shows_by_a_dip_below_a_lump_of_any_shape(rng):
+    lump, ground = rng.uniform(6, 13, 300), rng.normal(2, 0.7, 400)
+
+    def floor(heights):
+        rows = np.zeros(len(heights), int), heights, np.ones(len(heights))
+        return find_grounds(np.array([13.0]), *rows, 3, only_dips=True)[0][0]
+
+    assert 2.7 < floor(np.r_[lump, ground]) < 4
+    assert floor(lump) == floor(13 - rng.exponential(3, 3000)) == -np.inf
