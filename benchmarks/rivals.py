@@ -5,10 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 from sklearn.cluster import HDBSCAN
+from sklearn.decomposition import PCA
 from sklearn.mixture import GaussianMixture
 from sklearn.neighbors import kneighbors_graph
 
 NEIGHBOURS = 15
+_MOST_AXES = 50
 
 
 def hdbscan(X: np.ndarray) -> np.ndarray:
@@ -24,6 +26,8 @@ def plscan(X: np.ndarray) -> np.ndarray:
 def isosplit(X: np.ndarray) -> np.ndarray:
     from isosplit6 import isosplit6
 
+    if X.shape[1] > _MOST_AXES:  # or it may never end
+        X = PCA(_MOST_AXES, random_state=0).fit_transform(X)
     # It fails on equal rows, and on columns that depend on each other.
     return isosplit6(X + 1e-6 * X.std() * np.random.default_rng(0).normal(size=X.shape)).astype(int)
 

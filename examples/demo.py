@@ -37,7 +37,7 @@ def colours_of_a_photo():
 
 
 def ridge_of_a_spiral():
-    points = dlsddr.datasets.noisy_curve("spiral", 60_000, random_state=0, chunks=20_000)
+    points = dlsddr.datasets.noisy_curve("spiral", 30_000, random_state=0, chunks=10_000)
     points.to_zarr(OUTPUT / "spiral.zarr", mode="w")
     result = dlsddr.ridge(OUTPUT / "spiral.zarr", OUTPUT / "ridge.zarr", overwrite=True)
     dlsddr.plot.result(result).savefig(OUTPUT / "ridge.png")

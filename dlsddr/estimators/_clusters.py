@@ -49,8 +49,9 @@ class Finder:
         background = measure_background(fit, tree, model.part_peaks, observed, training.rng)
         state = {"model": model, "n_iter": float(steps), "tree": tree, "background": background}
         sizes = np.bincount(model.peak_labels, tree.sizes)
-        # Sites on a border are given whole to one side, so their sums are rough.
+        # The sums are rough: a site on a border goes whole to one side, and piles are capped.
         in_order = (np.diff(np.log(np.sort(sizes) + 1e-9)) > 0.5).all() and are_in_order(sizes)
+        in_order &= observed.counted_share(training.distinct.weights) > 0.99
         if not in_order and training.sample.is_whole:  # it spares a reading of the input
             rows, in_order = training.distinct, True
             labels = model.answer(self.motion, Asked(), rows.points)["label"]

@@ -22,10 +22,7 @@ def warn_of_copies(n_rows: int, n_merged: int) -> None:
 def warn_of_piles(training: Training, counts: Array, names: list[str] | None) -> None:
     """``counts`` are those of the training's distinct rows."""
     observed, scaler = training.observed, training.scaler
-    if (
-        observed.shares is not None
-        and (lost := 1 - observed.shares @ counts / counts.sum()) > _NOTABLE
-    ):
+    if observed.shares is not None and (lost := 1 - observed.counted_share(counts)) > _NOTABLE:
         warn(
             f"{np.count_nonzero(observed.shares < 1):,} sampled row(s) are far heavier, or more "
             f"often repeated, than those around them. Each is one observation, so the {lost:.0%} "

@@ -63,7 +63,7 @@ class Training(NamedTuple):
     @property
     def unit(self) -> float:
         """The input's weight that one observation of `rows` stands for."""
-        return self.total / self.observed.weights.sum() if self.is_held else self.stream.unit
+        return self.total / self.distinct.weights.sum() if self.is_held else self.stream.unit
 
     @property
     def bounds(self) -> Array:
@@ -110,7 +110,7 @@ def start_training(
     """``points`` are the sample's distinct rows, laid out flat, and ``counts`` their weights."""
     working, space = scaler._replace(geometry=None).enter(points), scaler.space
     observed = replace(prepare(working, counts, rng), curvature=space.curvature)
-    weights = counts * (observed.weights.sum() / counts.sum())
+    weights = counts * (observed.weights.sum() / counts.sum() / observed.counted_share(counts))
     stream = Stream(space, seed % 2**62)
     if source is not None:
         shares = np.ones(len(counts)) if observed.shares is None else observed.shares

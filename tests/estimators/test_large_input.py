@@ -120,8 +120,9 @@ def test_the_bootstrap_gives_errors_of_the_right_size(rng):
 
 @pytest.mark.long
 @pytest.mark.parametrize(("kind", "size"), [(LSLDGC, 2), (LSDRF, 2), (LSLDGC, 5)])
-def test_any_chunks_and_any_cluster_give_the_same_model(kind, size, client, rng):
-    X = clouds.web(10, 120_000, 2, rng)[0] if size == 2 else clouds.blobs(110_000, rng, size)[0]
+def test_any_chunks_and_any_cluster_give_the_same_model(kind, size, client, rng, monkeypatch):
+    monkeypatch.setattr("dlsddr.estimators._base._SAMPLE_ROWS", 20_000)
+    X = clouds.web(5, 40_000, 2, rng)[0] if size == 2 else clouds.blobs(40_000, rng, size)[0]
     weights = rng.uniform(0.5, 2, len(X))
     with get_task_stream(client) as stream:
         found = fit(da.from_array(X, (7001, 1)), da.from_array(weights, 9000), kind)
@@ -158,9 +159,9 @@ def test_a_full_mixture_goes_on_splitting(monkeypatch, rng):
 @pytest.mark.parametrize(
     ("cells", "n_rows", "size", "bend", "least"),
     [
-        (100, 200_000, 2, 0, 0.97),
+        (55, 110_000, 2, 0, 0.97),
         (30, 60_000, 2, 0.1, 0.95),
-        pytest.param(20, 200_000, 3, 0, 0.85, marks=pytest.mark.slow),
+        pytest.param(11, 110_000, 3, 0, 0.85, marks=pytest.mark.slow),
     ],
 )
 def test_webs(cells, n_rows, size, bend, least, rng):

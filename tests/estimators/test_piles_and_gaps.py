@@ -59,6 +59,12 @@ def test_wild_weights_make_no_clusters(kind, size, rng):
         assert ari(truth, fit(X, weights).labels_) > 0.98
 
 
+def test_a_pile_still_counts_in_the_order_of_size(rng):
+    X = np.r_[rng.normal(0, 1, (3000, 2)), rng.normal(12, 1, (600, 2)), np.full((9000, 2), 12.3)]
+    assert_allclose(fit(X).cluster_centers_, [[12, 12], [0, 0]], atol=0.4)
+    assert fit(X, min_cluster_size=500).n_clusters_ == 2
+
+
 @pytest.mark.parametrize("size", [1, 2, 4])
 def test_some_rows_in_whole_units(size, rng):
     X = rng.normal(size=(4000, size)).round(3)

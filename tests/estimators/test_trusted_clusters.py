@@ -1,6 +1,7 @@
 """Error rates on generated inputs: figures stay whole, valleys are found, and ground is told."""
 
 import cases
+import clouds
 import numpy as np
 import pytest
 import scenes
@@ -91,3 +92,16 @@ def test_sparse_curves_are_told_apart_and_stored(kind, seed, tmp_path):
     stored = load(tmp_path / "model.zarr")
     assert (stored.predict(X) == model.labels_).all()
     assert stored.cut(n_clusters=1).predict(X).tolist() == [0] * len(X)
+
+
+@pytest.mark.parametrize(("count", "n_rows", "size"), [(4, 400, 12), (5, 300, 8), (6, 600, 20)])
+def test_blobs_in_a_row_among_columns_of_noise(count, n_rows, size, rng):
+    truth = np.arange(n_rows) % count
+    assert ari(truth, fit(rng.normal(10.0 * np.outer(truth, np.eye(size)[0]))).labels_) == 1
+
+
+def test_linked_rings_among_columns_of_faint_noise(rng):
+    truth, X = np.arange(2000) % 2, 0.02 * rng.normal(size=(2000, 12))
+    x, y = clouds.ring(2000, rng).T
+    X[:, :3] += np.c_[x + truth, y * (1 - truth), y * truth]
+    assert ari(truth, fit(X, standardize=False).labels_) == 1

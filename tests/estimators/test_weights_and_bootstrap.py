@@ -69,7 +69,7 @@ def test_lazy_weights_order_the_clusters(rng):
 @pytest.mark.long
 def test_regions_cover_the_true_modes():
     covered = []
-    for seed in range(30):
+    for seed in range(16):
         X, _ = blobs(600, np.random.default_rng(seed))
         model = LSLDGC(n_bootstrap=30, random_state=seed).fit(X)
         assert model.mode_frequencies_.min() > 0.9

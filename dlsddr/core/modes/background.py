@@ -91,14 +91,7 @@ def _local_floors(tree: Tree, floor: float, owners: Array, heights: Array, weigh
     floors, volumes = find_grounds(tops, cut.labels[owners], heights, weights, size)
     guests, hosts = cut.labels[np.r_[tree.pairs, tree.pairs[:, ::-1]]].T
     saddles = np.tile(tree.saddles, 2)
-    # Ground that several clusters share out may show only in all their rows together.
-    lands = cut_at(tree, tree.saddles < floor)
-    rows = lands.labels[owners], heights, weights
-    shared = find_grounds(tree.heights[lands.leaders], *rows, size, only_dips=True)[0]
-    exits = np.full(len(tops), -np.inf)
-    np.maximum.at(exits, guests[guests != hosts], saddles[guests != hosts])
-    shared[exits[cut.labels[lands.leaders]] < shared - _SAME_GROUND] = -np.inf
-    floors = np.maximum(floors, shared[lands.labels[cut.leaders]])
+    floors = np.maximum(floors, _shared_floors(tree, cut, floor, (owners, heights, weights)))
     is_ground = volumes[hosts] > volumes[guests] + np.log(_WIDER)
     is_ground &= np.abs(floors[guests] - saddles) < _SAME_GROUND
     # A cluster that shows no ground of its own shares that which leads to it from a neighbour.
@@ -108,6 +101,20 @@ def _local_floors(tree: Tree, floor: float, owners: Array, heights: Array, weigh
         np.maximum.at(floors, hosts[is_led], floors[guests[is_led]])
     floors[hosts[is_ground]] = tops[hosts[is_ground]] + 1
     return floors[cut.labels]
+
+
+def _shared_floors(tree: Tree, cut: Cut, floor: float, rows: tuple[Array, Array, Array]) -> Array:
+    """Return the floors (C,) that show only in the rows of all clusters that hang together."""
+    groups, (owners, heights, weights) = cut_at(tree, tree.saddles < floor), rows
+    tops, size = tree.heights[groups.leaders], tree.peaks.shape[1]
+    floors = find_grounds(tops, groups.labels[owners], heights, weights, size, only_dips=True)[0]
+    sides, exits = cut.labels[tree.pairs], np.full(len(cut.leaders), -np.inf)
+    is_border = sides[:, 0] != sides[:, 1]
+    np.maximum.at(exits, sides[is_border], tree.saddles[is_border, None])
+    # The highest must stand on that ground, and no other gets it across a deep valley.
+    floors[exits[cut.labels[groups.leaders]] < floors - _SAME_GROUND] = -np.inf
+    floors = floors[groups.labels[cut.leaders]]
+    return np.where(exits < floors - 2 * _SAME_GROUND, -np.inf, floors)
 
 
 def cut_above_background(tree: Tree, background: Background, level: Level) -> tuple[Cut, Array]:

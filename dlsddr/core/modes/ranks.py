@@ -8,7 +8,7 @@ from scipy.special import gammaincinv
 from dlsddr.core.jit import Array
 
 # The quantiles that each peak keeps, and that all do unless each has the fewest.
-_FEWEST_QUANTILES, _MOST_QUANTILES, _ALL_QUANTILES = 8, 128, 2**18
+_FEWEST_QUANTILES, _MOST_QUANTILES, _ALL_QUANTILES = 4, 128, 2**18
 
 
 def height_quantiles(
@@ -45,13 +45,13 @@ class Ranking(NamedTuple):
     """The distributions of all clusters' heights, end to end as one rising function."""
 
     tops: Array  # (C,)
-    spreads: Array  # (C,) the usual depth below that
+    spreads: Array  # (C,) the mean depth below that
     knots: Array  # a cluster's number, plus a depth that is squeezed to under 1
     shares: Array  # its number, plus the share of its rows above that depth
 
     def _squeezed(self, labels: Array, heights: Array) -> Array:
-        depths = (self.tops[labels] - heights).clip(0, 1e6 * self.spreads[labels])
-        return labels + depths / (depths + self.spreads[labels])
+        """This is the share itself for a Gaussian in two columns, and near it for most lumps."""
+        return labels - np.expm1((heights - self.tops[labels]).clip(max=0) / self.spreads[labels])
 
     def _above(self, labels: Array, heights: Array) -> Array:
         return np.interp(self._squeezed(labels, heights), self.knots, self.shares) - labels
@@ -74,8 +74,8 @@ def rank_heights(quantiles: Array, sizes: Array, labels: Array) -> Ranking:
     )
     order, shares = _passed_shares(owners, heights, weights)
     owners, heights, names = owners[order], heights[order], np.arange(count + 1.0)
-    firsts = owners.searchsorted(names[:-1])
-    spreads = heights[firsts] - heights[shares.searchsorted(names[:-1] + 0.5)] + 1e-3
-    tops = heights[firsts] + spreads / quantiles.shape[1]
+    firsts, totals = owners.searchsorted(names[:-1]), np.bincount(owners, weights[order])
+    spreads = heights[firsts] - np.bincount(owners, weights[order] * heights) / totals + 1e-3
+    tops = heights[firsts] + spreads / (2 * quantiles.shape[1])
     knots = Ranking(tops, spreads, names, names)._squeezed(owners, heights)
     return Ranking(tops, spreads, np.sort(np.r_[knots, names]), np.sort(np.r_[shares, names]))

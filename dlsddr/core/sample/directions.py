@@ -23,7 +23,7 @@ _FEW_COLUMNS, _FEWEST_DIRECTIONS = 40, 16
 # Rows for each squared direction: enough for the shapes of ten kernels.
 _ROWS_FOR_SHAPES = 5
 _FEWEST_LINKED_ROWS = 200
-_TRIMMED = 0.01
+_TRIMMED, _FAINTEST = 0.01, 1e-3
 _TESTED_ROWS, _TESTED_VALUES = 5000, 2**22
 # One cut takes this share of a flat column's variance, and more only of one with a dip.
 _EVEN_SPLIT = 0.75
@@ -82,13 +82,25 @@ def with_directions(
     count = min(count, room - len(lumpy))
     chosen = np.hstack([axes[:, :count], np.arange(len(axes))[:, None] == lumpy])
     basis, triangle = np.linalg.qr(chosen)
-    basis = basis[:, np.abs(np.diag(triangle)) > 1e-3]
+    basis = _varying(basis[:, np.abs(np.diag(triangle)) > 1e-3], scaler.enter(points[tested]))
     size = np.sqrt(np.mean((rows @ basis) ** 2))
     expansion = np.vstack([size * basis.T, mean - basis @ (mean @ basis)])
     kept = np.arange(basis.shape[1])
     return scaler._replace(kept=kept, expansion=expansion, directions=basis / size), bool(
         is_crowded
     )
+
+
+def _varying(basis: Array, rows: Array) -> Array:
+    """Leave out of the ``basis`` (D, R) what the ``rows`` (n, D) show only once they are clipped.
+
+    Clipping bends rows of a low rank, and so gives them faint axes of its own.
+    """
+    ways = np.diff(rows @ basis, axis=0)
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True) + 1e-300  # so no wild row has much say
+    _, spreads, turn = np.linalg.svd(ways, full_matrices=False)
+    is_real = spreads >= _FAINTEST * spreads[0]
+    return basis if is_real.all() else basis @ turn[is_real].T
 
 
 def _above_noise(variances: Array, longer_side: int) -> int:

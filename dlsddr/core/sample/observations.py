@@ -41,6 +41,10 @@ class Observations:
     sources: Array | None = None  # (n,) the distinct row that each comes from
     shares: Array | None = None  # of each distinct row's weight, what counts; under 1 in a pile
 
+    def counted_share(self, counts: Array) -> float:
+        """Return the share of the distinct rows' ``counts`` that is not a pile's excess."""
+        return 1.0 if self.shares is None else float(np.average(self.shares, weights=counts))
+
     def __len__(self) -> int:
         return len(self.points)
 

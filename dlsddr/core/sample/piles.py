@@ -80,11 +80,8 @@ def _sketch(points: Array) -> Array:
     scales = np.where(low > 0, low, np.where(high > 0, high, 1))
     if points.shape[1] <= _MOST_AXES:
         return ((points - middle) / scales).clip(-1e9, 1e9)
-    # Rows that are spread over the table point along its widest directions.
-    axes = np.linalg.qr(((some - middle) / scales).clip(-5, 5)[:: len(some) // _MOST_AXES or 1].T)[
-        0
-    ]
+    # Rows point along the table's widest directions. The noise leaves no column unseen.
+    ways = ((some - middle) / scales).clip(-5, 5)[:: len(some) // _MOST_AXES or 1][:_MOST_AXES]
+    axes = np.linalg.qr(np.random.default_rng(0).normal(ways, 0.3).T)[0]
     parts = np.array_split(points, points.size // 2**18 + 1)
-    return np.vstack(
-        [((p - middle) / scales).clip(-1e9, 1e9) @ axes[:, :_MOST_AXES] for p in parts]
-    )
+    return np.vstack([((p - middle) / scales).clip(-1e9, 1e9) @ axes for p in parts])

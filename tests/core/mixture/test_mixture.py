@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_t
 
 from dlsddr.core.mixture.em import refine, shrink, tile
+from dlsddr.core.mixture.splits import may_have_groups, slice_at_valleys
 from dlsddr.core.mixture.student import mixture_ratio
 
 
@@ -33,3 +34,12 @@ def test_leave_one_out_score_matches_refitting_without_each_row(rng):
     assert optimism > 3
     # The score leaves the shares adding up to 1 - 1/n, which costs every model the same 1.
     assert whole.score + 1 == pytest.approx(expected, abs=0.1 * optimism)
+
+
+def test_rows_are_sliced_at_all_valleys_of_the_best_view(rng):
+    truth, views = np.arange(500) % 5, rng.normal(size=(500, 6))
+    assert slice_at_valleys(views, np.ones(500)) is None and not may_have_groups(views)
+    views[:, 4] = 0.7 * (truth - 2) + 0.05 * views[:, 4]
+    slices = slice_at_valleys(views, np.ones(500))
+    assert slices.tolist() == truth.tolist()
+    assert may_have_groups(views * [1, 1, 1, 1, 100, 1])
