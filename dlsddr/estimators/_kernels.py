@@ -141,6 +141,8 @@ def fit_with_kernels(training: Training, n_centers: int | None, *, for_ridges: b
     else:
         count = n_centers or _affordable(_FEW_CENTERS, len(searched))
         _, choice = _search_widths(recipe.subspace, rows, search, count, [1, 2], rng)
+    if not (for_ridges or n_centers or choice.beats(0.0)):  # it spares a reading of all rows
+        return Fitting(recipe.finish(training, base, None), recipe.refit, seeds)
     basis = cast(GradientBasis, choice.trial.basis)
     (folds,) = sum_over_rows([(basis, make_rows)], training.rows, training.stream, search.n_folds)
     # At a hard edge the loss rewards a wild fit, so a mixture anchors the kernels: none of them

@@ -16,6 +16,7 @@ from dlsddr.core.spline.lattice import lay_out
 from dlsddr.core.spline.octree import Fitted
 from dlsddr.core.spline.validation import balancing_factors
 from dlsddr.engine.helper import compile_beside
+from dlsddr.engine.run import brief_tasks
 from dlsddr.engine.spline import cross_validate_spline, fit_to_all_rows
 from dlsddr.errors import warn
 from dlsddr.estimators._blur import fit_on_curves
@@ -54,7 +55,8 @@ def fit_spline(training: Training, aim: Aim = "modes") -> tuple[Fitted, Plan]:
     rows, search = _first_rows(training, _VALIDATED_ROWS), training.search
     penalties = plan.penalty * np.array([0.85, 1.4])
     plans = [plan._replace(penalty=penalty, crowd=np.inf) for penalty in penalties]
-    losses = cross_validate_spline(plans, rows, search.n_folds)
+    with brief_tasks(True):
+        losses = cross_validate_spline(plans, rows, search.n_folds)
     plan = plan._replace(penalty=search.weigh(penalties, losses))
     fitted = fit_to_all_rows(plan, training.rows, training.stream)
     n_centers, width = int(np.count_nonzero(fitted.spline.corrections)), fitted.usual_cell()

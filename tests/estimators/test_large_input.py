@@ -134,7 +134,7 @@ def test_any_chunks_and_any_cluster_give_the_same_model(kind, size, client, rng,
         )
     names = {dask.utils.key_split(task["key"]).removeprefix("dlsddr-") for task in stream.data}
     fitting = "solve" if kind is LSLDGC else "try-width"
-    assert names >= ({"bin", "merge-bin", fitting} if size == 2 else {"share", "split", "moments"})
+    assert names >= ({"bin", "merge-bin", fitting} if size == 2 else {"share", "split"})
     assert "score-fold" in names
     assert names >= ({"climb-sites", "saddles"} if kind is LSLDGC else {"find-nodes", "links"})
 

@@ -112,9 +112,9 @@ def test_a_job_maps_each_row_once_and_numbers_its_clusters_by_size(case, stages,
     counts, kind = Counter(), type(LSLDGC(random_state=0, **options).fit(points)._state["model"])
     answer = kind.answer
 
-    def counting(self, motion, asked, rows):
+    def counting(self, motion, asked, rows, *more):
         counts["rows"] += len(rows)
-        return answer(self, motion, asked, rows)
+        return answer(self, motion, asked, rows, *more)
 
     with pytest.MonkeyPatch.context() as patch, dask.config.set(scheduler="sync"):
         patch.setattr(kind, "answer", counting)
@@ -123,7 +123,7 @@ def test_a_job_maps_each_row_once_and_numbers_its_clusters_by_size(case, stages,
     assert counts["rows"] == len(points)
     assert (np.diff(result["cluster_size"]) <= 0).all()
     applied = cluster(points, tmp_path / "applied", model=load(tmp_path / "out"))
-    for name in {"label", "status", "membership", "view"} & {*result}:
+    for name in {"label", "status", "membership", "outlier_score", "view"} & {*result}:
         np.testing.assert_array_equal(result[name], applied[name])
 
 
