@@ -37,6 +37,22 @@ def test_two_areas_far_apart(size, gap, rng):
     assert ari(truth, fit(X).labels_) > 0.99
 
 
+@pytest.mark.parametrize("size", [2, 5])
+@pytest.mark.parametrize("jitter", [1e-3, 1e-7, 1e-12])
+def test_levels_with_a_jitter_stay_apart_and_in_reach(jitter, size, rng):
+    X, truth = rng.normal(size=(900, size)), np.arange(900) % 3
+    X[:, 0] = rng.normal(truth**2, jitter)  # even steps would be a rounding
+    assert ari(truth, fit(X).labels_) > 0.99
+
+
+def test_both_areas_keep_their_curves_and_stand_out_from_no_ground(rng):
+    shifts = np.outer(np.arange(3000) % 2, [1e4, 0])
+    X = clouds.noisy(clouds.ring(3000, rng), 0.05, rng) + shifts
+    assert_allclose(LSDRF(random_state=0).fit(X).filaments(X)["length"], [2 * np.pi] * 2, 0.03)
+    X, truth = in_a_row(3000, 2, rng)
+    assert ari(truth + 3 * (shifts[:, 0] > 0), fit(X + shifts, cluster_all=False).labels_) > 0.9
+
+
 @pytest.mark.parametrize(("fill", "count"), [(-9999, 1), (1e30, 2)])
 def test_a_fill_value_merges_nothing(fill, count, rng):
     X, truth = in_a_row(1500, 2, rng)

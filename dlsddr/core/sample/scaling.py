@@ -13,6 +13,8 @@ Scaling = Literal["columns", "common"]
 _CACHED_VALUES = 2**17
 # At most this share of the steps between values are gaps, each over this share of all the rest.
 _MOST_GAPS, _WIDE_GAP = 0.15, 0.5
+# Of the distance between parts. A spread within them that is less is an error of rounding.
+_FINEST_PART = 1e-8
 
 
 class Scaler(NamedTuple):
@@ -189,7 +191,11 @@ def _without_gaps(column: Array, median: float) -> tuple[float, Array]:
         return median, column - median
     span = spans[wide[0]]
     cuts = np.flatnonzero(gaps > span) + 1
-    middles = values[(np.r_[0, cuts] + np.r_[cuts, len(values)]) // 2]
+    starts, stops = np.r_[0, cuts], np.r_[cuts, len(values)]
+    middles = values[(starts + stops) // 2]
+    # A single far value may be a fill value, and lie out of reach. Other parts must stay in it.
+    if span < _FINEST_PART * np.ptp(middles[stops - starts > 1]):
+        return median, column - median
     places = np.r_[0, np.cumsum(np.diff(middles) * (span / gaps[cuts - 1]) ** 2)]
     parts = values[cuts].searchsorted(column, "right")
     # The median row may be a fill value, beside which the others would lose their digits.
