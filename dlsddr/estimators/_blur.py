@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit, Motion
-from dlsddr.core.blur.cells import Cells, without_strays
+from dlsddr.core.blur.cells import Bounded, Cells, merge_bounded, without_strays
 from dlsddr.core.blur.validation import some_tiles
 from dlsddr.core.blur.widths import Rung, Widths, choose_widths, plan_ladder
 from dlsddr.core.fields.blurred import FARTHEST
@@ -36,6 +36,8 @@ _ELONGATIONS, _ELONGATION = 2.0 ** np.arange(7), 16.0
 # In widths, the side of the model's cells, and of those that are held out together.
 _FINAL_SIDE, _FOLD_SIDE = 1.2, 0.5
 _VALIDATED_CELLS = 6000
+# Steering takes so many times the memory of the model. Beyond so many cells, its time counts too.
+_STEERING_MEMORY, _MANY_CELLS = 5, 2**18
 _MOST_STEPS = 200
 #: In standard errors.
 USUAL_SIGNIFICANCE = 3.0
@@ -117,8 +119,13 @@ def _choose_elongation(
 
 
 def _steered(widths: Widths, floor: Array, dim: int, elongation: float, training: Training) -> Fit:
-    cells, steps = gather_cells(*training.recorded, widths, _FINAL_SIDE, most_cells(len(floor)))
-    if steps:
+    most = most_cells(len(floor)) // _STEERING_MEMORY + 1
+    cells, steps = gather_cells(*training.recorded, widths, _FINAL_SIDE, most)
+    if not steps and len(cells.weights) > _MANY_CELLS:
+        cells = merge_bounded(len(cells.weights) - 1, Bounded(cells)).cells
+    # A cell keeps its rows' covariance, so it may be twice as large before the blur must widen.
+    if steps > 1:
         warn_of_limit(f"{len(cells.weights):,} kernels")
-    cells = without_strays(cells._replace(widths=cells.widths * 2.0**steps), FARTHEST)
+        cells = cells._replace(widths=cells.widths * 2.0 ** (steps - 1))
+    cells = without_strays(cells, FARTHEST)
     return steered_fit(training.scaler.space, cells, floor, dim, elongation)

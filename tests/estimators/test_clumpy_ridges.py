@@ -1,6 +1,7 @@
 """Curves among rows that come in clumps, and whether they repeat."""
 
 import clouds
+import dask
 import measures
 import numpy as np
 import pytest
@@ -66,3 +67,24 @@ def test_a_lineage_in_ten_columns_is_one_network(rng):
     found = clouds.curve_segments(curves)
     assert measures.strict_score(found, measures.chained(truth), 1.5)[2] > 0.96
     assert sorted(curves["node_degree"].values) == [1, 1, 1, 1, 3, 3]
+
+
+@pytest.mark.filterwarnings("error")
+def test_many_cells_are_joined_and_only_a_wider_blur_is_warned_of(rng, monkeypatch):
+    X, circle = clouds.noisy(clouds.ring(5000, rng), 0.05, rng), clouds.ring(2000, rng)
+
+    def fitted():
+        model = LSDRF(random_state=0).fit(X)
+        radii = np.linalg.norm(model.transform(circle), axis=1)
+        return model._state["model"].field, np.abs(radii - 1).mean()
+
+    fine, _ = fitted()
+    monkeypatch.setattr("dlsddr.estimators._blur._MANY_CELLS", 10)
+    joined, error = fitted()
+    assert joined.n_parts < fine.n_parts / 2 and error < 0.01
+    assert joined.width == pytest.approx(fine.width, rel=0.01)
+    with (
+        dask.config.set({"dlsddr.model-bytes": 840 * (joined.n_parts - 2)}),
+        pytest.warns(DlsddrWarning, match="raise dlsddr.model-bytes"),
+    ):
+        assert fitted()[0].width == pytest.approx(2 * fine.width, rel=0.01)

@@ -4,6 +4,7 @@ A cube of level l has the side 2 ** l. Moments add up, so blocks give the cells 
 tree, and a cell's Gaussian moves only a little when a row comes or goes.
 """
 
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -136,6 +137,8 @@ class Bounded(NamedTuple):
 
 
 def merge_bounded(most: int, *parts: Bounded) -> Bounded:
+    if len(parts) > 2 and sum(len(part.cells.weights) for part in parts) > most:
+        return reduce(partial(merge_bounded, most), parts)  # two at a time need less memory
     steps = max(part.steps for part in parts)
     cells = merge_cells(*(coarsen(part.cells, steps - part.steps) for part in parts))
     while len(cells.weights) > most:
