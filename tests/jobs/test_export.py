@@ -38,7 +38,8 @@ def test_rows_beside_the_inputs_own(source):
     result = dlsddr.open_result("out")
     assert main(["export", "out", "rows.csv"]) == 0
     rows = pd.read_csv("rows.csv")
-    assert list(rows) == ["label", "membership", "status"] and rows["status"][3] == 4
+    assert list(rows) == ["label", "membership", "status", "outlier_score"]
+    assert rows["status"][3] == 4
     assert_array_equal(rows["label"], result["label"])
     for file in ("all.csv", "all.parquet"):
         assert main(["export", "out", file, "--join", "in.csv"]) == 0
@@ -86,7 +87,7 @@ def test_modes_and_vertices(source, rng, capsys):
         pd.read_csv("modes.csv"),
         dlsddr.open_result("out"),
     )
-    assert list(modes) == ["label", "size", "x", "y", "depth"]
+    assert list(modes) == ["label", "size", "x", "y", "depth", "significance"]
     np.testing.assert_allclose(modes[["x", "y"]], result["mode"], rtol=1e-14)
     assert (
         main(["info", "out"]) == 0 and f"mode 0    {modes['x'][0]:.7g}" in capsys.readouterr().out

@@ -107,7 +107,7 @@ def test_every_column_of_every_source_comes_out_equal(seed, name, model, tmp_pat
     result = dlsddr.cluster(source, tmp_path / "out.csv", columns=list("xyz"), model=model)
     dlsddr.export(result, tmp_path / "out.parquet", join=source)
     for found in (read(tmp_path / "out.csv"), read(tmp_path / "out.parquet")):
-        assert sorted(found) == sorted([*frame, "label", "membership", "status"])
+        assert sorted(found) == sorted([*frame, "label", "membership", "status", "outlier_score"])
         assert found[list(frame)].to_dict("list") == frame.to_dict("list")
         assert_array_equal(found["label"], model.labels_)
     assert found["tally"].dtype == np.int16 or name.endswith((".csv", ".tbl"))

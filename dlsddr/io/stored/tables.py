@@ -10,7 +10,8 @@ import xarray as xr
 from dlsddr.errors import InputError
 from dlsddr.io.table.lazy import to_batch
 
-_ROW_COLUMNS: tuple[str, ...] = (
+# A new column goes last, as scripts may read the others by their position.
+_ROW_COLUMNS = (
     "label",
     "membership",
     "ridge",
@@ -18,8 +19,8 @@ _ROW_COLUMNS: tuple[str, ...] = (
     "sheet_id",
     "distance",
     "status",
+    "outlier_score",
 )
-_ROW_COLUMNS += ("outlier_score",)
 
 
 def row_batches(result: xr.Dataset) -> Iterator[pa.RecordBatch]:
