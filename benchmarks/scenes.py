@@ -74,7 +74,7 @@ def score_bundles(first: int, draws: int) -> pd.DataFrame:
             X, truth = scenes.bundle(curve, n_rows, rng)
             peer = HDBSCAN(min_cluster_size=n_rows // 4, min_samples=3)
             found = {"ours": TOOLS["ours"](X), "fast_hdbscan": peer.fit_predict(X)}
-            with patch("dlsddr.estimators._lattice.has_close_curves", return_value=False):
+            with patch("dlsddr.estimators._routes.has_close_curves", return_value=False):
                 found["by the spline"] = TOOLS["ours"](X)
             scores = {name: adjusted_rand_score(truth, labels) for name, labels in found.items()}
             rows.append({"kinds": group, "rows of a curve": n_rows} | scores)

@@ -70,6 +70,13 @@ def add_product(out: Array, left: Array, right: Array, n: int) -> None:
         out[i] += left[i] * right[i]
 
 
+def inverse_order(order: Array) -> Array:
+    """Return the order that undoes a permutation, in linear time."""
+    back = np.empty_like(order)
+    back[order] = np.arange(len(order))
+    return back
+
+
 def locality_order(points: Array) -> Array:
     """Return an order in which rows that are close in the first three columns tend to be close."""
     size = min(points.shape[1], 3)

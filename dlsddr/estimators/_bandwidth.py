@@ -1,7 +1,6 @@
 """The parameter ``bandwidth``: the rows, blurred by a round Gaussian that the user names."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -18,8 +17,7 @@ from dlsddr.engine.blur import gather_cells, most_cells
 from dlsddr.engine.helper import compile_beside
 from dlsddr.engine.limits import warn_of_limit
 from dlsddr.errors import InputError
-from dlsddr.estimators._routes import Fitting
-from dlsddr.estimators._training import Training
+from dlsddr.estimators._training import Fitting, Training
 
 # In many columns each row is a kernel, which every other row may meet.
 _BLURRED_VALUES = 100_000
@@ -27,28 +25,6 @@ _BLURRED_VALUES = 100_000
 _FINEST = 1e-12
 # In bandwidths. Two rows that lie further apart than this have a gap between them.
 _GAP = 6.0
-
-
-def check_bandwidth(settings: dict[str, Any], n_features: int) -> Array | None:
-    """Return the bandwidth of each column, in the units in which the model gets it."""
-    if (bandwidth := settings["bandwidth"]) is None:
-        return None
-    if settings["preset"] == "paper":
-        raise InputError(
-            'preset="paper" chooses its own widths: leave out the preset or the bandwidth.'
-        )
-    if np.ndim(bandwidth) and len(bandwidth) != n_features:
-        raise InputError(
-            f"bandwidth has {len(bandwidth)} entries, but X has {n_features} feature(s): "
-            "give one length for all, or one for each."
-        )
-    lengths, is_cosine = np.full(n_features, bandwidth, float), settings.get("metric") == "cosine"
-    if (is_cosine or settings["geometry"] == "sphere") and np.ptp(lengths):
-        raise InputError(
-            "Between directions, a bandwidth is one angle in degrees of arc: give one number."
-        )
-    # In up to three columns directions are angles, and in more they are rows of length one.
-    return np.radians(lengths) if is_cosine and n_features > 3 else lengths
 
 
 def most_blurred_rows(size: int) -> int | None:
@@ -65,7 +41,7 @@ def bandwidth_scaler(
 ) -> Scaler:
     """Return a scaler in whose coordinates the blur is round."""
     if len(lengths) > MOST_COLUMNS:
-        scaler = wide_scaler(points / lengths, counts, "common", rng, for_kernels=True)
+        scaler, _ = wide_scaler(points / lengths, counts, "common", rng, may_link=False)
         return scaler._replace(origin=scaler.origin * lengths, scales=scaler.scales * lengths)
     if geometry:  # a blur reaches across a gap at the seam
         geometry = geometry._replace(crossed=1.0 * (geometry.periods > 0) * (geometry.turn is None))
@@ -81,21 +57,20 @@ def bandwidth_scaler(
     return scaler._replace(scales=np.maximum(spreads, lengths)).rounded(lengths)
 
 
-def fit_with_bandwidth(
-    training: Training, lengths: Array, n_centers: int | None, side: float = 1.0
-) -> Fitting:
+def fit_with_bandwidth(training: Training, side: float = 1.0) -> Fitting:
     """Blur the rows in cells of a ``side`` in bandwidths, or in at most ``n_centers`` cells."""
     compile_beside("blur")
-    scaler = training.scaler
+    scaler, lengths = training.scaler, training.request.bandwidths
+    assert lengths is not None
     width = lengths[0] / scaler.scales[0]
     if scaler.directions is not None:
         width *= np.linalg.norm(scaler.directions[:, 0])
-    refit = partial(_blurred, Widths.even(width), side, n_centers)
+    refit = partial(_blurred, Widths.even(width), side)
     return Fitting(refit(training), refit)
 
 
-def _blurred(widths: Widths, side: float, n_centers: int | None, training: Training) -> Fit:
-    size = len(training.scaler.kept)
+def _blurred(widths: Widths, side: float, training: Training) -> Fit:
+    size, n_centers = len(training.scaler.kept), training.request.n_centers
     most = n_centers or most_cells(size)
     cells, steps = gather_cells(*training.recorded, widths, side, most)
     if steps and not n_centers:

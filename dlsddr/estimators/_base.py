@@ -1,10 +1,9 @@
-"""What the three estimators share: checking, sampling, saving."""
+"""What the three estimators share: checking, reading, saving."""
 
 import operator
 from abc import ABC, abstractmethod
-from functools import partial
 from html import escape
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -12,42 +11,28 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.jit import Array
-from dlsddr.core.sample.directions import is_wide, wide_scaler
-from dlsddr.core.sample.geometry import Geometry
-from dlsddr.core.sample.observations import (
-    dequantized_observations,
-    distinct_rows,
-    plain_observations,
-)
-from dlsddr.core.sample.piles import merge_copies
 from dlsddr.core.sample.sampling import MOST_COLUMNS, Sample
-from dlsddr.core.sample.scaling import Scaling, fit_curved_scaler, fit_scaler, weighted_quantiles
-from dlsddr.engine.passes import add_exceptions, draw_sample
+from dlsddr.core.sample.scaling import weighted_quantiles
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
-from dlsddr.estimators._bandwidth import (
-    bandwidth_scaler,
-    check_bandwidth,
-    fit_with_bandwidth,
-    most_blurred_rows,
-)
-from dlsddr.estimators._findings import warn_of_copies, warn_of_piles
-from dlsddr.estimators._geometry import chart_layout, charted, check_geometry, fit_geometry
-from dlsddr.estimators._lattice import balanced_scaler
+from dlsddr.estimators._geometry import check_geometry
+from dlsddr.estimators._preparation import prepare, require_rows
 from dlsddr.estimators._records import Decoder, complete_record, damaged, to_record
-from dlsddr.estimators._routes import Fitting, suits_graph
+from dlsddr.estimators._request import Task, check_bandwidth, make_request
+from dlsddr.estimators._routes import Route
 from dlsddr.estimators._search import Search
 from dlsddr.estimators._settings import check_settings, draw_seed
 from dlsddr.estimators._table import Table, read_table
-from dlsddr.estimators._training import Training, start_training
+from dlsddr.estimators._training import Training
 from dlsddr.io.stored.model import write_model
 from dlsddr.io.stored.names import FORMAT_VERSION, Record, migrate
 from dlsddr.legacy.pickles import PublicClass, offer_released_classes, released_arrays
 
-_LEAST_ROWS = 5
-# Rows from which the scales are found, and to which the paper's preset is fitted.
-_SAMPLE_ROWS = 100_000
-_SAMPLE_VALUES = 2**24
+# A fit of fewer rows than this, in all or for each column, gets a warning. Rules of thumb.
+_FEW_ROWS, _ROWS_PER_COLUMN = 30, 5
+# Pictures show the range of so many rows, less this share at each end, plus this share of that
+# range where there are rows, and this share as a blank margin. Chosen by eye.
+_EXTENT_ROWS, _EXTENT_TAIL, _EXTENT_SLACK, _EXTENT_MARGIN = 20_000, 0.002, 0.25, 0.03
 offer_released_classes()
 
 
@@ -56,6 +41,7 @@ class Estimator(BaseEstimator, ABC):
 
     _max_features: int = MOST_COLUMNS
     _stored_name: ClassVar[str]
+    _task: ClassVar[Task]
     bandwidth: Any
     geometry: str | None
     period: Any
@@ -100,76 +86,16 @@ class Estimator(BaseEstimator, ABC):
                 "choose columns, or reduce them first with PCA."
             )
 
-    def _blurs(self, n_features: int) -> bool:
-        """Tell whether the model is the blurred rows."""
-        return self.bandwidth is not None
-
-    def _fit_with_bandwidth(self, training: Training, table: Table, side: float = 1.0) -> Fitting:
-        lengths = check_bandwidth(self.get_params(), table.points.shape[1])
-        return fit_with_bandwidth(training, cast(Array, lengths), self.n_centers, side)
-
-    def _start_fit(
-        self, X: Any, sample_weight: Any, *, for_clusters: bool = False, may_balance: bool = False
-    ) -> tuple[Training, Table, LazyRows]:
-        """Check everything that can be checked at once, then draw and prepare the sample.
-
-        Only an answer that does not depend on the columns' units ``may_balance`` them.
-        """
-        check_settings(self.get_params())
+    def _start_fit(self, X: Any, sample_weight: Any) -> tuple[Training, Route, Table, LazyRows]:
+        """Check everything that can be checked at once, then draw and prepare the sample."""
+        check_settings(settings := self.get_params())
         table = read_table(X)
-        _require_rows(len(table.points), "")
-        self._check_features(table.points.shape[1])
-        source, seed = table.rows(sample_weight), draw_seed(self.random_state)
-        width, layout = table.points.shape[1], (self.geometry, self.period, table.names)
-        fitted, scaling = source, cast(Scaling, "columns" if self.standardize else "common")
-        if getattr(self, "metric", None) == "cosine":
-            fitted, layout, scaling = charted(source), chart_layout(width), "common"
-        lengths = check_bandwidth(self.get_params(), width)
-        most = self.sample_size or (lengths is not None and most_blurred_rows(width))
-        size = most or _SAMPLE_ROWS
-        size = min(size, _SAMPLE_VALUES // width) if width > MOST_COLUMNS else size
-        sample = draw_sample(fitted, size, seed)
-        unusable = "missing values" if source.weights is None else "missing values or zero weight"
-        unusable += "" if fitted is source else ", or zeros alone"
-        _require_rows(sample.n_usable, f" without {unusable}", sample.counts.sum())
-        if most and not (self.sample_size or sample.is_whole):
-            warn(
-                f"In {width} columns the bandwidth blurs a sample of {size:,} rows, as the time "
-                "grows with their square: raise sample_size for more."
-            )
-        geometry = fit_geometry(*layout, sample)
-        auto, rng = self.preset == "auto", np.random.default_rng(seed)
-        counts_piles = auto and not self._blurs(width)  # a blur takes the rows as they are
-        points, counts = _distinct(sample, geometry, counts_piles)
-        if lengths is not None:
-            scaler = bandwidth_scaler(points, counts, lengths[: points.shape[1]], geometry, rng)
-        elif geometry:
-            scaler = fit_curved_scaler(points, counts, scaling, geometry, robust=auto)
-        elif auto and for_clusters and is_wide(*points.shape):
-            scaler = wide_scaler(points, counts, scaling, rng, for_kernels=bool(self.n_centers))
-        elif auto and for_clusters:
-            scaler = fit_scaler(points, counts, scaling, robust=True, drop_redundant=True)
-            for _ in range(0 if most else width):
-                if not (larger := add_exceptions(fitted, sample, scaler, seed)):
-                    break
-                points, counts = _distinct(sample := larger, None, counts_piles)
-                scaler = fit_scaler(points, counts, scaling, robust=True, drop_redundant=True)
-        else:
-            scaler = fit_scaler(points, counts, scaling, robust=auto)
-        if lengths is None and self._blurs(width) and scaling == "common":
-            scaler = scaler.rounded(np.ones(width))
-        search = Search(self.n_folds, self.fold_average, getattr(self, "nonnegative", False))
-        whole = fitted if auto and not sample.is_whole and not most else None
-        prepare: Any = partial(dequantized_observations, max_rows=size)
-        prepare = prepare if auto and not suits_graph(scaler) else plain_observations
-        start = partial(start_training, sample, points, counts, prepare, whole, search, seed, rng)
-        training = start(scaler)
-        may_balance &= auto and scaling == "columns" and not geometry and lengths is None
-        if may_balance and (balanced := balanced_scaler(training, self.n_centers)) is not None:
-            training = start(balanced)
-        if counts_piles:
-            warn_of_piles(training, counts, table.names)
-        return training, table, source
+        require_rows(len(table.points))
+        self._check_features(width := table.points.shape[1])
+        rows, request = table.rows(sample_weight), make_request(self._task, settings, width)
+        search = Search(self.n_folds, self.fold_average, settings.get("nonnegative", False))
+        training, route = prepare(request, rows, table.names, search, draw_seed(self.random_state))
+        return training, route, table, rows
 
     def _finish_fit(self, training: Training, table: Table, **state: Any) -> None:
         """Replace what an earlier fit has learnt."""
@@ -177,8 +103,8 @@ class Estimator(BaseEstimator, ABC):
             delattr(self, name)
         state.setdefault("extent", _extent(training.sample))
         self._restore(state, table.names, training.search.results())
-        needed = 0 if suits_graph(training.scaler) else max(30, 5 * len(training.scaler.kept))
-        if (worth := training.observed.weights.sum()) < needed:
+        needed = max(_FEW_ROWS, _ROWS_PER_COLUMN * len(training.scaler.kept))
+        if (worth := training.observed.weights.sum()) < needed and not training.needs_graph:
             warn(
                 f"The data is worth about {worth:.0f} rows, too little evidence for "
                 f"{len(training.scaler.kept)} features: structure may be missed below {needed}."
@@ -308,31 +234,13 @@ class Estimator(BaseEstimator, ABC):
         return tags
 
 
-def _distinct(sample: Sample, geometry: Geometry | None, merges: bool) -> tuple[Array, Array]:
-    """Return the distinct rows, laid out flat, and their counts. It ``merges`` near copies too."""
-    flat = geometry.flatten(sample.points) if geometry else sample.points
-    points, counts = distinct_rows(flat, sample.counts)
-    if (n_rows := len(points)) < 2:
-        raise InputError("All rows are the same, so they have no density: check the columns.")
-    if merges:
-        points, counts = merge_copies(points, counts)
-        warn_of_copies(n_rows, len(points))
-    return points, counts
-
-
-def _require_rows(count: int, kind: str, repeats: float = 0) -> None:
-    if count < _LEAST_ROWS and (count < 2 or repeats < _LEAST_ROWS):
-        raise InputError(
-            f"Too few rows: found {count} sample(s){kind}, and a fit needs at least {_LEAST_ROWS}."
-        )
-
-
 def _extent(sample: Sample) -> Array:
     """Return each column's range, less its far outliers."""
-    columns, counts = np.ascontiguousarray(sample.points[:20_000].T), sample.counts[:20_000]
-    low, high = np.array([weighted_quantiles(c, counts, [0.002, 0.998]) for c in columns], float).T
-    margins = 0.25 * (high - low)
+    columns = np.ascontiguousarray(sample.points[:_EXTENT_ROWS].T)
+    counts, levels = sample.counts[:_EXTENT_ROWS], [_EXTENT_TAIL, 1 - _EXTENT_TAIL]
+    low, high = np.array([weighted_quantiles(c, counts, levels) for c in columns], float).T
+    margins = _EXTENT_SLACK * (high - low)
     low = np.maximum(low - margins, columns.min(axis=1))
     high = np.minimum(high + margins, columns.max(axis=1))
-    margins = np.where(high > low, 0.03 * (high - low), 0.5)
+    margins = np.where(high > low, _EXTENT_MARGIN * (high - low), 0.5)
     return np.c_[low - margins, high + margins]

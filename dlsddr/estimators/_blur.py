@@ -25,9 +25,8 @@ from dlsddr.engine.blur import (
 from dlsddr.engine.helper import compile_beside
 from dlsddr.engine.limits import warn_of_limit
 from dlsddr.engine.ridges import Ridge, find_meshes, find_network
-from dlsddr.estimators._routes import Fitting
 from dlsddr.estimators._search import Trial
-from dlsddr.estimators._training import Training
+from dlsddr.estimators._training import Fitting, Training
 
 # In rounding steps. A narrower blur would show the grid of recorded values.
 _LEAST_WIDTH = 0.65

@@ -13,12 +13,11 @@ from dlsddr.core.fields.paper import PaperField, PaperRecipe
 from dlsddr.core.fields.paper_clusters import Found, find_paper_clusters
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.background import measure_background
-from dlsddr.core.modes.clusters import Asked, Clustering, Clusters
+from dlsddr.core.modes.clusters import Clustering, Clusters
 from dlsddr.core.modes.tree import Level, Tree, cut_tree
 from dlsddr.core.sample.observations import Observations
 from dlsddr.engine.features import find_modes
-from dlsddr.estimators._routes import Fitting
-from dlsddr.estimators._training import Training
+from dlsddr.estimators._training import Fitting, Training
 
 # Sampled sizes this many standard errors apart are in the same order as the true ones.
 _CERTAIN = 6.0
@@ -54,7 +53,7 @@ class Finder:
         in_order &= observed.counted_share(training.distinct.weights) > 0.99
         if not in_order and training.sample.is_whole:  # it spares a reading of the input
             rows, in_order = training.distinct, True
-            labels = model.answer(self.motion, Asked(), rows.points)["label"]
+            labels = model.labels(self.motion, rows.points)
             sizes = np.bincount(labels + 1, rows.weights, len(sizes) + 1)[1:]
         replicate = partial(self._replicate_density, fitting.refit)
         return Clustered(state | {"unit": training.unit}, sizes if in_order else None, replicate)

@@ -6,13 +6,12 @@ from typing import Any, cast
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from dlsddr.core.ascent.field import Motion
 from dlsddr.core.fields.graph_clusters import GraphClusters, is_in_reach
 from dlsddr.core.fields.graph_fit import describe_clusters
 from dlsddr.core.graph.agglomeration import gather_sites, join_sites
 from dlsddr.core.graph.links import NEIGHBOURS, link_rows, members
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.clusters import Asked, Clustering
+from dlsddr.core.modes.clusters import Clustering
 from dlsddr.core.modes.tree import Level, cut_tree
 from dlsddr.core.sample.observations import Observations
 from dlsddr.engine.neighbours import find_neighbours
@@ -41,7 +40,7 @@ def cluster_on_graph(finder: Finder, training: Training) -> Clustered:
     state = _fit(finder, training, rows, left_out, links)
     replicate = partial(_replicate, finder, links, kept, rows.weights, left_out)
     if training.sample.is_whole:  # it spares a reading of the input
-        labels = _labels(state["model"], finder.motion, rows)
+        labels = state["model"].labels(finder.motion, rows.points)
         sizes = np.bincount(labels, rows.weights, len(state["model"].modes))
         return Clustered(state, sizes, replicate)
     sizes = np.bincount(state["model"].peak_labels, state["tree"].sizes)
@@ -64,10 +63,6 @@ def _fit(
     return learnt | {"model": model, "unit": unit}
 
 
-def _labels(model: GraphClusters, motion: Motion, rows: Observations) -> Array:
-    return model.answer(motion, Asked(), rows.points)["label"]
-
-
 def _replicate(
     finder: Finder,
     links: csr_array,
@@ -82,7 +77,9 @@ def _replicate(
     rows = twin.observed.take(kept)
     factors = diags_array(np.sqrt(rows.weights / weights))
     other = _fit(finder, twin, rows, left_out, csr_array(factors @ links @ factors))["model"]
-    ours, theirs = (members(_labels(m, finder.motion, rows), len(m.modes)) for m in (model, other))
+    ours, theirs = (
+        members(each.labels(finder.motion, rows.points), len(each.modes)) for each in (model, other)
+    )
     shared = (ours.T @ theirs).toarray()
     jaccard = shared / (shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared + 1e-9)
     return np.where(jaccard.max(axis=1)[:, None] > 0.5, other.modes[jaccard.argmax(axis=1)], np.nan)

@@ -35,9 +35,9 @@ from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import Observations
 from dlsddr.engine.search import sum_over_rows
 from dlsddr.engine.splitting import split_gaussians
-from dlsddr.estimators._routes import Fitting, warn_of_seam
+from dlsddr.estimators._routes import warn_of_seam
 from dlsddr.estimators._search import Choice, Search, name_derivative
-from dlsddr.estimators._training import Training
+from dlsddr.estimators._training import Fitting, Training
 
 _PENALTIES = np.logspace(-8, 2, 21)
 # Widths are multiples of the spacing of the centres. Narrower kernels leave holes between them,
@@ -100,13 +100,14 @@ def _residual_rows(subspace: Subspace, base: DensityField, points: Array, weight
     return subspace.rows(points, weights, base.gradient(points))
 
 
-def fit_with_kernels(training: Training, n_centers: int | None, *, for_ridges: bool) -> Fitting:
+def fit_with_kernels(training: Training) -> Fitting:
     """Fit a base, and correct it with kernels where held-out rows ask for that.
 
     A mixture's straight components would give a ridge corners, so for ridges it only picks the
     directions, unless the structure is too large for the kernels alone.
     """
     observed, rng, space = training.observed, training.rng, training.scaler.space
+    n_centers, for_ridges = training.request.n_centers, training.request.task == "ridges"
     # Of many rows, many components are quicker split one by one than grown together.
     is_large, wraps = observed.weights.sum() > _MANY_ROWS, bool(space.periods.any())
     few = observed.take(slice(_FEW_ROWS))
@@ -188,9 +189,7 @@ def _double_centers(
     return best
 
 
-def fit_ratios(
-    training: Training, indices: list[tuple[int, ...]], n_centers: int | None
-) -> tuple[Mixture, Ratios]:
+def fit_ratios(training: Training, indices: list[tuple[int, ...]]) -> tuple[Mixture, Ratios]:
     """Fit each ratio in ``indices`` by itself, as the ratio of a base plus a kernel sum."""
     space, rng, search = training.scaler.space, training.rng, training.search
     observed = with_images(training.observed, space, rng)
@@ -198,7 +197,7 @@ def fit_ratios(
     # A mixture suits separate lumps. It tiles a skewed or bent one, which leaves ripples.
     if separation(base, observed.points[:2000]) < 0.9:
         base = one_gaussian(observed).mixture
-    count = n_centers or _affordable(_FIRST_CENTERS, len(observed))
+    count = training.request.n_centers or _affordable(_FIRST_CENTERS, len(observed))
     centers, spacing = place_centers(observed.points, count, rng)
 
     def make_basis(index: tuple[int, ...], factor: float) -> DerivativeBasis:

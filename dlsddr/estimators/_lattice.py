@@ -7,11 +7,10 @@ import numpy as np
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.fields.spline import spline_fit
 from dlsddr.core.jit import plain
-from dlsddr.core.modes.threads import has_close_curves
 from dlsddr.core.sample.rounding import rounding_steps
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.sample.stream import Prepared, hash_rows
-from dlsddr.core.spline.cascade import Aim, Plan, make_plan
+from dlsddr.core.spline.cascade import Plan, make_plan
 from dlsddr.core.spline.lattice import lay_out
 from dlsddr.core.spline.octree import Fitted
 from dlsddr.core.spline.validation import balancing_factors
@@ -19,17 +18,16 @@ from dlsddr.engine.helper import compile_beside
 from dlsddr.engine.run import brief_tasks
 from dlsddr.engine.spline import cross_validate_spline, fit_to_all_rows
 from dlsddr.errors import warn
-from dlsddr.estimators._blur import fit_on_curves
-from dlsddr.estimators._routes import Fitting, suits_lattice
 from dlsddr.estimators._search import Trial
-from dlsddr.estimators._training import Training
+from dlsddr.estimators._training import Fitting, Training
 
 _VALIDATED_ROWS = 1024
 
 
-def balanced_scaler(training: Training, n_centers: int | None) -> Scaler | None:
-    """Return the scales that suit a lattice, unless those of the ``training`` do or it has none."""
-    if len(training.scaler.kept) < 2 or not suits_lattice(training, n_centers):
+def balanced_scaler(training: Training) -> Scaler | None:
+    """Return the scales that suit a lattice, unless the present ones do or must stay."""
+    scaler = training.scaler
+    if len(scaler.kept) < 2 or scaler.geometry or training.request.scaling == "common":
         return None
     compile_beside("lattice")
     steps = rounding_steps(training.observed.roundings)
@@ -42,15 +40,17 @@ def _first_rows(training: Training, count: int) -> Prepared:
     return Prepared(few.points, few.weights, hash_rows(plain(few.points), training.stream.seed))
 
 
-def fit_spline(training: Training, aim: Aim = "modes") -> tuple[Fitted, Plan]:
+def fit_spline(training: Training) -> tuple[Fitted, Plan]:
     if training.search.nonnegative:
         warn(
             "nonnegative has no effect on a spline, which has no kernels: "
             'give n_centers or preset="paper" for kernels.'
         )
+    compile_beside("lattice")
     lattice = lay_out(training.covered, training.scaler.space)
     step = rounding_steps(training.observed.roundings).min()
-    plan = make_plan(lattice, training.total / training.unit, step, aim)
+    n_rows, is_sensitive = training.total / training.unit, not training.request.cluster_all
+    plan = make_plan(lattice, n_rows, step, is_sensitive=is_sensitive)
 
     rows, search = _first_rows(training, _VALIDATED_ROWS), training.search
     penalties = plan.penalty * np.array([0.85, 1.4])
@@ -64,22 +64,14 @@ def fit_spline(training: Training, aim: Aim = "modes") -> tuple[Fitted, Plan]:
     return fitted, plan
 
 
-def fit_on_lattice(training: Training, aim: Aim) -> Fitting:
-    if aim == "modes" and _shows_close_curves(training) and (fitting := fit_on_curves(training)):
-        return fitting
-    fitted, plan = fit_spline(training, aim)
+def fit_on_lattice(training: Training) -> Fitting:
+    fitted, plan = fit_spline(training)
     # A replicate's heavy rows would pass for finer detail than the rows themselves have.
     deepest = len(list(fitted.spline.levels())) - 1
     plan = plan._replace(deepest=deepest, bars=plan.bars._replace(spike=2 * plan.bars.spike))
     # It is undersmoothed (Hall), so that it strays from the fit where smoothing has biased that.
     plan = plan._replace(penalty=plan.penalty / 5)
     return Fitting(spline_fit(fitted, training.scaler.space), partial(_refit, plan))
-
-
-def _shows_close_curves(training: Training) -> bool:
-    """Those that the spline blurs have few rows, and would be lost in a small share of them."""
-    points, space = training.observed.points, training.scaler.space
-    return 4 * len(points) > len(training.rows.points) and has_close_curves(space, points)
 
 
 def _refit(plan: Plan, training: Training) -> Fit:

@@ -9,10 +9,12 @@ from dlsddr.core.fields.paper import PaperField, PaperRecipe
 from dlsddr.core.jit import Array
 from dlsddr.core.ratios.basis import DerivativeBasis, Rows
 from dlsddr.core.ratios.centers import median_distances
+from dlsddr.core.ratios.curved import with_images
 from dlsddr.core.ratios.selection import fold_slices
-from dlsddr.core.sample.observations import Observations
 from dlsddr.engine.search import total_moments
-from dlsddr.estimators._search import Search, name_derivative
+from dlsddr.estimators._routes import warn_of_seam
+from dlsddr.estimators._search import name_derivative
+from dlsddr.estimators._training import Training
 
 _N_CENTERS = 100
 _SEARCH_ROWS = 10_000
@@ -31,16 +33,16 @@ RIDGE_GRID = Grid(np.logspace(-0.3, 1, 10).tolist(), np.logspace(-4, 0, 10), 0)
 
 
 def fit_ratios(
-    observed: Observations,
-    indices: list[tuple[int, ...]],
-    grid: Grid,
-    search: Search,
-    n_centers: int | None,
-    rng: np.random.Generator,
-    *,
-    for_climbing: bool,
+    training: Training, indices: list[tuple[int, ...]]
 ) -> tuple[PaperField, PaperRecipe]:
-    """Fit the ratios ``indices``. ``for_climbing`` sets alpha to zero in the gradient."""
+    """Fit the ratios ``indices``. For modes and ridges, alpha is zero in the gradient."""
+    observed, search, rng = training.observed, training.search, training.rng
+    task, n_centers = training.request.task, training.request.n_centers
+    grid, for_climbing = CLUSTER_GRID if task == "modes" else RIDGE_GRID, task != "ratios"
+    if for_climbing:
+        warn_of_seam(training)
+    else:
+        observed = with_images(observed, training.scaler.space, rng)
     rows = Rows(observed.points, observed.weights, np.zeros(len(observed)))
     searched = rows.take(slice(_SEARCH_ROWS))
     count = len(searched.points)

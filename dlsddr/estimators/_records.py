@@ -12,11 +12,10 @@ from sklearn.utils.validation import check_is_fitted
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.blur.ratios import BlurredRatios
 from dlsddr.core.fields.blurred import BlurredField
-from dlsddr.core.fields.end_points import EndPoints
 from dlsddr.core.fields.graph_clusters import GraphClusters
 from dlsddr.core.fields.mixture import MixtureField, PiecesField
 from dlsddr.core.fields.paper import PaperField
-from dlsddr.core.fields.paper_clusters import PaperClusters
+from dlsddr.core.fields.paper_clusters import EndPoints, PaperClusters
 from dlsddr.core.fields.ridges import Ridges
 from dlsddr.core.fields.sites import SiteField
 from dlsddr.core.fields.spline import SplineField, SplineRatios

@@ -17,8 +17,7 @@ from dlsddr.core.sheets.meshes import Sheets
 from dlsddr.engine.ridges import Ridge, find_meshes, find_network
 from dlsddr.errors import warn
 from dlsddr.estimators._blur import USUAL_SIGNIFICANCE, fit_for_ridges
-from dlsddr.estimators._routes import Fitting
-from dlsddr.estimators._training import Training
+from dlsddr.estimators._training import Fitting, Training
 
 # Kernels that are fitted or steered can flatten any lump. Round ones cannot, so with those a sheet
 # may pass through clumps and streaks that are nearly round themselves.

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
+from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.observations import WILDEST, Observations
 from dlsddr.core.sample.rounding import rounding_steps
 from dlsddr.core.sample.sampling import Sample
 from dlsddr.core.sample.scaling import Scaler
-from dlsddr.core.sample.stream import Stream, find_piles, weight_of_one
+from dlsddr.core.sample.stream import Stream
 from dlsddr.engine.sweep import LazyRows
+from dlsddr.estimators._request import Request
 from dlsddr.estimators._search import Search
 
 _BLOCK_ROWS = 2**15
@@ -22,8 +24,10 @@ _BLOCK_ROWS = 2**15
 class Training(NamedTuple):
     """It holds nothing of the input but its sample, if that `is_held`, so a task can take it."""
 
+    request: Request
     sample: Sample
     scaler: Scaler
+    needs_graph: bool  # whether the structure of a wide table fills too many axes for a density
     distinct: Observations  # the sample's distinct rows as they are, weighted like `observed`
     observed: Observations
     source: LazyRows | None  # None if the sample is all that the fit may see
@@ -96,30 +100,9 @@ class Training(NamedTuple):
         return self._replace(observed=observed, distinct=distinct, stream=stream, rng=rng)
 
 
-def start_training(
-    sample: Sample,
-    points: Array,
-    counts: Array,
-    prepare: Callable[[Array, Array, np.random.Generator], Observations],
-    source: LazyRows | None,
-    search: Search,
-    seed: int,
-    rng: np.random.Generator,
-    scaler: Scaler,
-) -> Training:
-    """``points`` are the sample's distinct rows, laid out flat, and ``counts`` their weights."""
-    working, space = scaler._replace(geometry=None).enter(points), scaler.space
-    observed = replace(prepare(working, counts, rng), curvature=space.curvature)
-    weights = counts * (observed.weights.sum() / counts.sum() / observed.counted_share(counts))
-    stream = Stream(space, seed % 2**62)
-    if source is not None:
-        shares = np.ones(len(counts)) if observed.shares is None else observed.shares
-        unit = weight_of_one(sample, counts * shares, observed)
-        found = observed.roundings, observed.is_histogram, observed.atoms
-        piles = find_piles(sample, working, shares, stream.seed)
-        stream = Stream(space, stream.seed, scaler, unit, *found, piles)
-    distinct, left_out = (
-        Observations(working, weights, observed.floor),
-        scaler.left_out(points, working),
-    )
-    return Training(sample, scaler, distinct, observed, source, stream, search, rng, left_out)
+class Fitting(NamedTuple):
+    """A fit, and how to repeat it on reweighted rows with all that was chosen held fixed."""
+
+    fit: Fit
+    refit: Callable[[Training], Fit]
+    seeds: Array | None = None  # (n, D) from which to look for ridges, in place of the fit's sites

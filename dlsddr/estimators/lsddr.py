@@ -9,17 +9,17 @@ import numpy as np
 from dlsddr.core.blur.ratios import BlurredRatios
 from dlsddr.core.fields.spline import SplineField, SplineRatios
 from dlsddr.core.jit import Array
-from dlsddr.core.ratios.curved import ratios_on_sphere, with_images
+from dlsddr.core.ratios.curved import ratios_on_sphere
 from dlsddr.core.ratios.kernel_sums import derivative_indices, ratios_of_block
 from dlsddr.engine.run import stage
 from dlsddr.errors import InputError
 from dlsddr.estimators import _paper
+from dlsddr.estimators._bandwidth import fit_with_bandwidth
 from dlsddr.estimators._base import Estimator
 from dlsddr.estimators._kernels import fit_ratios
 from dlsddr.estimators._lattice import fit_spline
 from dlsddr.estimators._records import damaged
-from dlsddr.estimators._routes import suits_lattice
-from dlsddr.estimators._table import Table
+from dlsddr.estimators._routes import Route
 from dlsddr.estimators._training import Training
 
 _MAX_HESSIAN_FEATURES = 32
@@ -93,6 +93,7 @@ class LSDDR(Estimator):
     """
 
     _stored_name = "LSDDR"
+    _task = "ratios"
 
     order: int = 1
     index: tuple[int, ...] | None = None
@@ -109,26 +110,23 @@ class LSDDR(Estimator):
 
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
-            training, table, _ = self._start_fit(X, sample_weight, may_balance=True)
-            state = self._fit_ratios(training, table, self._indices(len(training.scaler.origin)))
+            training, route, table, _ = self._start_fit(X, sample_weight)
+            state = self._fit_ratios(training, route, self._indices(len(training.scaler.origin)))
         self._finish_fit(training, table, scaler=training.scaler, **state)
 
     def _fit_ratios(
-        self, training: Training, table: Table, indices: list[tuple[int, ...]]
+        self, training: Training, route: Route, indices: list[tuple[int, ...]]
     ) -> dict[str, Any]:
-        if self.bandwidth is not None:
-            blurred: Any = self._fit_with_bandwidth(training, table, _CELL_SIDE).fit.field
-            return {"ratios": BlurredRatios(blurred.pieces, np.array(indices))}
-        if self.preset == "paper":
-            observed = with_images(training.observed, training.scaler.space, training.rng)
-            settings = _paper.RIDGE_GRID, training.search, self.n_centers, training.rng
-            field, _ = _paper.fit_ratios(observed, indices, *settings, for_climbing=False)
-            return {"ratios": field.ratios}
-        # A cubic spline has three derivatives along an axis.
-        if np.max(indices) <= 3 and suits_lattice(training, self.n_centers):
-            spline = fit_spline(training)[0].spline
-            return {"ratios": SplineRatios(SplineField(spline, 0.0), np.array(indices))}
-        base, ratios = fit_ratios(training, indices, self.n_centers)
+        match route:
+            case Route.BANDWIDTH:
+                blurred: Any = fit_with_bandwidth(training, _CELL_SIDE).fit.field
+                return {"ratios": BlurredRatios(blurred.pieces, np.array(indices))}
+            case Route.PAPER:
+                return {"ratios": _paper.fit_ratios(training, indices)[0].ratios}
+            case Route.LATTICE:
+                spline = fit_spline(training)[0].spline
+                return {"ratios": SplineRatios(SplineField(spline, 0.0), np.array(indices))}
+        base, ratios = fit_ratios(training, indices)
         return {"base": base, "ratios": ratios}
 
     def predict(self, X: Any) -> Any:

@@ -19,13 +19,13 @@ from dlsddr.engine.run import stage
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
 from dlsddr.estimators import _paper
+from dlsddr.estimators._bandwidth import fit_with_bandwidth
 from dlsddr.estimators._kernels import fit_with_kernels
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
 from dlsddr.estimators._ridge_tables import filament_dataset, sheet_dataset
 from dlsddr.estimators._ridges import Traced, Tracer
-from dlsddr.estimators._routes import warn_of_seam
-from dlsddr.estimators._table import Table
+from dlsddr.estimators._routes import Route
 from dlsddr.estimators._training import Training
 
 _BAND_LEVEL = 0.9
@@ -85,6 +85,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     """
 
     _stored_name = "LSDRF"
+    _task = "ridges"
     _max_features = 32
 
     ridge_dim: int = 1
@@ -104,8 +105,8 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
 
     def _fit(self, X: Any, sample_weight: Any) -> None:
         with stage("fit"):
-            training, table, _ = self._start_fit(X, sample_weight)
-            model, curves, replicate, sheets = self._find_ridges(training, table)
+            training, route, table, _ = self._start_fit(X, sample_weight)
+            model, curves, replicate, sheets = self._find_ridges(training, route)
         probed, scaler = training.observed.points[:_PROBED_ROWS], model.scaler
         steps = model.field.move(probed, self._motion(), model.reach).steps.max()
         state: dict[str, Any] = {"model": model, "curves": curves, "n_iter": float(steps)}
@@ -116,27 +117,20 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
             state["bands"] = np.quantile(lengths, _BAND_LEVEL, axis=0)
         self._finish_fit(training, table, **state)
 
-    def _blurs(self, n_features: int) -> bool:
-        is_free = self.preset == "auto" and self.n_centers is None
-        return super()._blurs(n_features) or (is_free and n_features <= 3)
-
-    def _find_ridges(self, training: Training, table: Table) -> Traced:
+    def _find_ridges(self, training: Training, route: Route) -> Traced:
         tracer, size = Tracer(self._motion(), self.min_significance), len(training.scaler.kept)
-        if self.bandwidth is not None:
-            if self.standardize:
-                warn("standardize has no effect, as the bandwidth sets the columns' scales.")
-            return tracer.at_bandwidth(training, self._fit_with_bandwidth(training, table))
-        if self._blurs(size):
-            return tracer.in_best_blur(training)
-        if self.preset == "auto":
-            compile_beside("kernels", self.ridge_dim)
-            fitting = fit_with_kernels(training, self.n_centers, for_ridges=True)
-            return tracer.in_density(training, fitting)
-        warn_of_seam(training)
-        indices = derivative_indices(size, 1) + derivative_indices(size, 2)
-        settings = _paper.RIDGE_GRID, training.search, self.n_centers, training.rng
-        fitted = _paper.fit_ratios(training.observed, indices, *settings, for_climbing=True)
-        return tracer.by_paper(training, *fitted)
+        match route:
+            case Route.BANDWIDTH:
+                if self.standardize:
+                    warn("standardize has no effect, as the bandwidth sets the columns' scales.")
+                return tracer.at_bandwidth(training, fit_with_bandwidth(training))
+            case Route.BLUR:
+                return tracer.in_best_blur(training)
+            case Route.PAPER:
+                indices = derivative_indices(size, 1) + derivative_indices(size, 2)
+                return tracer.by_paper(training, *_paper.fit_ratios(training, indices))
+        compile_beside("kernels", self.ridge_dim)
+        return tracer.in_density(training, fit_with_kernels(training))
 
     def transform(self, X: Any) -> Any:
         """Move points onto the ridge.

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from dlsddr.core.ascent.field import Motion
 from dlsddr.core.fields.bootstrap import summarize_modes
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.background import cluster_significance, cut_above_background
+from dlsddr.core.modes.background_cut import cluster_significance, cut_above_background
 from dlsddr.core.modes.clusters import Asked, Clusters, renumbering
 from dlsddr.core.modes.ranks import Ranking, rank_heights
 from dlsddr.core.modes.tree import Level, Tree, cut_tree, is_whole, join, stable_levels
@@ -27,19 +27,15 @@ from dlsddr.engine.run import brief_tasks, compute, stage
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
 from dlsddr.estimators import _paper
+from dlsddr.estimators._bandwidth import fit_with_bandwidth
+from dlsddr.estimators._blur import fit_on_curves
 from dlsddr.estimators._clusters import Clustered, Finder
 from dlsddr.estimators._graph import cluster_on_graph
 from dlsddr.estimators._kernels import fit_with_kernels
 from dlsddr.estimators._lattice import fit_on_lattice
 from dlsddr.estimators._mover import Mover, warn_of_flagged
 from dlsddr.estimators._records import damaged
-from dlsddr.estimators._routes import (
-    Fitting,
-    are_tiny_groups,
-    suits_graph,
-    suits_lattice,
-    warn_of_seam,
-)
+from dlsddr.estimators._routes import Route
 from dlsddr.estimators._settings import check_settings
 from dlsddr.estimators._table import Table
 from dlsddr.estimators._training import Training
@@ -142,6 +138,7 @@ class LSLDGC(ClusterMixin, Mover):
     """
 
     _stored_name = "LSLDGC"
+    _task = "modes"
 
     n_clusters: int | None = None
     cluster_all: bool = True
@@ -182,16 +179,15 @@ class LSLDGC(ClusterMixin, Mover):
                 'metric="cosine" has a geometry of its own: give no geometry or period.'
             )
         with stage("fit"):
-            training, table, source = self._start_fit(
-                X, sample_weight, for_clusters=True, may_balance=True
-            )
+            training, route, table, source = self._start_fit(X, sample_weight)
             with brief_tasks(training.is_held and training.observed.points.size < _FEW_VALUES):
-                state, sizes, replicate = self._find_clusters(training, table)
+                state, sizes, replicate = self._find_clusters(training, route)
         if self.metric == "cosine":
             size = table.points.shape[1]
             state["model"] = state["model"]._replace(scaler=training.scaler._replace(cosine=size))
             state["extent"] = np.tile([-1.05, 1.05], (size, 1))
-        _tell_of_directions(training.scaler)
+        if route is not Route.GRAPH:
+            _tell_of_directions(training.scaler)
         _warn_of_cut(state.get("tree"), self.n_clusters, len(state["model"].modes))
         if not self.cluster_all:
             self._cut(state, Level(self.n_clusters))
@@ -206,26 +202,24 @@ class LSLDGC(ClusterMixin, Mover):
         self._finish_fit(training, table, **state)
         return table, source, sizes is None
 
-    def _find_clusters(self, training: Training, table: Table) -> Clustered:
+    def _find_clusters(self, training: Training, route: Route) -> Clustered:
         finder = Finder(self._motion(), self.n_clusters, self.min_cluster_size)
-        if self.bandwidth is not None:
-            return finder.in_density(training, self._fit_with_bandwidth(training, table))
-        if suits_graph(training.scaler):
-            return cluster_on_graph(finder, training)
-        if self.preset == "auto":
-            return finder.in_density(training, self._fit_density(training))
-        warn_of_seam(training)
-        indices = derivative_indices(len(training.scaler.kept), 1)
-        settings = _paper.CLUSTER_GRID, training.search, self.n_centers, training.rng
-        fitted = _paper.fit_ratios(training.observed, indices, *settings, for_climbing=True)
-        return finder.by_paper(training, *fitted)
-
-    def _fit_density(self, training: Training) -> Fitting:
-        if suits_lattice(training, self.n_centers) and not are_tiny_groups(training):
-            compile_beside("lattice")
-            return fit_on_lattice(training, "modes" if self.cluster_all else "clumps")
-        compile_beside("kernels")
-        return fit_with_kernels(training, self.n_centers, for_ridges=False)
+        match route:
+            case Route.PAPER:
+                indices = derivative_indices(len(training.scaler.kept), 1)
+                return finder.by_paper(training, *_paper.fit_ratios(training, indices))
+            case Route.GRAPH:
+                return cluster_on_graph(finder, training)
+            case Route.BANDWIDTH:
+                fitting = fit_with_bandwidth(training)
+            case Route.BLUR:
+                fitting = fit_on_curves(training) or fit_on_lattice(training)
+            case Route.LATTICE:
+                fitting = fit_on_lattice(training)
+            case Route.KERNEL:
+                compile_beside("kernels")
+                fitting = fit_with_kernels(training)
+        return finder.in_density(training, fitting)
 
     def _renumber(self, sizes: Array) -> Array:
         """Order the clusters by their ``sizes``; return the table of new labels by old."""
@@ -498,7 +492,7 @@ def _put_in_order(state: dict[str, Any], sizes: Array) -> Array:
 
 
 def _tell_of_directions(scaler: Scaler) -> None:
-    if scaler.directions is not None and not suits_graph(scaler):
+    if scaler.directions is not None:
         columns, count = scaler.directions.shape
         news = (
             f"The {columns:,} columns were reduced to the {count} direction(s) with most structure."

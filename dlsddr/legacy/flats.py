@@ -1,5 +1,6 @@
 """A spline with *flats*, as format 3 has it: long, thin Gaussians whose density adds to its own."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,48 @@ from dlsddr.core.ascent.density import Terms, derivatives
 from dlsddr.core.ascent.field import Motion
 from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach
 from dlsddr.core.ascent.status import Status
+from dlsddr.core.fields.mixture import PiecesField
 from dlsddr.core.fields.spline import OnSpline
-from dlsddr.core.jit import Array, plain, plain_parts
-from dlsddr.core.pieces.lookup import strongest_pieces
+from dlsddr.core.jit import Array, exp, lean_kernel, log, plain, plain_parts
+from dlsddr.core.lanes import Lanes, lanes_in, tiles_of
+from dlsddr.core.pieces.lookup import evaluate_pieces, strongest_pieces
 from dlsddr.core.pieces.pieces import Pieces, unpack
-from dlsddr.core.pieces.tree import nearest
+from dlsddr.core.spline.evaluation import evaluate_spline
 from dlsddr.core.spline.octree import Spline
+
+
+class _SumTerms(Terms):
+    """The density is the sum of the spline's and the flats'."""
+
+    def _evaluate_base(self, lanes: Lanes, count: int, order: int, is_lean: bool) -> None:
+        assert self.tree and self.pieces
+        evaluate_pieces(self.pieces, lanes, count, order)
+        flats = Lanes(*(part[: tiles_of(count)].copy() for part in lanes))
+        evaluate_spline(self.tree, lanes, count, order)
+        _add_density(flats, lanes, count, order)
+
+
+@lean_kernel
+def _add_density(added: Lanes, lanes: Lanes, count: int, order: int) -> None:
+    """Make ``lanes`` hold the log of the sum of both densities."""
+    _, values, gradient, stiffness, hessian = lanes
+    for t in range(tiles_of(count)):
+        for i in range(lanes_in(t, count)):
+            gap = added.values[t, 0, i] - values[t, 0, i]
+            lesser = exp(-abs(gap)) if abs(gap) < 40 else 0.0
+            share = (1.0 if gap > 0 else lesser) / (1 + lesser)
+            height = max(added.values[t, 0, i], values[t, 0, i]) + log(1 + lesser)
+            values[t, 0, i] = values[t, 1, i] = height
+            values[t, 2, i] = 0.0 if gap > 0 else values[t, 2, i]
+            for a in range(gradient.shape[1] - 1 if order else -1, -1, -1):
+                apart = added.gradient[t, a, i] - gradient[t, a, i]
+                for b in range(a + 1):
+                    outer = (1 - share) * apart * (added.gradient[t, b, i] - gradient[t, b, i])
+                    bend = added.hessian[t, a, b, i] - hessian[t, a, b, i] + outer
+                    harder = added.stiffness[t, a, b, i] - stiffness[t, a, b, i]
+                    hessian[t, a, b, i] += share * bend
+                    stiffness[t, a, b, i] += share * harder
+                gradient[t, a, i] += share * apart
 
 
 class _Stored(NamedTuple):
@@ -26,7 +63,7 @@ class FlatsField(_Stored, OnSpline):
     """Its parts are the spline's, and then the flats."""
 
     def _terms(self) -> Terms:
-        return super()._terms()._replace(pieces=plain_parts(self.flats))
+        return _SumTerms(*super()._terms()._replace(pieces=plain_parts(self.flats)))
 
     @property
     def n_centers(self) -> int:
@@ -35,6 +72,10 @@ class FlatsField(_Stored, OnSpline):
     @property
     def n_parts(self) -> int:
         return super().n_parts + len(self.flats.weights)
+
+    @cached_property
+    def _flats_alone(self) -> PiecesField:
+        return PiecesField(self.flats)
 
     def _flats_share(self, points: Array) -> Array:
         own = derivatives(Terms(self.terms.curvature, pieces=self.terms.pieces), points, 0).height
@@ -50,7 +91,7 @@ class FlatsField(_Stored, OnSpline):
         is_doubtful = np.maximum(gone, ascent.thickness) > 3 * thickness
         loose = np.flatnonzero((ascent.status != Status.OUT_OF_REACH) & is_doubtful)
         loose = loose[self._flats_share(points[loose]) < 0.01]
-        ways = _ways_to_crests(flats, points[loose], motion.ridge_dim)
+        ways = _ways_to_crests(self._flats_alone, points[loose], motion.ridge_dim)
         lengths = np.linalg.norm(ways, axis=1) + 1e-300
         # So does one that has ended on a ridge of empty ground, with under a row that near.
         log_rows = self.log_density(ascent.ends[loose]) + points.shape[1] * np.log(lengths)
@@ -70,10 +111,11 @@ class FlatsField(_Stored, OnSpline):
         return np.where(is_flat, first + best, leaves), own
 
 
-def _ways_to_crests(flats: Pieces, points: Array, dim: int) -> Array:
+def _ways_to_crests(flats_alone: PiecesField, points: Array, dim: int) -> Array:
     """Return the way from each point to the crest of the flat whose middle is nearest."""
+    flats = flats_alone.pieces
     points = flats.space.wrap(points)
-    which, back = np.unique(nearest(flats, plain(points), np.inf), return_inverse=True)
+    which, back = np.unique(flats_alone.nearest(points), return_inverse=True)
     means, precisions = unpack(flats, which)
     values, vectors = np.linalg.eigh(precisions)
     means, limits, axes = means[back], 2 * values[back, :dim] ** -0.5, vectors.mT[back, :dim]

@@ -16,7 +16,6 @@ from dlsddr.core.modes.clusters import Answers, Asked, answer_block, renumbering
 from dlsddr.core.modes.tree import Cut, Tree
 from dlsddr.core.pieces.lookup import strongest_pieces
 from dlsddr.core.pieces.pieces import Pieces, unpack
-from dlsddr.core.pieces.tree import nearest
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.legacy.ellipsoids import first_ellipsoid
 from dlsddr.legacy.inland import Inland, find_inland
@@ -92,7 +91,7 @@ class PieceClusters(NamedTuple):
         status = np.full(len(points), Status.CONVERGED, np.int8)
         best[order], shares = strongest_pieces(pieces, groups, places)
         beyond = np.flatnonzero(best < 0)
-        best[beyond] = nearest(pieces, plain(points[beyond]), float(self.stray_distance))
+        best[beyond] = self.field.nearest(points[beyond], float(self.stray_distance))
         climbing, left = (
             (shares > 0) & (shares < (_DECISIVE_SHARE if shortcuts else 2)),
             motion.max_iter,

@@ -9,14 +9,14 @@ import numpy as np
 from dlsddr.core.ascent.field import Motion
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
-from dlsddr.core.fields.end_points import EndPoints
 from dlsddr.core.fields.mixture import MixtureField
-from dlsddr.core.fields.paper_clusters import PaperClusters
+from dlsddr.core.fields.paper_clusters import EndPoints, PaperClusters
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.clusters import Answers, Asked, answer_block, renumbering
 from dlsddr.core.modes.tree import Cut, Tree
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.legacy.ellipsoids import first_ellipsoid, group_shares
+from dlsddr.legacy.end_points import ShapedEndPoints
 from dlsddr.legacy.labels import answer
 
 _SHARED_ROWS = 2**13
@@ -68,6 +68,7 @@ class SmoothClusters(NamedTuple):
         cores = first_ellipsoid(points, self.field.base, self.core_limits * shortcuts)
         labels = np.r_[self.core_labels, -1].astype(np.int32)[cores]
         rest, status = np.flatnonzero(labels < 0), np.full(len(points), Status.CONVERGED, np.int8)
-        found = PaperClusters(*self[:5], self.modes, self.depths).answer(motion, points[rest])
+        climber = PaperClusters(*self[:5], self.modes, self.depths)
+        found = climber._replace(peaks=ShapedEndPoints(*self.peaks)).answer(motion, points[rest])
         labels[rest], status[rest] = found["label"], found["status"]
         return labels, status

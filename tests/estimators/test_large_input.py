@@ -121,7 +121,7 @@ def test_the_bootstrap_gives_errors_of_the_right_size(rng):
 @pytest.mark.long
 @pytest.mark.parametrize(("kind", "size"), [(LSLDGC, 2), (LSDRF, 2), (LSLDGC, 5)])
 def test_any_chunks_and_any_cluster_give_the_same_model(kind, size, client, rng, monkeypatch):
-    monkeypatch.setattr("dlsddr.estimators._base._SAMPLE_ROWS", 20_000)
+    monkeypatch.setattr("dlsddr.estimators._preparation._SAMPLE_ROWS", 20_000)
     X = clouds.web(5, 40_000, 2, rng)[0] if size == 2 else clouds.blobs(40_000, rng, size)[0]
     weights = rng.uniform(0.5, 2, len(X))
     with get_task_stream(client) as stream:

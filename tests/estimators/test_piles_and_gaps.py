@@ -27,7 +27,7 @@ def in_a_row(n_rows, size, rng):
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr("dlsddr.estimators._base._SAMPLE_ROWS", 3000)
+    monkeypatch.setattr("dlsddr.estimators._preparation._SAMPLE_ROWS", 3000)
 
 
 @pytest.mark.parametrize(("size", "gap"), [(2, 60), (2, 1e4), (5, 1e7)])

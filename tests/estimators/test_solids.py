@@ -44,7 +44,7 @@ def test_a_point_far_from_a_thin_curve_still_lands_on_it(rng):
 @pytest.mark.long
 def test_thin_curves_are_the_same_on_any_chunks_and_from_some_tiles(rng, monkeypatch):
     X, truth = solids.bundle("sagging", 1500, rng, noise=0.02)
-    monkeypatch.setattr("dlsddr.estimators._base._SAMPLE_ROWS", 1000)
+    monkeypatch.setattr("dlsddr.estimators._preparation._SAMPLE_ROWS", 1000)
     monkeypatch.setattr("dlsddr.core.blur.widths._FEWEST_CELLS", 700)
     one, two = (fit(da.from_array(X, (rows, 3))).filaments(X) for rows in (700, 4500))
     xr.testing.assert_allclose(one, two)

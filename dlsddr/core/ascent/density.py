@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array, exp, lean_kernel, log
-from dlsddr.core.lanes import Lanes, lanes_in, locality_order, tiles_of, unload
+from dlsddr.core.jit import Array
+from dlsddr.core.lanes import Lanes, locality_order, tiles_of, unload
 from dlsddr.core.mixture.evaluation import evaluate_mixture
 from dlsddr.core.mixture.student import Mixture
 from dlsddr.core.pieces.lookup import evaluate_pieces
@@ -36,6 +36,24 @@ class Terms(NamedTuple):
         )
         return locality_order(points) if is_large else slice(None)
 
+    def evaluate(self, lanes: Lanes, count: int, order: int, *, is_lean: bool = False) -> None:
+        """Evaluate the first ``count`` points, with derivatives up to ``order``."""
+        self._evaluate_base(lanes, count, order, is_lean)
+        if self.curvature:
+            _correct_areas(self.curvature, lanes, count)
+        if self.kernels:
+            lanes.values[:, 2] = CUTOFF
+        if self.kernels and len(self.kernels.widths):
+            add_kernels(self.kernels, lanes, count, order)
+
+    def _evaluate_base(self, lanes: Lanes, count: int, order: int, is_lean: bool) -> None:
+        if self.tree:
+            evaluate_spline(self.tree, lanes, count, order)
+        elif self.pieces:
+            evaluate_pieces(self.pieces, lanes, count, order)
+        elif self.mixture:
+            evaluate_mixture(self.mixture, lanes, count, order, is_lean)
+
 
 class Values(NamedTuple):
     """What `Lanes` hold, with the points' axis first. Those of a higher order are empty."""
@@ -48,27 +66,6 @@ class Values(NamedTuple):
     hessian: Array
 
 
-def evaluate(terms: Terms, lanes: Lanes, count: int, order: int, *, is_lean: bool = False) -> None:
-    """Evaluate the first ``count`` points, with derivatives up to ``order``."""
-    curvature, tree, mixture, pieces, kernels = terms
-    if pieces:
-        evaluate_pieces(pieces, lanes, count, order)
-    if tree and pieces:
-        flats = Lanes(*(part[: tiles_of(count)].copy() for part in lanes))
-    if tree:
-        evaluate_spline(tree, lanes, count, order)
-    if tree and pieces:
-        _add_density(flats, lanes, count, order)
-    if mixture:
-        evaluate_mixture(mixture, lanes, count, order, is_lean)
-    if curvature:
-        _correct_areas(curvature, lanes, count)
-    if kernels:
-        lanes.values[:, 2] = CUTOFF
-    if kernels and len(kernels.widths):
-        add_kernels(kernels, lanes, count, order)
-
-
 def derivatives(terms: Terms, points: Array, order: int, *, is_lean: bool = False) -> Values:
     """Evaluate at ``points`` (n, D). The stiffness comes with the first ``order``, unless lean."""
     (total, size), lanes = points.shape, Lanes.make(*points.shape)
@@ -77,34 +74,11 @@ def derivatives(terms: Terms, points: Array, order: int, *, is_lean: bool = Fals
     found, axes = Values(*map(np.empty, shapes)), np.arange(size)
     lower = slice(None), np.maximum.outer(axes, axes), np.minimum.outer(axes, axes)
     for some, count in lanes.fill(points):
-        evaluate(terms, lanes, count, int(order), is_lean=is_lean)
+        terms.evaluate(lanes, count, int(order), is_lean=is_lean)
         for out, tiles in zip(found, (*lanes.values.swapaxes(0, 1), *lanes[2:]), strict=True):
             if len(out):
                 out[some] = unload(tiles[lower] if out.ndim > 2 else tiles, count)
     return found
-
-
-@lean_kernel
-def _add_density(added: Lanes, lanes: Lanes, count: int, order: int) -> None:
-    """Make ``lanes`` hold the log of the sum of both densities."""
-    _, values, gradient, stiffness, hessian = lanes
-    for t in range(tiles_of(count)):
-        for i in range(lanes_in(t, count)):
-            gap = added.values[t, 0, i] - values[t, 0, i]
-            lesser = exp(-abs(gap)) if abs(gap) < 40 else 0.0
-            share = (1.0 if gap > 0 else lesser) / (1 + lesser)
-            height = max(added.values[t, 0, i], values[t, 0, i]) + log(1 + lesser)
-            values[t, 0, i] = values[t, 1, i] = height
-            values[t, 2, i] = 0.0 if gap > 0 else values[t, 2, i]
-            for a in range(gradient.shape[1] - 1 if order else -1, -1, -1):
-                apart = added.gradient[t, a, i] - gradient[t, a, i]
-                for b in range(a + 1):
-                    outer = (1 - share) * apart * (added.gradient[t, b, i] - gradient[t, b, i])
-                    bend = added.hessian[t, a, b, i] - hessian[t, a, b, i] + outer
-                    harder = added.stiffness[t, a, b, i] - stiffness[t, a, b, i]
-                    hessian[t, a, b, i] += share * bend
-                    stiffness[t, a, b, i] += share * harder
-                gradient[t, a, i] += share * apart
 
 
 def _correct_areas(curvature: float, lanes: Lanes, count: int) -> None:

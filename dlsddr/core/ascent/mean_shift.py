@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.ascent.density import Terms, evaluate
+from dlsddr.core.ascent.density import Terms
 from dlsddr.core.ascent.status import CONVERGED, NOT_ON_RIDGE, OUT_OF_REACH, Status
 from dlsddr.core.ascent.steps import fixed_point_step, normal_step, trust_region
-from dlsddr.core.jit import LANES, Array, lean_kernel, plain, plain_parts
-from dlsddr.core.lanes import Lanes, load
+from dlsddr.core.jit import LANES, Array, lean_kernel, plain, plain_parts, take
+from dlsddr.core.lanes import Lanes, inverse_order, load
 
 # Lengths below are in units of the local length scale, which the stiffness defines.
 _MODE_TOLERANCE = 1e-4
@@ -153,7 +153,7 @@ def ascend(
         for start in range(0, len(active), room):
             rows = active[start : start + room]
             load(lanes.points, trials[start : start + (count := len(rows))])
-            evaluate(terms, lanes, count, 2 if ridge_dim else 1)
+            terms.evaluate(lanes, count, 2 if ridge_dim else 1)
             if terms.tree and not ridge_dim:
                 trust_region(*lanes[2:], count, work)
             if ridge_dim:
@@ -164,8 +164,4 @@ def ascend(
             kept += _advance(lanes, steps, rows, turn, rules, reach, state, out, *going)
         if not len(active := active[:kept]):
             break
-    if isinstance(order, slice):
-        return out
-    back = np.empty_like(order)
-    back[order] = np.arange(total)
-    return Ascent(*(field[back] for field in out))
+    return out if isinstance(order, slice) else take(out, inverse_order(order))

@@ -9,9 +9,8 @@ from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.blur.cells import Cells
 from dlsddr.core.fields.mixture import SumOfPieces
-from dlsddr.core.jit import Array, plain
+from dlsddr.core.jit import Array
 from dlsddr.core.pieces.pieces import Pieces, build_pieces
-from dlsddr.core.pieces.tree import nearest
 from dlsddr.core.sample.geometry import Space
 
 #: In the columns' own spreads. A point further from every kernel is out of reach.
@@ -44,10 +43,8 @@ class BlurredField(_Stored, SumOfPieces):
         ascent = super().move(points, motion._replace(max_iter=motion.max_iter - spare), reach)
         is_restless = (ascent.status == Status.OUT_OF_ITERATIONS) & (spare > 0)
         lost = np.flatnonzero((ascent.status == Status.OUT_OF_REACH) | is_restless)
-        pieces = self.terms.pieces
-        assert pieces is not None
-        closest = nearest(pieces, plain(pieces.space.wrap(points[lost])), FARTHEST)
-        lost, starts = lost[closest >= 0], pieces.means.T[closest[closest >= 0]]
+        closest = self.nearest(self.pieces.space.wrap(points[lost]), FARTHEST)
+        lost, starts = lost[closest >= 0], self.pieces.means.T[closest[closest >= 0]]
         starts[is_restless[lost]] = super().move(starts[is_restless[lost]], Motion(3)).ends
         again = super().move(starts, motion._replace(max_iter=spare or motion.max_iter), reach)
         for old, new in zip(ascent, again, strict=True):

@@ -8,7 +8,7 @@ from dlsddr.core.ascent.status import Status
 from dlsddr.core.fields.sites import SiteField
 from dlsddr.core.graph.links import group_means
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.clusters import Answers, Asked, Clusters
+from dlsddr.core.modes.clusters import Answers, Asked, Clusters, Located, score_rows
 from dlsddr.core.sample.neighbours import half_squares
 
 # The usual squared distance of a row from its site, in the kernels' variances. The true one, the
@@ -26,18 +26,16 @@ class GraphClusters(Clusters):
     field: SiteField  # type: ignore[assignment]
 
     def _answer_seen(self, motion: Motion, asked: Asked, rows: Array, points: Array) -> Answers:
-        needs_fits = asked.limits is not None or asked.with_membership or asked.ranking
-        if self.field.left_out is None or not needs_fits:
-            return self.answer(motion, asked, points)
-        return self.answer(
-            motion, asked, points, self.field.excess(self.scaler.left_out(rows, points))
-        )
+        excess: Array | float = 0.0
+        if self.field.left_out is not None and asked.needs_heights:
+            excess = self.field.excess(self.scaler.left_out(rows, points))
+        return score_rows(self._locate(motion, asked, points, excess), asked)
 
-    def answer(
+    def _locate(
         self, motion: Motion, asked: Asked, points: Array, excess: Array | float = 0.0
-    ) -> Answers:
+    ) -> Located:
         owners, count = self.part_labels, len(points)
-        labels, heights, leads = np.empty(count, np.int32), *np.empty((2, count), np.float32)
+        labels, heights, leads = np.empty(count, np.int32), *np.zeros((2, count), np.float32)
         with np.errstate(over="ignore", invalid="ignore"):  # such rows are out of reach
             for some, scores, term in self.field.log_kernels(points):
                 nearest = scores.argmax(axis=1)
@@ -48,19 +46,9 @@ class GraphClusters(Clusters):
                     leads[some] = best - scores.max(axis=1)
             heights = site_fits(-2 * self.field.variance * heights, points, excess)
             is_within = is_in_reach(points)
-        floors = np.full(count, -np.inf) if asked.limits is None else asked.limits[labels]
-        status = np.where(heights < floors, Status.BACKGROUND, Status.CONVERGED).astype(np.int8)
-        status[~is_within] = Status.OUT_OF_REACH
-        labels[status != Status.CONVERGED] = -1
-        found: Answers = {"label": labels, "status": status}
-        if asked.with_membership:
-            rows, found["membership"] = labels >= 0, np.zeros(count, np.float32)
-            rises = heights[rows] - floors[rows].clip(asked.floor)
-            shares = expit(leads[rows] * (_SHARPNESS / SITE_SPREAD))
-            found["membership"][rows] = shares * expit(rises)
-        if asked.ranking:
-            found["outlier_score"] = asked.ranking.outlier_scores(labels, heights, asked.limits)
-        return found
+        status = np.where(is_within, Status.CONVERGED, Status.OUT_OF_REACH).astype(np.int8)
+        labels[~is_within] = -1
+        return Located(labels, status, expit(leads * (_SHARPNESS / SITE_SPREAD)), heights)
 
     def outlines(self) -> tuple[Array, Array]:
         means, weights, variance, _ = self.field

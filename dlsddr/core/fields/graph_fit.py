@@ -16,6 +16,7 @@ from dlsddr.core.graph.links import group_means, links_between, links_within
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.background import Background
 from dlsddr.core.modes.basins import best_of_each
+from dlsddr.core.modes.even_background import likeliest_floor, storey_share
 from dlsddr.core.modes.ranks import height_quantiles
 from dlsddr.core.modes.tree import Tree, connect, join
 from dlsddr.core.sample.neighbours import half_squares
@@ -97,18 +98,12 @@ def _fit_field(rows: Observations, links: csr_array) -> tuple[SiteField, Array, 
 
 
 def _floor(field: SiteField, points: Array, fits: Array, rng: np.random.Generator) -> float:
-    """Return the fit below which a row is more likely background than not.
-
-    The background is what the rows would be with no structure: each axis shuffled by itself. Its
-    share is Storey's estimate, from the rows that fit worse than half of those.
-    """
+    """The background is what the rows would be with no structure: each axis shuffled by itself."""
     shuffled = rng.permuted(points[:_SHUFFLED_ROWS], axis=0)
     heights = [scores.max(axis=1) + term for _, scores, term in field.log_kernels(shuffled)]
-    ground = np.sort(site_fits(-2 * field.variance * np.concatenate(heights), shuffled))
-    below = np.searchsorted(np.sort(fits), ground) / len(fits)
-    share = min(2 * below[len(ground) // 2], 1)
-    gains = 2 * share * np.arange(1, len(ground) + 1) / len(ground) - below
-    return float(ground[gains.argmax()])
+    probes = site_fits(-2 * field.variance * np.concatenate(heights), shuffled)
+    found = probes, fits, np.full(len(fits), 1 / len(fits))
+    return likeliest_floor(*found, storey_share(*found))
 
 
 def _valleys(rows: Observations, links: csr_array, joined: Joined) -> tuple[Array, ...]:

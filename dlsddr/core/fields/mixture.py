@@ -1,10 +1,12 @@
 """The fields of the kernel route: least-squares kernels on top of a mixture."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
 from dlsddr.core.ascent.density import Terms
@@ -18,9 +20,8 @@ from dlsddr.core.mixture.student import (
 )
 from dlsddr.core.pieces.lookup import rival_pieces, strongest_pieces
 from dlsddr.core.pieces.pieces import Pieces, unpack
-from dlsddr.core.pieces.tree import nearest
 from dlsddr.core.ratios.log_density import KernelSum, no_kernels
-from dlsddr.core.sample.geometry import Space
+from dlsddr.core.sample.geometry import Space, flat_space
 from dlsddr.core.sample.observations import Observations
 
 _PROBED_ROWS = 10_000
@@ -95,12 +96,23 @@ class SumOfPieces(DensityField):
 
     n_parts = n_centers
 
+    @cached_property
+    def _index(self) -> KDTree:
+        return flat_space(len(self.pieces.means)).kd_tree(self.pieces.means.T)
+
+    def nearest(self, points: Array, limit: float = np.inf) -> Array:
+        """Return the piece whose mean is nearest to each point; -1 if none is within ``limit``."""
+        if not len(points):
+            return np.empty(0, int)
+        gaps, closest = self._index.query(np.nan_to_num(points), distance_upper_bound=limit)
+        return np.where(gaps < limit, closest, -1)
+
     def log_density(self, points: Array) -> Array:
         """Beyond all pieces, the nearest one goes on as a Gaussian."""
         order, heights = np.arange(len(points))[self.terms.order(points)], np.empty(len(points))
         heights[order] = super().log_density(points[order])
         beyond = np.flatnonzero(np.isneginf(heights))
-        closest = nearest(self.terms.pieces, plain(points[beyond]), np.inf)
+        closest = self.nearest(points[beyond])
         means, precisions = unpack(self.pieces, closest)
         offsets = self.pieces.space.between(means, points[beyond])
         distances = np.einsum("na,nab,nb->n", offsets, precisions, offsets)
@@ -114,7 +126,7 @@ class SumOfPieces(DensityField):
         found = strongest_pieces(pieces, plain(groups, np.int32), plain(points[order]))
         parts[order], shares[order] = found
         beyond, limit = np.flatnonzero(parts < 0), _STRAY_MARGIN + points.shape[1] ** 0.5
-        parts[beyond], shares[beyond] = nearest(pieces, plain(points[beyond]), limit), 1
+        parts[beyond], shares[beyond] = self.nearest(points[beyond], limit), 1
         return parts, shares
 
     def rivals(self, sites: Sites, basins: Array, which: slice) -> Array:

@@ -6,12 +6,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from dlsddr.core.ascent.field import Field, Motion
 from dlsddr.core.ascent.mean_shift import Ascent, Reach
 from dlsddr.core.ascent.status import Status
-from dlsddr.core.fields.end_points import EndPoints, collect_end_points, match_end_points
 from dlsddr.core.fields.paper import PAPER_REACH, PaperField
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.clusters import Answers, Asked, answer_block, renumbering
@@ -20,6 +20,27 @@ from dlsddr.core.sample.scaling import Scaler
 
 # End points within this share of the mean width are at the same mode.
 _MERGE_RADIUS = 0.1
+
+
+class EndPoints(NamedTuple):
+    """Every place where a climb has ended."""
+
+    places: Array  # (M, D)
+    metrics: Array  # (M, D, D) the identity over the radius; formats 1 and 2 may have any others
+
+    def match(self, ends: Array) -> Array:
+        """Return the peak within whose radius each of the ``ends`` (n, D) lies, or -1."""
+        gaps, peaks = KDTree(self.places).query(np.nan_to_num(ends, nan=1e300))
+        return np.where(gaps * self.metrics[0, 0, 0] < 1, peaks, -1)
+
+
+def collect_end_points(ends: Array, radius: float) -> EndPoints:
+    """Gather end points (n, D) into peaks of the ``radius``, in the order given."""
+    places, metric = [], np.eye(ends.shape[1])[None] / radius
+    while len(ends):
+        places.append(ends[0])
+        ends = ends[1:][~(cdist(ends[1:], ends[:1])[:, 0] < radius)]
+    return EndPoints(np.array(places), np.repeat(metric, len(places), axis=0))
 
 
 class PaperClusters(NamedTuple):
@@ -81,7 +102,7 @@ def find_paper_clusters(
 
 
 def _reached(climbs: Ascent, peaks: EndPoints) -> Array:
-    return np.where(climbs.status == Status.OUT_OF_REACH, -1, match_end_points(climbs.ends, peaks))
+    return np.where(climbs.status == Status.OUT_OF_REACH, -1, peaks.match(climbs.ends))
 
 
 def _group(places: Array, sizes: Array, radius: float, min_size: float) -> tuple[Array, Array]:

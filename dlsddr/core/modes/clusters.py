@@ -11,7 +11,8 @@ from scipy.special import expit
 from dlsddr.core.ascent.field import DensityField, Field, Motion
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
-from dlsddr.core.jit import Array
+from dlsddr.core.jit import Array, take
+from dlsddr.core.lanes import inverse_order
 from dlsddr.core.modes.ranks import Ranking
 from dlsddr.core.modes.tree import Cut, Tree
 from dlsddr.core.modes.view import View
@@ -37,6 +38,19 @@ class Asked(NamedTuple):
     shortcuts: bool = True  # or else every row climbs all the way
     view: View | None = None  # in which to place each row
     ranking: Ranking | None = None  # by which to give each row an outlier score
+
+    @property
+    def needs_heights(self) -> bool:
+        return self.limits is not None or self.with_membership or self.ranking is not None
+
+
+class Located(NamedTuple):
+    """Where a route finds each row, before any is taken as background. All have the shape (n,)."""
+
+    labels: Array
+    status: Array
+    shares: Array  # of the density at the row, that of its cluster; if membership is asked
+    heights: Array  # the log density, or what stands for it; if that is needed
 
 
 class Clustering(Protocol):
@@ -113,13 +127,11 @@ class Clusters(_Stored):
 
     def _answer_seen(self, motion: Motion, asked: Asked, rows: Array, points: Array) -> Answers:
         """The working ``points`` may leave out a column in which one of the ``rows`` is far off."""
-        found = self.answer(motion, asked, points)
+        located = self._locate(motion, asked, points)
         if self.scaler.directions is None and points.shape[1] < len(self.scaler.origin):
             is_off = self.scaler.left_out(rows, points) > _FARTHEST_OFF**2
-            for name, value in (_NO_ANSWER | {"status": Status.OUT_OF_REACH}).items():
-                if name in found:
-                    found[name][is_off] = value
-        return found
+            located.labels[is_off], located.status[is_off] = -1, Status.OUT_OF_REACH
+        return score_rows(located, asked)
 
     def outlines(self) -> tuple[Array, Array]:
         """Return each cluster's middle (C, R), and two widest axes (C, 2, R) over their spread."""
@@ -128,32 +140,20 @@ class Clusters(_Stored):
         least = np.linalg.eigvalsh(found.stiffness)[:, :1] / 30  # a flat top has no curvature
         return self.modes, (axes * np.sqrt(np.maximum(bends, least))[:, None]).mT[:, :2]
 
-    def answer(self, motion: Motion, asked: Asked, points: Array) -> Answers:
-        """Return the ``label`` and ``status`` of finite working ``points``, and if asked more."""
-        if isinstance(order := self.field.terms.order(points), slice):
-            return self._answer(motion, asked, points)
-        found, back = self._answer(motion, asked, points.take(order, axis=0)), np.empty_like(order)
-        back[order] = np.arange(len(order))
-        return {name: values.take(back) for name, values in found.items()}
+    def labels(self, motion: Motion, points: Array) -> Array:
+        """Return those of finite working ``points``."""
+        return self._locate(motion, Asked(), points).labels
 
-    def _answer(self, motion: Motion, asked: Asked, points: Array) -> Answers:
+    def _locate(self, motion: Motion, asked: Asked, points: Array) -> Located:
+        order = self.field.terms.order(points)
+        points = points if isinstance(order, slice) else points.take(order, axis=0)
         labels, status, shares = self._climb(points, motion, asked.shortcuts)
-        found = {"label": labels, "status": status}
-        if asked.limits is not None or asked.with_membership or asked.ranking:
-            heights = self.field.log_density(points)
-        if asked.limits is not None:
-            is_sunk = (labels >= 0) & (heights < asked.limits[labels])
-            labels[is_sunk], status[is_sunk] = -1, Status.BACKGROUND
-        if asked.with_membership:
-            if self.field.follows_counts:
-                rows = np.flatnonzero((labels >= 0) & (shares < _DECISIVE_SHARE))
-                shares[rows] = np.maximum(shares[rows], _shares_in_valley(self.field, points[rows]))
-            floors = asked.floor if asked.limits is None else asked.limits[labels].clip(asked.floor)
-            membership = np.where(labels >= 0, shares * expit(heights - floors), 0)
-            found["membership"] = membership.astype(np.float32)
-        if asked.ranking:
-            found["outlier_score"] = asked.ranking.outlier_scores(labels, heights, asked.limits)
-        return found
+        heights = self.field.log_density(points) if asked.needs_heights else shares
+        if asked.with_membership and self.field.follows_counts:
+            rows = np.flatnonzero((labels >= 0) & (shares < _DECISIVE_SHARE))
+            shares[rows] = np.maximum(shares[rows], _shares_in_valley(self.field, points[rows]))
+        located = Located(labels, status, shares, heights)
+        return located if isinstance(order, slice) else take(located, inverse_order(order))
 
     def _climb(self, points: Array, motion: Motion, shortcuts: bool) -> tuple[Array, Array, Array]:
         """Return the labels, the statuses, and the share that each row's cluster has at the row."""
@@ -178,6 +178,23 @@ class Clusters(_Stored):
                 break
         status[rows], status[labels < 0] = Status.OUT_OF_ITERATIONS, Status.OUT_OF_REACH
         return labels, status, np.where(labels == first, own, 1 - own)
+
+
+def score_rows(located: Located, asked: Asked) -> Answers:
+    """Take the background out of the clusters, and give the scores that are ``asked``."""
+    labels, status, shares, heights = located
+    if asked.limits is not None:
+        is_background = (labels >= 0) & (heights < asked.limits[labels])
+        labels[is_background], status[is_background] = -1, Status.BACKGROUND
+    found = {"label": labels, "status": status}
+    if asked.with_membership:
+        floors = asked.floor if asked.limits is None else asked.limits[labels].clip(asked.floor)
+        with np.errstate(invalid="ignore"):  # a row with no label may have no finite height
+            membership = np.where(labels >= 0, shares * expit(heights - floors), 0)
+        found["membership"] = membership.astype(np.float32)
+    if asked.ranking:
+        found["outlier_score"] = asked.ranking.outlier_scores(labels, heights, asked.limits)
+    return found
 
 
 def _shares_in_valley(field: DensityField, points: Array) -> Array:

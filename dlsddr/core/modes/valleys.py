@@ -101,24 +101,9 @@ def _overshoots(fit: Fit, peaks: Peaks, observed: Observations) -> Array:
             probes = peaks.places[near]
             probes[:, axis] = end
             edges[near] += fit.field.log_density(probes) > peaks.heights[near] - 2
-    if len(fit.space.periods) > 1 and not fit.space.periods.any():
-        edges = np.maximum(edges, 1.5 * _is_beside_rim(fit, peaks, observed.points, 3 * cells))
     # Few rows blur an edge, and leave no overshoot.
     at_edges = 0.2 * edges * min(fit.sites.weights.sum() / 10_000, 1)
     return at_edges + _stretches(fit.space, peaks.places, cells)
-
-
-def _is_beside_rim(fit: Fit, peaks: Peaks, points: Array, reaches: Array) -> Array:
-    """Look likewise straight outwards, where a round edge lies askew to the cells."""
-    middle, is_beside = points.mean(axis=0), np.zeros(len(reaches), bool)
-    rim = points[np.argsort(((points - middle) ** 2).sum(axis=1))[-500:]]
-    for some in np.array_split(np.arange(len(reaches)), len(reaches) // 4096 + 1):
-        places, ways = peaks.places[some], peaks.places[some] - middle
-        ways /= np.linalg.norm(ways, axis=1, keepdims=True) + 1e-300
-        gaps = (ways @ rim.T).max(axis=1) - (ways * places).sum(axis=1)
-        falls = peaks.heights[some] - fit.field.log_density(places + gaps[:, None] * ways)
-        is_beside[some] = (np.abs(gaps) < reaches[some]) & (falls < 2)
-    return is_beside
 
 
 def _stretches(space: Space, places: Array, cells: Array) -> Array:

@@ -1,15 +1,8 @@
 """A balanced tree of boxes around pieces. Its shape follows from their number alone."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from dlsddr.core.jit import Array, inlined, kernel, lean
-
-if TYPE_CHECKING:
-    from dlsddr.core.pieces.pieces import Pieces
+from dlsddr.core.jit import Array, kernel, lean
 
 #: Pieces in a leaf.
 LEAF = 16
@@ -64,39 +57,3 @@ def _select(items: Array, order: Array, axis: int, low: int, high: int, place: i
         low, high = (i if place >= i else low), (j if place <= j else high)
         if j < place < i:
             break
-
-
-@kernel
-def nearest(pieces: Pieces, points: Array, limit: float) -> Array:
-    """Return the piece whose mean is nearest to each point, or -1 if none is within ``limit``."""
-    boxes, best = pieces.boxes, np.full(len(points), -1)
-    for i in range(len(points)):
-        least, waiting = limit * limit, [(0.0, 0, 0, (len(boxes) + 1) // 2)]
-        while waiting:
-            gap, node, first, last = waiting.pop()
-            if not gap < least:
-                continue
-            middle = (first + last) >> 1
-            for k in range(
-                first * LEAF, min(last * LEAF, len(pieces.weights)) if middle == first else 0
-            ):
-                distance = 0.0
-                for a in range(points.shape[1]):
-                    distance += (pieces.means[a, k] - points[i, a]) ** 2
-                if distance < least:
-                    least, best[i] = distance, k
-            if middle > first:
-                one, two = node + 1, node + 2 * (middle - first)
-                left = _gap(boxes, one, points, i), one, first, middle
-                right = _gap(boxes, two, points, i), two, middle, last
-                waiting.append(right if left[0] < right[0] else left)
-                waiting.append(left if left[0] < right[0] else right)
-    return best
-
-
-@inlined
-def _gap(boxes: Array, node: int, points: Array, i: int) -> float:
-    total = 0.0
-    for a in range(points.shape[1]):
-        total += max(boxes[node, 0, a] - points[i, a], points[i, a] - boxes[node, 1, a], 0.0) ** 2
-    return total

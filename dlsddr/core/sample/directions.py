@@ -35,18 +35,21 @@ def is_wide(n_rows: int, n_columns: int) -> bool:
 
 
 def wide_scaler(
-    points: Array, weights: Array, scaling: Scaling, rng: np.random.Generator, *, for_kernels: bool
-) -> Scaler:
-    """Return a scaler onto a few directions of ``points`` (n, D), or onto many for a graph."""
+    points: Array, weights: Array, scaling: Scaling, rng: np.random.Generator, *, may_link: bool
+) -> tuple[Scaler, bool]:
+    """Return a scaler onto a few directions of ``points`` (n, D), and False.
+
+    If the structure fills many and one ``may_link`` the rows, return one for a graph, and True.
+    """
     for_graph, is_deep = None, False
-    if not for_kernels and len(points) >= _FEWEST_LINKED_ROWS:
+    if may_link and len(points) >= _FEWEST_LINKED_ROWS:
         for_graph, is_deep = neighbour_scaler(points, scaling, rng)
     if for_graph and is_deep:
-        return for_graph
+        return for_graph, True
     points = points.astype(np.float64, copy=False)
     scaler = fit_scaler(points, weights, scaling, robust=True)
     scaler, is_crowded = with_directions(scaler, points, weights, rng)
-    return for_graph if for_graph and is_crowded else scaler
+    return (for_graph, True) if for_graph and is_crowded else (scaler, False)
 
 
 def with_directions(

@@ -1,7 +1,7 @@
 """Fit a patch level by level, each a correction to those above (a cascadic multigrid)."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,12 +47,11 @@ class Plan(NamedTuple):
     most_bins: int = 2**20  # of a patch, which bounds the memory of a task
 
 
-#: What a spline is fitted for. Clumps are clusters that are told from a background.
-Aim = Literal["modes", "clumps"]
+def make_plan(lattice: Lattice, n_rows: float, step: float, *, is_sensitive: bool = False) -> Plan:
+    """Plan for so many rows, whose values are rounded to a ``step``.
 
-
-def make_plan(lattice: Lattice, n_rows: float, step: float, aim: Aim = "modes") -> Plan:
-    """Plan for so many rows, whose values are rounded to a ``step``."""
+    A spline that ``is_sensitive`` shows fainter clumps, which are then tested against a background.
+    """
     # Cells much finer than that would trace its grid.
     deepest = np.clip(np.log2(lattice.cell(0).max() / max(step, 1e-9)) + 0.5, 1, DEEPEST)
     # More rows make more tests. On a line a node has fewer neighbours, so its misfit is noisier.
@@ -61,7 +60,7 @@ def make_plan(lattice: Lattice, n_rows: float, step: float, aim: Aim = "modes") 
     bar = noise * float(np.clip(2 * np.log10(n_rows / 10), 3, 6))
     # The greatest chance count grows as log n; rows that are not independent ask for more.
     bars = Bars(bar, bar / 10, noise * n_rows**0.25)
-    if aim == "clumps":  # each is tested against its ground, so chance ones do little harm
+    if is_sensitive:
         bars = Bars(*(each / 2 for each in bars))
     # The search for structure that leaves no trace has a bounded cost.
     crowd = max(np.clip(n_rows / 2**14, 16 if size == 2 else 32, 2048), n_rows / 2**18)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial import KDTree
 from scipy.stats import norm
 
-from dlsddr.core.modes.ground import find_grounds
+from dlsddr.core.modes.local_background import local_floors
 from dlsddr.core.modes.profiles import count_profiles, scan_profiles
 from dlsddr.core.modes.saddles import Saddles
 from dlsddr.core.modes.threads import (
@@ -110,7 +110,7 @@ def test_the_ground_starts_where_it_is_about_as_dense_as_the_lump(size, side, rn
         X = np.r_[rng.normal(size=(1000, size)), rng.uniform(-side / 2, side / 2, (n_ground, size))]
         heights = np.log(1000 * norm.pdf(X).prod(axis=1) + n_ground / side**size)
         labels = np.zeros(len(X), int)
-        return find_grounds(heights.max(keepdims=True), labels, heights, labels + 1.0, size)[0][0]
+        return local_floors(heights.max(keepdims=True), labels, heights, labels + 1.0, size)[0]
 
     assert floor(0) == -np.inf
     assert 1.5 < np.exp(floor(5000)) / (5000 / side**size) < 4
@@ -137,7 +137,7 @@ def test_ground_shows_by_a_dip_below_a_lump_of_any_shape(rng):
 
     def floor(heights):
         rows = np.zeros(len(heights), int), heights, np.ones(len(heights))
-        return find_grounds(np.array([13.0]), *rows, 3, only_dips=True)[0][0]
+        return local_floors(np.array([13.0]), *rows, 3, only_dips=True)[0]
 
     assert 2.7 < floor(np.r_[lump, ground]) < 4
     assert floor(lump) == floor(13 - rng.exponential(3, 3000)) == -np.inf

@@ -2,7 +2,8 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
-from dlsddr.core.modes.background import Background, cluster_significance
+from dlsddr.core.modes.background import Background
+from dlsddr.core.modes.background_cut import cluster_significance
 from dlsddr.core.modes.ranks import height_quantiles, rank_heights
 from dlsddr.core.modes.tree import Tree
 

@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 from densities import differentiate
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.spatial import KDTree
 
 from dlsddr.core.fields.mixture import PiecesField
 from dlsddr.core.pieces.lookup import _find_runs, make_near, strongest_pieces
 from dlsddr.core.pieces.pieces import Gaussians, build_pieces
-from dlsddr.core.pieces.tree import nearest
 
 
 def scattered(count, size, rng, side=4.0):
@@ -51,8 +49,9 @@ def test_derivatives_match_a_sum_over_all_pieces(size, count, rng):
 def test_beyond_all_pieces_there_is_only_a_nearest(rng):
     pieces, _ = build_pieces(*scattered(500, 3, rng))
     points = 30 * rng.normal(size=(200, 3))
-    gaps, expected = KDTree(pieces.means.T).query(points)
-    assert_array_equal(nearest(pieces, points, 40.0), np.where(gaps < 40, expected, -1))
+    distances = np.linalg.norm(points[:, None] - pieces.means.T, axis=2)
+    gaps, expected = distances.min(axis=1), distances.argmin(axis=1)
+    assert_array_equal(PiecesField(pieces).nearest(points, 40.0), np.where(gaps < 40, expected, -1))
     assert (PiecesField(pieces).at(points[gaps > 20]).height == -np.inf).all()
 
 

@@ -1,0 +1,117 @@
+"""Estimate the share of the rows that is background, and the density below which a row is that.
+
+*Probes* stand for the background: points spread evenly over the rows' convex hull or their box, or
+on the graph route rows whose columns are shuffled. Their heights are compared with the rows'.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+from scipy.special import gammaln
+
+from dlsddr.core.ascent.field import Fit
+from dlsddr.core.jit import Array
+from dlsddr.core.sample.geometry import Space
+from dlsddr.core.sample.observations import Observations
+
+# Tuned on the molecules and the pure noise of `benchmarks.accuracy`.
+#: A row is background below this many times its density. Over two, as smoothing widens a cluster.
+RATIO = 2.5
+# The share of the probes that is taken to lie clear of all clusters. More is steadier, and
+# overstates a background that clusters fill.
+_EMPTIEST = 1 / 3
+# Three such shares for the empty balls, whose estimates differ if the rows thin out.
+_BALL_SHARES = np.array([1.5, 1, 0.4]) * _EMPTIEST
+# The factor by which the hull's edge alone makes them differ. Lower takes more noise for tails.
+_EDGE_FALL = 1.5
+# In the columns' own spreads. Rows beyond would make the hull mostly void.
+_FARTHEST = 10.0
+# Limits of time. The hull and the empty balls also lose their meaning in many columns.
+_ROWS, _PROBES, _MOST_HULL_COLUMNS = 16_384, 4096, 3
+# In log area. A sphere whose projection stretches less is probed as if it were flat.
+_SLIGHT_STRETCH = 0.1
+
+
+def storey_share(probes: Array, heights: Array, weights: Array) -> float:
+    """Return the background's share of the rows, from those as low as the lowest ``probes``.
+
+    The rows have ``heights`` and ``weights`` (n,) that add up to 1. This is Storey's estimate.
+    """
+    edge = np.quantile(probes, _EMPTIEST, method="lower")
+    return min((weights[heights <= edge].sum() + 1 / len(heights)) / np.mean(probes <= edge), 1)
+
+
+def likeliest_floor(probes: Array, heights: Array, weights: Array, share: float) -> float:
+    """Return the height that puts the fewest rows on the wrong side (Bayes's rule)."""
+    probes, order = np.sort(probes), np.argsort(heights)
+    below = np.r_[0, weights[order].cumsum()][heights[order].searchsorted(probes)]
+    gains = 2 * share * np.arange(1, len(probes) + 1) / len(probes) - below
+    return float(probes[gains.argmax()])
+
+
+def even_floor(fit: Fit, observed: Observations, rng: np.random.Generator) -> float:
+    """Return the log density at which a row is as likely to be of an even background as not."""
+    rows = observed.take(slice(_ROWS))
+    is_near = np.abs(rows.points).max(axis=1) < _FARTHEST
+    rows = rows.take(is_near) if is_near.sum() > 1 else rows
+    probes, inner, log_volume = _even_probes(rows.points, fit.space, rng)
+    weights = rows.weights * inner / rows.weights.sum()
+    found = fit.field.log_density(probes), fit.field.log_density(rows.points), weights
+    if probes.shape[1] > _MOST_HULL_COLUMNS:
+        share = storey_share(*found)
+    else:  # a spline rises at each row, so its lowest parts have too few
+        log_spacing, thinning = _log_spacing(rows.points, probes, fit.space)
+        share = min(np.exp(log_volume - log_spacing) / len(rows) / thinning, 1)
+    even = np.log(RATIO * share * fit.sites.weights.sum() + 1e-300) - log_volume
+    # Where a wide component stands for the background, its own middle is higher than that.
+    return max(float(even), likeliest_floor(*found, share))
+
+
+def _log_spacing(points: Array, probes: Array, space: Space) -> tuple[float, float]:
+    """Return the log volume for each row, from the probes' empty balls, and how that thins out."""
+    size, shares = points.shape[1], _BALL_SHARES
+    gaps = space.kd_tree(points).query(probes)[0] * np.exp(-space.log_stretch(probes) / 2)
+    radii = np.quantile(gaps, 1 - shares)
+    log_balls = size / 2 * np.log(np.pi) - gammaln(size / 2 + 1) + size * np.log(radii + 1e-300)
+    fuller, middle, emptier = log_balls - np.log(-np.log(shares))
+    # An even background gives the same from any share. Tails thin out, and go on doing so.
+    return middle, np.exp(2 * np.clip(emptier - fuller - np.log(_EDGE_FALL), 0, np.log(1e4)))
+
+
+def _even_probes(
+    points: Array, space: Space, rng: np.random.Generator
+) -> tuple[Array, Array, float]:
+    """Return probes of the hull or the box, a mask of the rows within it, and its log volume."""
+    size, inner = points.shape[1], np.ones(len(points), bool)
+    if 1 < size <= _MOST_HULL_COLUMNS and not space.periods.any():
+        with suppress(QhullError):  # flat, or too few rows
+            hull = ConvexHull(points)
+            inner[hull.vertices] = False
+            if space.log_stretch(points).max() > _SLIGHT_STRETCH:
+                probes, log_area = _probe_sphere(hull, space, rng)
+                return probes, inner, log_area
+            middle = points[hull.vertices].mean(axis=0)
+            cones = points[hull.simplices] - middle
+            volumes = np.abs(np.linalg.det(cones))
+            chosen = cones[rng.choice(len(cones), _PROBES, p=volumes / volumes.sum())]
+            mixes = rng.dirichlet(np.ones(size + 1), _PROBES)[:, 1:]
+            return middle + np.einsum("nc,nca->na", mixes, chosen), inner, np.log(hull.volume)
+    inner[points.argmin(axis=0)] = inner[points.argmax(axis=0)] = size > _MOST_HULL_COLUMNS
+    low, high = points.min(axis=0), points.max(axis=0)
+    return rng.uniform(low, high, (_PROBES, size)), inner, np.log(high - low + 1e-9).sum()
+
+
+def _probe_sphere(hull: ConvexHull, space: Space, rng: np.random.Generator) -> tuple[Array, float]:
+    """Return probes of a flat ``hull`` that are even on the sphere, and its log area there."""
+    # Within the flat radius r lies the area pi s, where s = r^2 / (1 + curvature r^2).
+    widest = (hull.points**2).sum(axis=1).max()
+    cap = widest / (1 + space.curvature * widest)
+    areas, angles = cap * rng.random(4 * _PROBES), 2 * np.pi * rng.random(4 * _PROBES)
+    probes = (
+        np.sqrt(areas / (1 - space.curvature * areas))[:, None]
+        * np.c_[np.cos(angles), np.sin(angles)]
+    )
+    outside = (probes @ hull.equations[:, :2].T + hull.equations[:, 2]).max(axis=1)
+    inside = outside <= max(0, np.quantile(outside, 0.01))
+    return probes[inside][:_PROBES], float(np.log(np.pi * cap * inside.mean()))
