@@ -22,7 +22,7 @@ from dlsddr.core.ascent.mean_shift import EVERYWHERE
 from dlsddr.core.fields.mixture import MixtureField
 from dlsddr.core.mixture import em
 from dlsddr.core.mixture.student import build_mixture
-from dlsddr.core.modes.clusters import Asked
+from dlsddr.core.modes.clusters import Outputs
 from dlsddr.core.ratios.log_density import KernelSum, no_kernels
 from tests import clouds, oracle
 
@@ -112,12 +112,12 @@ def shortcut_agreement() -> pd.DataFrame:
         for size in (2, 10):
             X = make(10**6, n_features=size, random_state=0)[0]
             model = LSLDGC(random_state=0).fit(X)
-            mapper = partial(model._state["model"].mapper, model._motion())
+            mapper = partial(model._state["model"].mapper, model._ascent_options())
             start = time.perf_counter()
-            climbed = mapper(Asked(shortcuts=False))(X)["label"]
+            climbed = mapper(Outputs(shortcuts=False))(X)["label"]
             rows[f"{make.__name__}, D = {size}"] = {
                 "speed-up": (time.perf_counter() - start)
-                / best_time(lambda: mapper(Asked())(X), 1),
+                / best_time(lambda: mapper(Outputs())(X), 1),
                 "rows in a million that differ": np.sum(climbed != model.labels_),
             }
     return pd.DataFrame(rows).T
@@ -137,7 +137,9 @@ def against_the_machine() -> pd.DataFrame:
     # An exp or a log counts as 25 operations.
     for size in (2, 10, 30):
         points, shape = rng.normal(size=(20_000, size)), np.eye(size)
-        kernels = em.Kernels(np.ones(20), 0.1 * points[:20], np.tile(shape, (20, 1, 1)), shape, 8.0)
+        kernels = em.Components(
+            np.ones(20), 0.1 * points[:20], np.tile(shape, (20, 1, 1)), shape, 8.0
+        )
         model, name = (
             MixtureField(kernels.mixture, no_kernels(size)),
             f"a row and a component, D = {size}",

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from benchmarks.common import OUTPUT, quiet
-from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.field import AscentOptions
 from dlsddr.core.blur.widths import Widths, cells_at
 from dlsddr.core.filaments import evidence, network, nodes, pruning
 from dlsddr.core.sample.geometry import flat_space
@@ -22,7 +22,7 @@ def main() -> None:
     X = clouds.clumpy_web(10, 30_000, 2, rng)[0]
     rows = Prepared(X, np.ones(len(X)), np.zeros(len(X), int))
     fit = steered_fit(space, cells_at(Widths.even(0.045), space, rows, 1.2), np.zeros(2), 1, 2)
-    found = nodes.find_nodes(fit, fit.sites.places, Motion(200, 1))
+    found = nodes.find_nodes(fit, fit.sites.places, AscentOptions(200, 1))
     found = evidence.with_clumping(fit, found, near := nodes.find_neighbours(found, space))
     pairs = nodes.nearby_pairs(found, near)
     spanned = network.span(space, found, pairs, evidence.lowest_between(fit, found, pairs, 0, 1))

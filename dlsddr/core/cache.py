@@ -1,6 +1,6 @@
-"""Keep compiled code: in which folder, and so that processes compile each kernel only once.
+"""Keep compiled code: in which folder, and so that processes compile each function only once.
 
-Numba's own key is the date of one file. It misses a change to a kernel that is called from another
+Numba's own key is the date of one file. It misses a change to a function called from another
 file, and machines with different processors that fill one folder at once can swap their code.
 """
 
@@ -60,7 +60,7 @@ def _digest(module: str) -> str:
 
 @cache
 def cache_folder(module: str) -> str:
-    """Return a writable folder for the kernels of ``module``, or nothing if there is none.
+    """Return a writable folder for the compiled code of ``module``, or nothing if there is none.
 
     Numba reads only folders that it can write, so one that is prepared but read-only is copied.
     """
@@ -79,7 +79,7 @@ def cache_folder(module: str) -> str:
 
 
 def awaits_compiling(module: str) -> bool:
-    """Tell whether none of the kernels of ``module`` is kept yet, though they would be."""
+    """Tell whether no compiled code of ``module`` is kept yet, though it would be."""
     folder = cache_folder(f"dlsddr.{module}")
     is_off = getattr(numba.config, "DISABLE_JIT", False)
     return bool(folder) and not is_off and not any(Path(folder).glob("*/*.nbi"))
@@ -131,7 +131,7 @@ def _refusal() -> Any:
     from numba.core.event import Listener
 
     class Refusal(Listener):
-        """Lets a kernel load from the cache, but not compile."""
+        """Lets a compiled function load from the cache, but not compile."""
 
         thread = 0
 
@@ -146,7 +146,7 @@ def _refusal() -> Any:
 
 
 def _take_turns(dispatcher: Any, folder: str) -> None:
-    """Make a kernel say that it compiles, and wait for any process that is at it already."""
+    """Make a function say that it compiles, and wait for any process that is at it already."""
     from numba.core.event import install_listener
 
     compile_or_load, refusal = dispatcher.compile, _refusal()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlsddr.core.jit import Array, inlined, kernel
+from dlsddr.core.jit import Array, compiled, inlined
 
 _ODD, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
 
@@ -25,7 +25,7 @@ def slot_of(table: Array, keys: Array, key: int) -> int:
     return slot  # type: ignore[return-value]
 
 
-@kernel
+@compiled
 def make_table(keys: Array) -> Array:
     """Index the ``keys``: of equal ones, the last."""
     table = np.full(4 << int(np.log2(len(keys) + 1)), -1, np.int32)
@@ -39,7 +39,7 @@ def find_keys(keys: Array, wanted: Array) -> Array:
     return _find(make_table(keys), keys, wanted)
 
 
-@kernel
+@compiled
 def _find(table: Array, keys: Array, wanted: Array) -> Array:
     found = np.empty(len(wanted), np.int64)
     for k in range(len(wanted)):

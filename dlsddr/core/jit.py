@@ -13,7 +13,7 @@ from dlsddr.core.cache import cached
 
 Array = NDArray[Any]
 
-#: Points that a kernel handles side by side; inner loops run over them.
+#: Points that a compiled function handles side by side; inner loops run over them.
 LANES = 128
 
 
@@ -34,36 +34,36 @@ _OPTIONS: dict[str, Any] = {
 } | _if_known(no_cfunc_wrapper=True)
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile ``function`` on first use, and cache it wherever there is a writable place.
 
-    A kernel optimises anew all that it calls, so large ones are chained in Python, not nested.
+    Each optimises anew all that it calls, so large ones are chained in Python, not nested.
     """
     return cached(function, **_OPTIONS, **options)
 
 
-def lean_kernel(function: Callable[..., Any]) -> Any:
-    """Compile a kernel that makes no array, and so need not count references to any."""
-    return kernel(function, **_if_known(_nrt=False))
+def compiled_no_alloc(function: Callable[..., Any]) -> Any:
+    """Compile a compiled function that makes no array, and so need not count references to any."""
+    return compiled(function, **_if_known(_nrt=False))
 
 
-def inner(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile a function only where kernels call it, which takes half as long."""
+def subroutine(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function only where compiled functions call it, which takes half as long."""
     return register_jitable(**_OPTIONS, **options)(function)
 
 
-def lean(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile an inner function that makes no array."""
-    return inner(function, **_if_known(_nrt=False), **options)
+def subroutine_no_alloc(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a subroutine that makes no array."""
+    return subroutine(function, **_if_known(_nrt=False), **options)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a lean function so short that a call would cost as much as its work."""
-    return lean(function, **_if_known(forceinline=True))
+    """Compile a subroutine so short that a call would cost as much as its work."""
+    return subroutine_no_alloc(function, **_if_known(forceinline=True))
 
 
 def plain(values: Any, dtype: Any = np.float64) -> Array:
-    """Give the one array layout that kernels are compiled for."""
+    """Give the one array layout that compiled functions are compiled for."""
     return np.require(values, dtype, ["C", "W", "E"])
 
 
@@ -110,7 +110,7 @@ def exp(x: float) -> float:
     return (even + r * odd) * np.uint64(bits).view(np.float64)
 
 
-@lean
+@subroutine_no_alloc
 def log(x: float) -> float:
     """Return the natural logarithm of a positive normal ``x``, within 1e-12."""
     bits = np.float64(x).view(np.uint64) + _TO_ONE_BITS

@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import LANES, Array, inlined, kernel, lean, plain
+from dlsddr.core.jit import LANES, Array, compiled, inlined, plain, subroutine_no_alloc
+
+# Sizes that suit the processor's cache and vectors, set on `benchmarks.kernels`.
+_CACHED_VALUES, _MOST_TILES, _VECTOR, _ORDER_BITS = 2**17, 32, 16, 18
 
 
 class Lanes(NamedTuple):
@@ -22,7 +25,9 @@ class Lanes(NamedTuple):
     @classmethod
     def make(cls, count: int, size: int) -> "Lanes":
         """Make room for ``count`` points, or for as many of them as stay in the cache."""
-        tiles = max(min(tiles_of(count), 2**17 // (LANES * (size + 1) ** 2), 32), 1)
+        tiles = max(
+            min(tiles_of(count), _CACHED_VALUES // (LANES * (size + 1) ** 2), _MOST_TILES), 1
+        )
         shapes = (size,), (3,), (size,), (size, size), (size, size)
         return cls(*(np.zeros((tiles, *shape, LANES)) for shape in shapes))
 
@@ -47,10 +52,10 @@ def tiles_of(count: int) -> int:
 @inlined
 def lanes_in(tile: int, count: int) -> int:
     """Round up to whole vectors, so that every point runs the same code."""
-    return min(LANES, (count - tile * LANES + 15) // 16 * 16)
+    return min(LANES, (count - tile * LANES + _VECTOR - 1) // _VECTOR * _VECTOR)
 
 
-@kernel
+@compiled
 def load(tiles: Array, points: Array) -> None:
     for t in range(tiles_of(len(points))):
         for i in range(lanes_in(t, len(points))):
@@ -58,13 +63,13 @@ def load(tiles: Array, points: Array) -> None:
                 tiles[t, a, i] = points[np.uint64(min(t * LANES + i, len(points) - 1)), a]
 
 
-@lean
+@subroutine_no_alloc
 def add_scaled(out: Array, factor: float, values: Array, n: int) -> None:
     for i in range(n):
         out[i] += factor * values[i]
 
 
-@lean
+@subroutine_no_alloc
 def add_product(out: Array, left: Array, right: Array, n: int) -> None:
     for i in range(n):
         out[i] += left[i] * right[i]
@@ -80,12 +85,12 @@ def inverse_order(order: Array) -> Array:
 def locality_order(points: Array) -> Array:
     """Return an order in which rows that are close in the first three columns tend to be close."""
     size = min(points.shape[1], 3)
-    bits = min(len(points).bit_length(), 18) // size
+    bits = min(len(points).bit_length(), _ORDER_BITS) // size
     spread = (np.arange(2**bits)[:, None] >> np.arange(bits) & 1) << size * np.arange(bits)
     return _counting_sort(plain(points[:, :3]), spread.sum(axis=1))
 
 
-@kernel
+@compiled
 def _counting_sort(points: Array, spread: Array) -> Array:
     """Sort by Morton code. ``spread`` gives each cell's number with room between its bits."""
     (n, size), middle = points.shape, len(spread) / 2

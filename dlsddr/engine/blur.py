@@ -1,4 +1,4 @@
-"""Graphs that gather the rows in cells, blur those, and search a ladder of widths."""
+"""Graphs that gather the rows in cells, blur those, and search a series of octaves."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,7 +12,7 @@ from dlsddr.core.blur import steering
 from dlsddr.core.blur.cells import Bounded, Cells, coarsen, merge_bounded, rounded
 from dlsddr.core.blur.steering import Steering
 from dlsddr.core.blur.validation import held_out_loss, split_fold
-from dlsddr.core.blur.widths import Rung, Widths, bin_ladder, cells_at, merge_ladders
+from dlsddr.core.blur.widths import Octave, Widths, bin_octaves, cells_at, merge_octaves
 from dlsddr.core.fields.blurred import blurred_fit
 from dlsddr.core.jit import Array, concatenate
 from dlsddr.core.sample.geometry import Space
@@ -24,19 +24,19 @@ from dlsddr.engine.limits import model_bytes
 from dlsddr.engine.sweep import LazyRows
 
 
-def search_ladder(
-    rows: LazyRows, stream: Stream, ladder: Sequence[Rung], search: Callable[[Cells], Any]
+def search_octaves(
+    rows: LazyRows, stream: Stream, octaves: Sequence[Octave], search: Callable[[Cells], Any]
 ) -> tuple[Sequence[Cells], Sequence[Any]]:
-    """Return the cells of each rung, and what ``search`` finds in them, from a task for each."""
-    graph, binned = rows.each_block("bin", partial(_bin_ladder, ladder, stream), merge_ladders)
-    totals = graph.shuffle("merge-bin", merge_ladders, binned, len(ladder), 8)
+    """Return the cells of each octave, and what ``search`` finds in them, from a task for each."""
+    graph, binned = rows.each_block("bin", partial(_bin_octaves, octaves, stream), merge_octaves)
+    totals = graph.shuffle("merge-bin", merge_octaves, binned, len(octaves), 8)
     found = [graph.call("try-width", partial(_search, search), total) for total in totals]
     cells, answers = zip(*graph.run(found, "widths"), strict=True)
     return cells, answers
 
 
-def _bin_ladder(ladder: Sequence[Rung], stream: Stream, block: Block) -> list[Cells]:
-    return bin_ladder(ladder, stream.space, stream(block))
+def _bin_octaves(octaves: Sequence[Octave], stream: Stream, block: Block) -> list[Cells]:
+    return bin_octaves(octaves, stream.space, stream(block))
 
 
 def _search(search: Callable[[Cells], Any], total: list[Cells]) -> tuple[Cells, Any]:
@@ -60,50 +60,60 @@ def _bin_block(widths: Widths, side: float, most: int, stream: Stream, block: Bl
     return merge_bounded(most, Bounded(cells_at(widths, stream.space, stream(block), side)))
 
 
-def steered_fit(space: Space, cells: Cells, floor: Array, dim: int, elongation: float) -> Fit:
+def steered_fit(space: Space, cells: Cells, min_widths: Array, dim: int, elongation: float) -> Fit:
     """Blur the ``cells`` along the ridges of ``dim`` dimensions that a round blur shows."""
-    graph, held, steered = _steer(space, cells, floor, dim)
-    fit = graph.call("blur", partial(_finish, space, floor, elongation), held, *steered)
+    graph, held, steered = _steer(space, cells, min_widths, dim)
+    fit = graph.call("blur", partial(_finish, space, min_widths, elongation), held, *steered)
     return graph.run([fit], "blur")[0]
 
 
 def _steer(
-    space: Space, cells: Cells, floor: Array, dim: int
+    space: Space, cells: Cells, min_widths: Array, dim: int
 ) -> tuple[Graph, TaskRef, list[TaskRef]]:
     graph, count = Graph(), len(cells.weights)
     held, most = graph.hold("cells", cells), task_size(count)
-    pilot = graph.call("blur", partial(_pilot, space, floor), held)
+    pilot = graph.call("blur", partial(_pilot, space, min_widths), held)
     votes = graph.spread("vote", steering.cast_votes, count, most, pilot, held, dim)
     added = graph.call("merge-vote", partial(steering.add_votes, space), held, *votes)
     return graph, held, graph.spread("steer", steering.steer, count, most, added, held, dim)
 
 
-def _pilot(space: Space, floor: Array, cells: Cells) -> Any:
-    return blurred_fit(space, cells, steering.round_kernels(cells, floor, steering.PILOT)).field
+def _pilot(space: Space, min_widths: Array, cells: Cells) -> Any:
+    return blurred_fit(
+        space, cells, steering.round_kernels(cells, min_widths, steering.PILOT)
+    ).field
 
 
-def _finish(space: Space, floor: Array, elongation: float, cells: Cells, *parts: Steering) -> Fit:
-    means, kernels = steering.steered_kernels(cells, floor, concatenate(parts), elongation)
+def _finish(
+    space: Space, min_widths: Array, elongation: float, cells: Cells, *parts: Steering
+) -> Fit:
+    means, kernels = steering.steered_kernels(cells, min_widths, concatenate(parts), elongation)
     return blurred_fit(space, cells._replace(means=means), kernels)
 
 
 def cross_validate_blur(
-    space: Space, cells: Cells, floor: Array, dim: int, elongations: Array, n_folds: int
+    space: Space, cells: Cells, min_widths: Array, dim: int, elongations: Array, n_folds: int
 ) -> Array:
     """Return the held-out losses (elongation, fold) of fine ``cells``; each fold is a task."""
-    graph, score = Graph(), partial(within_task, _score_fold, space, floor, dim, elongations)
+    graph, score = Graph(), partial(within_task, _score_fold, space, min_widths, dim, elongations)
     held = graph.hold("cells", cells)
     folds = [graph.call("score-fold", score, held, fold, n_folds) for fold in range(n_folds)]
     return np.array(graph.run(folds, "folds")).T
 
 
 def _score_fold(
-    space: Space, floor: Array, dim: int, elongations: Array, cells: Cells, fold: int, n_folds: int
+    space: Space,
+    min_widths: Array,
+    dim: int,
+    elongations: Array,
+    cells: Cells,
+    fold: int,
+    n_folds: int,
 ) -> list[float]:
     fitted, held = split_fold(cells, fold, n_folds)
     if not (len(fitted.weights) and len(held.weights)):
         return [0.0] * len(elongations)
-    graph, _, steered = _steer(space, fitted := coarsen(fitted), floor, dim)
+    graph, _, steered = _steer(space, fitted := coarsen(fitted), min_widths, dim)
     parts, usual = graph.run(steered, "blur"), np.median(cells.weights)
-    fits = (_finish(space, floor, elongation, fitted, *parts) for elongation in elongations)
+    fits = (_finish(space, min_widths, elongation, fitted, *parts) for elongation in elongations)
     return [held_out_loss(fit.field, held, usual) for fit in fits]

@@ -7,7 +7,7 @@ import numpy as np
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array, concatenate
 from dlsddr.core.modes import basins, saddles
-from dlsddr.core.modes.basins import Climbs, Landscape
+from dlsddr.core.modes.basins import Climbs, Watershed
 from dlsddr.core.modes.merge_tree import merge_tree, peaks_of_parts
 from dlsddr.core.modes.saddles import Saddles
 from dlsddr.core.modes.tree import Tree
@@ -33,22 +33,22 @@ def find_modes(
     model, most = graph.hold("model", fit), task_size(count)
     climb = partial(basins.climb_sites, max_iter=max_iter, bounds=bounds)
     climbs = graph.spread("climb-sites", climb, count, most, model)
-    land = graph.call("basins", _gather_basins, model, *climbs)
-    found = graph.spread("saddles", saddles.between_sites, count, most, model, land)
-    pairs = graph.call("neighbours", partial(saddles.neighbouring_peaks, fit.space), land)
+    watershed = graph.call("basins", _gather_basins, model, *climbs)
+    found = graph.spread("saddles", saddles.between_sites, count, most, model, watershed)
+    pairs = graph.call("neighbours", partial(saddles.neighbouring_peaks, fit.space), watershed)
     found += [
         graph.call(
-            "saddles", saddles.between_peaks, model, land, pairs, slice(at, None, len(found))
+            "saddles", saddles.between_peaks, model, watershed, pairs, slice(at, None, len(found))
         )
         for at in range(len(found))
     ]
     join = partial(_join_basins, observed, min_size)
-    tree = graph.call("merge-tree", join, model, land, *found)
+    tree = graph.call("merge-tree", join, model, watershed, *found)
     joined, steps = graph.run([tree, graph.call("basins", _longest, *climbs)], "modes")
     return *joined, steps
 
 
-def _gather_basins(fit: Fit, *climbs: Climbs) -> Landscape:
+def _gather_basins(fit: Fit, *climbs: Climbs) -> Watershed:
     return basins.gather_basins(fit.sites.weights, concatenate(climbs))
 
 
@@ -57,6 +57,8 @@ def _longest(*climbs: Climbs) -> int:
 
 
 def _join_basins(
-    observed: Observations, min_size: float, fit: Fit, land: Landscape, *found: Saddles
+    observed: Observations, min_size: float, fit: Fit, watershed: Watershed, *found: Saddles
 ) -> tuple[Tree, Array]:
-    return peaks_of_parts(merge_tree(fit, land, concatenate(found), observed, min_size), fit, land)
+    return peaks_of_parts(
+        merge_tree(fit, watershed, concatenate(found), observed, min_size), fit, watershed
+    )

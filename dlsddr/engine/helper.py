@@ -10,13 +10,13 @@ from typing import Any
 
 from dlsddr.core.cache import awaits_compiling
 
-#: For each route, a module whose kernels every fit on it compiles.
+#: For each route, a module whose compiled functions every fit on it compiles.
 _MARKS = {"": "modes.tree", "lattice": "spline.evaluation", "kernels": "mixture.evaluation"}
 _MARKS["blur"] = "blur.cells"
 
 
 def compile_beside(route: str = "", ridge_dim: int = 0) -> None:
-    """Start on the kernels that all routes share, and go on with those of a ``route``."""
+    """Start on the code that all routes share, and go on with those of a ``route``."""
     if awaits_compiling(f"core.{_MARKS[route]}") and (os.cpu_count() or 1) > 1:
         with suppress(OSError, ValueError):  # the fit compiles whatever is left
             if (orders := _helper().stdin) and route:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from dask.task_spec import TaskRef
 
-from dlsddr.core.ascent.field import Fit, Motion
+from dlsddr.core.ascent.field import AscentOptions, Fit
 from dlsddr.core.filaments import evidence, network
 from dlsddr.core.filaments.bends import follow_bends
 from dlsddr.core.filaments.curves import Curves
-from dlsddr.core.filaments.evidence import Links, Threshold, Verdict
+from dlsddr.core.filaments.evidence import Assessment, Links, Threshold
 from dlsddr.core.filaments.nodes import Nodes, find_neighbours, find_nodes, nearby_pairs, thin_nodes
 from dlsddr.core.filaments.pruning import prune
 from dlsddr.core.jit import Array, concatenate, take
@@ -27,16 +27,16 @@ from dlsddr.engine.graph import Graph
 class Ridge(NamedTuple):
     """The settings of a search."""
 
-    motion: Motion
+    options: AscentOptions
     units: Array  # (D,) of the input, in which the longest comes first
     threshold: Threshold
-    roundest: float = 0.5  # of a sheet's nodes. A rounder one lies in a curve, a lump or a crossing
+    roundest: float = 0.5  # of a sheet's nodes. A rounder one lies in a curve, a blob or a crossing
 
 
-def find_network(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Curves, Verdict]:
+def find_network(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Curves, Assessment]:
     """Move the ``seeds`` (n, D) onto the ridge, and link and prune the nodes."""
     graph, space = Graph(), fit.space
-    model, nodes, near, count = _find_nodes(graph, fit, seeds, ridge.motion)
+    model, nodes, near, count = _find_nodes(graph, fit, seeds, ridge.options)
     pairs = graph.call("neighbours", nearby_pairs, nodes, near)
     lowest = _in_parts(graph, "links", evidence.lowest_between, count, model, nodes, pairs)
     pairs = graph.call("network", partial(network.span, space), nodes, pairs, lowest)
@@ -46,16 +46,16 @@ def find_network(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Curves, Verdict]
     ]
 
 
-def _curves(ridge: Ridge, fit: Fit, nodes: Nodes, links: Links) -> tuple[Curves, Verdict]:
+def _curves(ridge: Ridge, fit: Fit, nodes: Nodes, links: Links) -> tuple[Curves, Assessment]:
     pruned = prune(nodes, links, fit.space, ridge.threshold)
     curves = network.as_curves(nodes, pruned, fit.space, ridge.units)
-    return follow_bends(fit, curves, ridge.motion), pruned.verdict
+    return follow_bends(fit, curves, ridge.options), pruned.assessment
 
 
-def find_meshes(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Sheets, Verdict]:
+def find_meshes(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Sheets, Assessment]:
     """Do as `find_network` for a ridge of two dimensions."""
     graph = Graph()
-    model, nodes, _, count = _find_nodes(graph, fit, seeds, ridge.motion)
+    model, nodes, _, count = _find_nodes(graph, fit, seeds, ridge.options)
     is_kept = _in_parts(
         graph, "find-nodes", partial(is_on_sheet, ridge.roundest), count, model, nodes
     )
@@ -65,7 +65,7 @@ def find_meshes(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Sheets, Verdict]:
     faces = graph.call("triangulate", partial(_triangulate, fit.space), nodes, planes, stars)
     edges, measure = (
         graph.call("edges", _edges, faces),
-        partial(measure_edges, ridge.motion, ridge.roundest),
+        partial(measure_edges, ridge.options, ridge.roundest),
     )
     middles = _in_parts(graph, "edges", measure, count, model, nodes, planes, edges)
     mesh = graph.call("mesh", partial(_sheets, ridge), model, nodes, planes, stars, faces, middles)
@@ -88,19 +88,19 @@ def _sheets(
     stars: Stars,
     faces: Array,
     middles: Middles,
-) -> tuple[Sheets, Verdict]:
+) -> tuple[Sheets, Assessment]:
     return build_sheets(
         fit, nodes, planes, stars.plateaus, faces, middles, ridge.units, ridge.threshold
     )
 
 
 def _find_nodes(
-    graph: Graph, fit: Fit, seeds: Array, motion: Motion
+    graph: Graph, fit: Fit, seeds: Array, options: AscentOptions
 ) -> tuple[TaskRef, TaskRef, TaskRef, int]:
     """Return the model, the nodes with their clumping, their neighbours, and a number of tasks."""
     model = graph.hold("model", fit._replace(sites=None))  # type: ignore[arg-type]
     runs = np.array_split(seeds, len(seeds) // task_size(len(seeds)) + 1)
-    found = [graph.call("find-nodes", find_nodes, model, run, motion) for run in runs]
+    found = [graph.call("find-nodes", find_nodes, model, run, options) for run in runs]
     nodes = graph.call("thin-nodes", partial(_thin_nodes, fit.space), *found)
     near = graph.call("neighbours", partial(find_neighbours, space=fit.space), nodes)
     nodes = graph.call("clumping", evidence.with_clumping, model, nodes, near)

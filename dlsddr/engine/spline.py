@@ -11,7 +11,7 @@ from dlsddr.core.sample.stream import Prepared
 from dlsddr.core.spline.binning import Binner, Sources, share_bricks
 from dlsddr.core.spline.bins import Bins, merge_bins, packed
 from dlsddr.core.spline.cascade import Plan, Refined, fit_spline, refine_patch
-from dlsddr.core.spline.octree import Fitted
+from dlsddr.core.spline.octree import FittedSpline
 from dlsddr.core.spline.patches import Patch
 from dlsddr.core.spline.validation import score_fold
 from dlsddr.engine.graph import Graph
@@ -32,7 +32,7 @@ def cross_validate_spline(plans: Sequence[Plan], rows: Prepared, n_folds: int) -
     return np.transpose(graph.run(folds, "select"))
 
 
-def fit_to_all_rows(plan: Plan, rows: LazyRows, stream: Prepare) -> Fitted:
+def fit_to_all_rows(plan: Plan, rows: LazyRows, stream: Prepare) -> FittedSpline:
     size = len(plan.lattice.roots)
     # A stored brick has its corrections, and for each half a flag, a peak and a label.
     plan = plan._replace(most_bricks=model_bytes() // (4 * 4**size + 9 * 2**size))

@@ -17,13 +17,14 @@ from dlsddr.engine.blur import gather_cells, most_cells
 from dlsddr.engine.helper import compile_beside
 from dlsddr.engine.limits import warn_of_limit
 from dlsddr.errors import InputError
-from dlsddr.estimators._training import Fitting, Training
+from dlsddr.estimators._training import Refittable, Training
 
-# In many columns each row is a kernel, which every other row may meet.
+# A limit of time: in many columns each row is a kernel, which every other row may meet.
 _BLURRED_VALUES = 100_000
 # Of the columns' spread. Finer cells than this could not be told apart in double precision.
 _FINEST = 1e-12
-# In bandwidths. Two rows that lie further apart than this have a gap between them.
+# In bandwidths. Two rows that lie further apart have a gap between them, where the density is 2% of
+# their peaks'. Less would cut the tails off clusters.
 _GAP = 6.0
 
 
@@ -57,7 +58,7 @@ def bandwidth_scaler(
     return scaler._replace(scales=np.maximum(spreads, lengths)).rounded(lengths)
 
 
-def fit_with_bandwidth(training: Training, side: float = 1.0) -> Fitting:
+def fit_with_bandwidth(training: Training, side: float = 1.0) -> Refittable:
     """Blur the rows in cells of a ``side`` in bandwidths, or in at most ``n_centers`` cells."""
     compile_beside("blur")
     scaler, lengths = training.scaler, training.request.bandwidths
@@ -66,7 +67,7 @@ def fit_with_bandwidth(training: Training, side: float = 1.0) -> Fitting:
     if scaler.directions is not None:
         width *= np.linalg.norm(scaler.directions[:, 0])
     refit = partial(_blurred, Widths.even(width), side)
-    return Fitting(refit(training), refit)
+    return Refittable(refit(training), refit)
 
 
 def _blurred(widths: Widths, side: float, training: Training) -> Fit:

@@ -7,20 +7,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dlsddr.core.ascent.field import Fit, Motion
+from dlsddr.core.ascent.field import AscentOptions, Fit
 from dlsddr.core.fields.bootstrap import match_modes
 from dlsddr.core.fields.paper import PaperField, PaperRecipe
-from dlsddr.core.fields.paper_clusters import Found, find_paper_clusters
+from dlsddr.core.fields.paper_clusters import PaperFit, find_paper_clusters
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.background import measure_background
 from dlsddr.core.modes.clusters import Clustering, Clusters
-from dlsddr.core.modes.tree import Level, Tree, cut_tree
+from dlsddr.core.modes.tree import CutRule, Tree, cut_tree
 from dlsddr.core.sample.observations import Observations
 from dlsddr.engine.features import find_modes
-from dlsddr.estimators._training import Fitting, Training
+from dlsddr.estimators._training import Refittable, Training
 
-# Sampled sizes this many standard errors apart are in the same order as the true ones.
-_CERTAIN = 6.0
+# When the tree's rough sizes spare a count of all rows. Stricter values only cost that count.
+# Sizes so many standard errors, and so much in their logs, apart are in the order of the true ones.
+_CERTAIN, _LOG_APART = 6.0, 0.5
+# That needs this share of the weight not to be a pile's excess.
+_COUNTED_SHARE = 0.99
+# The rows that climb in a replicate of the paper's preset. More only find its smallest modes.
+_REPLICATE_ROWS = 5000
 
 
 class Clustered(NamedTuple):
@@ -32,7 +37,7 @@ class Clustered(NamedTuple):
 
 @dataclass(frozen=True)
 class Finder:
-    motion: Motion
+    options: AscentOptions
     n_clusters: int | None
     min_cluster_size: float | None
 
@@ -42,33 +47,35 @@ class Finder:
         size = (size * training.total if size < 1 else size) / training.unit
         return size * (1 - 1e-6)  # a cluster of exactly that size stays, whatever the rounding
 
-    def in_density(self, training: Training, fitting: Fitting) -> Clustered:
+    def in_density(self, training: Training, fitting: Refittable) -> Clustered:
         fit, observed = fitting.fit, training.observed
         model, tree, steps = self._cluster(training, fit)
         background = measure_background(fit, tree, model.part_peaks, observed, training.rng)
         state = {"model": model, "n_iter": float(steps), "tree": tree, "background": background}
         sizes = np.bincount(model.peak_labels, tree.sizes)
         # The sums are rough: a site on a border goes whole to one side, and piles are capped.
-        in_order = (np.diff(np.log(np.sort(sizes) + 1e-9)) > 0.5).all() and are_in_order(sizes)
-        in_order &= observed.counted_share(training.distinct.weights) > 0.99
+        in_order = (np.diff(np.log(np.sort(sizes) + 1e-9)) > _LOG_APART).all() and are_in_order(
+            sizes
+        )
+        in_order &= observed.counted_share(training.distinct.weights) > _COUNTED_SHARE
         if not in_order and training.sample.is_whole:  # it spares a reading of the input
             rows, in_order = training.distinct, True
-            labels = model.labels(self.motion, rows.points)
+            labels = model.labels(self.options, rows.points)
             sizes = np.bincount(labels + 1, rows.weights, len(sizes) + 1)[1:]
         replicate = partial(self._replicate_density, fitting.refit)
         return Clustered(state | {"unit": training.unit}, sizes if in_order else None, replicate)
 
     def _cluster(self, training: Training, fit: Fit) -> tuple[Clusters, Tree, int]:
-        limits = training.bounds, self.motion.max_iter, self.min_size(training)
+        limits = training.bounds, self.options.max_iter, self.min_size(training)
         tree, peaks, steps = find_modes(fit, training.observed, *limits)
-        cut = cut_tree(tree, Level(self.n_clusters))
+        cut = cut_tree(tree, CutRule(self.n_clusters))
         table = peaks, cut.labels, tree.peaks[cut.leaders], cut.depths
         return Clusters(training.scaler, fit.field, fit.reach, *table), tree, steps
 
     def _replicate_density(
         self, refit: Callable[[Training], Fit], model: Clustering, training: Training
     ) -> Array:
-        return match_modes(model, self._cluster(training, refit(training))[0], self.motion)
+        return match_modes(model, self._cluster(training, refit(training))[0], self.options)
 
     def by_paper(self, training: Training, field: PaperField, recipe: PaperRecipe) -> Clustered:
         model, sizes, steps = self._climb(training, field, training.distinct)
@@ -80,17 +87,17 @@ class Finder:
         )
         return Clustered(state, sizes if in_order else None, replicate)
 
-    def _climb(self, training: Training, field: PaperField, rows: Observations) -> Found:
-        settings = self.motion, self.min_size(training), self.n_clusters
+    def _climb(self, training: Training, field: PaperField, rows: Observations) -> PaperFit:
+        settings = self.options, self.min_size(training), self.n_clusters
         return find_paper_clusters(training.scaler, field, rows, *settings)
 
     def _replicate_paper(self, recipe: PaperRecipe, model: Clustering, training: Training) -> Array:
         observed = training.observed
-        rows = observed.take(slice(5000))
+        rows = observed.take(slice(_REPLICATE_ROWS))
         scale = observed.weights.sum() / rows.weights.sum()
-        rows = Observations(rows.points, rows.weights * scale, rows.floor)
+        rows = Observations(rows.points, rows.weights * scale, rows.min_variance)
         twin = self._climb(training, recipe.refit(observed), rows).model
-        return match_modes(model, twin, self.motion)
+        return match_modes(model, twin, self.options)
 
 
 def are_in_order(counts: Array) -> bool:

@@ -3,11 +3,13 @@
 import numpy as np
 
 from dlsddr.core.jit import Array
+from dlsddr.core.sample.rounding import DIGITS
 from dlsddr.errors import warn
 from dlsddr.estimators._training import Training
 
 # Of all rows or weight. Less than this changes no answer that is worth a warning.
 _NOTABLE = 0.02
+# The columns that one warning names.
 _MOST_NAMED = 3
 
 
@@ -32,7 +34,7 @@ def warn_of_piles(training: Training, counts: Array, names: list[str] | None) ->
     for axis, atoms in enumerate(observed.atoms):
         if atoms is None or scaler.directions is not None or scaler.geometry:
             continue
-        column, at = int(scaler.kept[axis]), training.distinct.points[:, axis].round(9)
+        column, at = int(scaler.kept[axis]), training.distinct.points[:, axis].round(DIGITS)
         rows = np.flatnonzero(np.isin(at, atoms.values))
         if (share := counts[rows].sum() / counts.sum()) > _NOTABLE:
             name = f"{names[column]!r}" if names else f"column {column}"

@@ -15,6 +15,8 @@ from dlsddr.io.table.columns import longitude_and_latitude
 
 # Degrees. Over so many, flat lengths and areas are wrong by tens of percent.
 _WIDE = 30.0
+# The share of the rows at each end that does not count for that, as outliers would.
+_TRIMMED = 0.01
 
 
 def check_geometry(geometry: str | None, period: Any, n_features: int) -> Array:
@@ -66,7 +68,7 @@ def fit_geometry(
     if periods.any():
         return fit_periods(sample.points, periods)
     if pair:
-        low, high = np.quantile(sample.points[:, pair], [0.01, 0.99], axis=0)
+        low, high = np.quantile(sample.points[:, pair], [_TRIMMED, 1 - _TRIMMED], axis=0)
         if (high - low).max() > _WIDE and (np.abs([low, high]) <= [360, 90]).all():
             warn(
                 f"{names[pair[0]]!r} and {names[pair[1]]!r} look like longitude and latitude over "

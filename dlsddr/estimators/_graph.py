@@ -8,11 +8,11 @@ from scipy.sparse import csr_array, diags_array
 
 from dlsddr.core.fields.graph_clusters import GraphClusters, is_in_reach
 from dlsddr.core.fields.graph_fit import describe_clusters
-from dlsddr.core.graph.agglomeration import gather_sites, join_sites
+from dlsddr.core.graph.agglomeration import gather_microclusters, join_microclusters
 from dlsddr.core.graph.links import NEIGHBOURS, link_rows, members
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.clusters import Clustering
-from dlsddr.core.modes.tree import Level, cut_tree
+from dlsddr.core.modes.tree import CutRule, cut_tree
 from dlsddr.core.sample.observations import Observations
 from dlsddr.engine.neighbours import find_neighbours
 from dlsddr.errors import warn
@@ -26,7 +26,7 @@ def cluster_on_graph(finder: Finder, training: Training) -> Clustered:
         "n_folds": search.n_folds != 5,
         "fold_average": search.fold_average != "mean",
         "nonnegative": search.nonnegative,
-        "update": finder.motion.by_coordinate,
+        "update": finder.options.by_coordinate,
     }
     if names := [name for name, is_given in unused.items() if is_given]:
         warn(
@@ -40,7 +40,7 @@ def cluster_on_graph(finder: Finder, training: Training) -> Clustered:
     state = _fit(finder, training, rows, left_out, links)
     replicate = partial(_replicate, finder, links, kept, rows.weights, left_out)
     if training.sample.is_whole:  # it spares a reading of the input
-        labels = state["model"].labels(finder.motion, rows.points)
+        labels = state["model"].labels(finder.options, rows.points)
         sizes = np.bincount(labels, rows.weights, len(state["model"].modes))
         return Clustered(state, sizes, replicate)
     sizes = np.bincount(state["model"].peak_labels, state["tree"].sizes)
@@ -51,13 +51,13 @@ def _fit(
     finder: Finder, training: Training, rows: Observations, left_out: Array, links: csr_array
 ) -> dict[str, Any]:
     rng = training.rng
-    joined = join_sites(links, gather_sites(links), rng)
+    joined = join_microclusters(links, gather_microclusters(links), rng)
     # Sizes are in sampled rows, however many more there are.
     unit = training.total / training.observed.weights.sum()
     min_size = finder.min_size(training) * training.unit / unit
-    found = describe_clusters(rows, left_out, links, joined, min_size, finder.motion, rng)
-    cut = cut_tree(found.tree, Level(finder.n_clusters))
-    table = found.site_peaks, cut.labels, found.tree.peaks[cut.leaders], cut.depths
+    found = describe_clusters(rows, left_out, links, joined, min_size, finder.options, rng)
+    cut = cut_tree(found.tree, CutRule(finder.n_clusters))
+    table = found.microcluster_peaks, cut.labels, found.tree.peaks[cut.leaders], cut.depths
     model = GraphClusters(training.scaler, found.field, found.reach, *table)  # type: ignore[arg-type]
     learnt = {"tree": found.tree, "background": found.background, "n_iter": float(found.steps)}
     return learnt | {"model": model, "unit": unit}
@@ -78,7 +78,8 @@ def _replicate(
     factors = diags_array(np.sqrt(rows.weights / weights))
     other = _fit(finder, twin, rows, left_out, csr_array(factors @ links @ factors))["model"]
     ours, theirs = (
-        members(each.labels(finder.motion, rows.points), len(each.modes)) for each in (model, other)
+        members(each.labels(finder.options, rows.points), len(each.modes))
+        for each in (model, other)
     )
     shared = (ours.T @ theirs).toarray()
     jaccard = shared / (shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared + 1e-9)

@@ -12,16 +12,25 @@ from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.sample.stream import Prepared, hash_rows
 from dlsddr.core.spline.cascade import Plan, make_plan
 from dlsddr.core.spline.lattice import lay_out
-from dlsddr.core.spline.octree import Fitted
+from dlsddr.core.spline.octree import FittedSpline
 from dlsddr.core.spline.validation import balancing_factors
 from dlsddr.engine.helper import compile_beside
 from dlsddr.engine.run import brief_tasks
 from dlsddr.engine.spline import cross_validate_spline, fit_to_all_rows
 from dlsddr.errors import warn
 from dlsddr.estimators._search import Trial
-from dlsddr.estimators._training import Fitting, Training
+from dlsddr.estimators._training import Refittable, Training
 
-_VALIDATED_ROWS = 1024
+# The rows on which the folds choose the penalty, and those that balance the columns. More are
+# steadier, and these fits already take most of a small table's time.
+_VALIDATED_ROWS, _BALANCED_ROWS = 1024, 4096
+# The factors on the usual penalty that the folds try. A wider range adds more of their noise.
+_PENALTY_FACTORS = np.array([0.85, 1.4])
+# Set on the coverage in `benchmarks.accuracy`; more of either gives wider errors or fewer modes.
+# A replicate is undersmoothed (Hall), so that it leaves the fit where smoothing has biased that.
+_UNDERSMOOTHING = 5
+# Its heavy rows must not pass for clumps, so a single count needs so many times the deviance.
+_REPLICATE_SPIKE = 2
 
 
 def balanced_scaler(training: Training) -> Scaler | None:
@@ -31,7 +40,7 @@ def balanced_scaler(training: Training) -> Scaler | None:
         return None
     compile_beside("lattice")
     steps = rounding_steps(training.observed.roundings)
-    factors = balancing_factors(_first_rows(training, 4 * _VALIDATED_ROWS), steps)
+    factors = balancing_factors(_first_rows(training, _BALANCED_ROWS), steps)
     return None if factors.min() == 1 else training.scaler.stretched(factors)
 
 
@@ -40,7 +49,7 @@ def _first_rows(training: Training, count: int) -> Prepared:
     return Prepared(few.points, few.weights, hash_rows(plain(few.points), training.stream.seed))
 
 
-def fit_spline(training: Training) -> tuple[Fitted, Plan]:
+def fit_spline(training: Training) -> tuple[FittedSpline, Plan]:
     if training.search.nonnegative:
         warn(
             "nonnegative has no effect on a spline, which has no kernels: "
@@ -53,7 +62,7 @@ def fit_spline(training: Training) -> tuple[Fitted, Plan]:
     plan = make_plan(lattice, n_rows, step, is_sensitive=is_sensitive)
 
     rows, search = _first_rows(training, _VALIDATED_ROWS), training.search
-    penalties = plan.penalty * np.array([0.85, 1.4])
+    penalties = plan.penalty * _PENALTY_FACTORS
     plans = [plan._replace(penalty=penalty, crowd=np.inf) for penalty in penalties]
     with brief_tasks(True):
         losses = cross_validate_spline(plans, rows, search.n_folds)
@@ -64,14 +73,15 @@ def fit_spline(training: Training) -> tuple[Fitted, Plan]:
     return fitted, plan
 
 
-def fit_on_lattice(training: Training) -> Fitting:
+def fit_on_lattice(training: Training) -> Refittable:
     fitted, plan = fit_spline(training)
     # A replicate's heavy rows would pass for finer detail than the rows themselves have.
     deepest = len(list(fitted.spline.levels())) - 1
-    plan = plan._replace(deepest=deepest, bars=plan.bars._replace(spike=2 * plan.bars.spike))
-    # It is undersmoothed (Hall), so that it strays from the fit where smoothing has biased that.
-    plan = plan._replace(penalty=plan.penalty / 5)
-    return Fitting(spline_fit(fitted, training.scaler.space), partial(_refit, plan))
+    thresholds = plan.thresholds._replace(spike=_REPLICATE_SPIKE * plan.thresholds.spike)
+    plan = plan._replace(
+        deepest=deepest, thresholds=thresholds, penalty=plan.penalty / _UNDERSMOOTHING
+    )
+    return Refittable(spline_fit(fitted, training.scaler.space), partial(_refit, plan))
 
 
 def _refit(plan: Plan, training: Training) -> Fit:

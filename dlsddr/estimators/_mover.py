@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metaestimators import available_if
 
-from dlsddr.core.ascent.field import Motion, score_block
+from dlsddr.core.ascent.field import AscentOptions, score_block
 from dlsddr.core.ascent.status import Status, describe_flagged
 from dlsddr.core.jit import Array
 from dlsddr.engine.passes import RowMapper
@@ -37,7 +37,7 @@ class Mover(Estimator):
     n_bootstrap: int
 
     @abstractmethod
-    def _motion(self) -> Motion: ...
+    def _ascent_options(self) -> AscentOptions: ...
 
     @abstractmethod
     def _row_mapper(self, *, whole: bool = False) -> RowMapper:

@@ -16,11 +16,13 @@ from dlsddr.estimators._routes import warn_of_seam
 from dlsddr.estimators._search import name_derivative
 from dlsddr.estimators._training import Training
 
+# The paper's number of centres.
 _N_CENTERS = 100
+# The rows on which the folds choose. The paper has fewer, so this only bounds the time.
 _SEARCH_ROWS = 10_000
 
 
-class Grid(NamedTuple):
+class SearchGrid(NamedTuple):
     widths: list[float]  # multiples of the median distance
     penalties: Array
     # The gradient's basis is multiplied by the width to this power. At 2 it is (c - x) k, which
@@ -28,8 +30,8 @@ class Grid(NamedTuple):
     width_power: int
 
 
-CLUSTER_GRID = Grid(np.geomspace(0.5, 5, 10).tolist(), np.logspace(-3, 0, 10), 2)
-RIDGE_GRID = Grid(np.logspace(-0.3, 1, 10).tolist(), np.logspace(-4, 0, 10), 0)
+CLUSTER_GRID = SearchGrid(np.geomspace(0.5, 5, 10).tolist(), np.logspace(-3, 0, 10), 2)
+RIDGE_GRID = SearchGrid(np.logspace(-0.3, 1, 10).tolist(), np.logspace(-4, 0, 10), 0)
 
 
 def fit_ratios(
@@ -53,7 +55,7 @@ def fit_ratios(
     picked = np.argsort(rng.exponential(size=count) / searched.weights)[: n_centers or _N_CENTERS]
     medians = median_distances(observed.points, observed.weights, rng)
     # A column far narrower than the scaler's scale would overflow single precision.
-    medians = np.maximum(medians, np.sqrt(observed.floor))
+    medians = np.maximum(medians, np.sqrt(observed.min_variance))
 
     def make_basis(index: tuple[int, ...], factor: float) -> DerivativeBasis:
         width = factor * float(np.exp(np.average(np.log(medians), weights=index)))

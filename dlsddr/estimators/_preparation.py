@@ -25,7 +25,7 @@ from dlsddr.estimators._bandwidth import bandwidth_scaler, most_blurred_rows
 from dlsddr.estimators._findings import warn_of_copies, warn_of_piles
 from dlsddr.estimators._geometry import chart_layout, charted, fit_geometry
 from dlsddr.estimators._lattice import balanced_scaler
-from dlsddr.estimators._request import Request
+from dlsddr.estimators._request import FitRequest
 from dlsddr.estimators._routes import Route, choose_route
 from dlsddr.estimators._search import Search
 from dlsddr.estimators._training import Training
@@ -46,7 +46,7 @@ class _Scaled(NamedTuple):
 
 
 def prepare(
-    request: Request, rows: LazyRows, names: list[str] | None, search: Search, seed: int
+    request: FitRequest, rows: LazyRows, names: list[str] | None, search: Search, seed: int
 ) -> tuple[Training, Route]:
     """Return what a fit starts from, and the route that it is to take."""
     layout, rng = (request.geometry, request.period, names), np.random.default_rng(seed)
@@ -72,24 +72,24 @@ def require_rows(count: int, kind: str = "", repeats: float = 0) -> None:
         )
 
 
-def _most_rows(request: Request) -> int | None:
+def _most_rows(request: FitRequest) -> int | None:
     """Return the most rows that the fit may see; None for all."""
     if request.sample_size or request.bandwidths is None:
         return request.sample_size
     return most_blurred_rows(request.n_features)
 
 
-def _sample_size(request: Request) -> int:
+def _sample_size(request: FitRequest) -> int:
     size, width = _most_rows(request) or _SAMPLE_ROWS, request.n_features
     return min(size, _SAMPLE_VALUES // width) if width > MOST_COLUMNS else size
 
 
-def _counts_piles(request: Request) -> bool:
+def _counts_piles(request: FitRequest) -> bool:
     """The paper's preset and a blur take the rows as they are."""
     return not (request.is_paper or request.blurs)
 
 
-def _draw(request: Request, rows: LazyRows, seed: int) -> Sample:
+def _draw(request: FitRequest, rows: LazyRows, seed: int) -> Sample:
     sample = draw_sample(rows, size := _sample_size(request), seed)
     unusable = "missing values" if rows.weights is None else "missing values or zero weight"
     unusable += ", or zeros alone" * (request.metric == "cosine")
@@ -102,7 +102,9 @@ def _draw(request: Request, rows: LazyRows, seed: int) -> Sample:
     return sample
 
 
-def _distinct(request: Request, sample: Sample, geometry: Geometry | None) -> tuple[Array, Array]:
+def _distinct(
+    request: FitRequest, sample: Sample, geometry: Geometry | None
+) -> tuple[Array, Array]:
     """Return the distinct rows, laid out flat, and their counts."""
     flat = geometry.flatten(sample.points) if geometry else sample.points
     points, counts = distinct_rows(flat, sample.counts)
@@ -115,7 +117,7 @@ def _distinct(request: Request, sample: Sample, geometry: Geometry | None) -> tu
 
 
 def _scale(
-    request: Request,
+    request: FitRequest,
     rows: LazyRows,
     sample: Sample,
     geometry: Geometry | None,
@@ -142,7 +144,7 @@ def _scale(
 
 
 def _without_redundant_columns(
-    request: Request, rows: LazyRows, sample: Sample, distinct: tuple[Array, Array], seed: int
+    request: FitRequest, rows: LazyRows, sample: Sample, distinct: tuple[Array, Array], seed: int
 ) -> _Scaled:
     """Rows that need a column which the sample does without join it, and so keep that column."""
     for _ in range(request.n_features + 1):
@@ -154,7 +156,7 @@ def _without_redundant_columns(
 
 
 def _start_training(
-    request: Request,
+    request: FitRequest,
     rows: LazyRows,
     scaled: _Scaled,
     search: Search,
@@ -176,7 +178,7 @@ def _start_training(
         found = observed.roundings, observed.is_histogram, observed.atoms
         piles = find_piles(sample, working, shares, stream.seed)
         stream, source = Stream(space, stream.seed, scaler, unit, *found, piles), rows
-    distinct = Observations(working, weights, observed.floor)
+    distinct = Observations(working, weights, observed.min_variance)
     views = distinct, observed, source, stream
     left_out = scaler.left_out(points, working)
     return Training(request, sample, scaler, needs_graph, *views, search, rng, left_out)

@@ -13,20 +13,20 @@ from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.blur.ratios import BlurredRatios
 from dlsddr.core.fields.blurred import BlurredField
 from dlsddr.core.fields.graph_clusters import GraphClusters
-from dlsddr.core.fields.mixture import MixtureField, PiecesField
+from dlsddr.core.fields.microclusters import MicroclusterField
+from dlsddr.core.fields.mixture import GaussianSumField, MixtureField
 from dlsddr.core.fields.paper import PaperField
 from dlsddr.core.fields.paper_clusters import EndPoints, PaperClusters
 from dlsddr.core.fields.ridges import Ridges
-from dlsddr.core.fields.sites import SiteField
 from dlsddr.core.fields.spline import SplineField, SplineRatios
 from dlsddr.core.filaments.curves import Curves
+from dlsddr.core.gaussians.boxes import LEAF
+from dlsddr.core.gaussians.truncated import GaussianSum
 from dlsddr.core.jit import Array, plain
 from dlsddr.core.mixture.student import Mixture
 from dlsddr.core.modes.background import Background
 from dlsddr.core.modes.clusters import Clusters
 from dlsddr.core.modes.tree import Tree
-from dlsddr.core.pieces.pieces import Pieces
-from dlsddr.core.pieces.tree import LEAF
 from dlsddr.core.ratios.kernel_sums import Ratios
 from dlsddr.core.ratios.log_density import KernelSum
 from dlsddr.core.sample.cosine import chart_columns
@@ -46,10 +46,19 @@ _CLASSES: dict[str, Any] = {
     for kind in (
         *(Scaler, Geometry, Space, Reach, Tree, Background, Curves, Ridges, EndPoints),
         *(Lattice, Spline, SplineField, SplineRatios, Mixture, MixtureField, KernelSum, Ratios),
-        *(Pieces, PiecesField, PaperField, Clusters, PaperClusters, PieceClusters, SmoothClusters),
-        *(SiteField, GraphClusters, Sheets, BlurredField, BlurredRatios, FlatsField),
+        *(
+            GaussianSum,
+            GaussianSumField,
+            PaperField,
+            Clusters,
+            PaperClusters,
+            PieceClusters,
+            SmoothClusters,
+        ),
+        *(MicroclusterField, GraphClusters, Sheets, BlurredField, BlurredRatios, FlatsField),
     )
 }
+# No fit has a higher derivative, and a damaged index must not start an endless recursion.
 _HIGHEST_ORDER = 100
 
 
@@ -179,11 +188,11 @@ class Decoder:
             raise damaged("its geometry does not match its columns")
         if "Q" in sizes:
             if (sizes["U"], sizes["B"]) != (kept * (kept + 1) // 2, 2 * -(-sizes["Q"] // LEAF) - 1):
-                raise damaged("its pieces do not match their index")
+                raise damaged("its Gaussians do not match their index")
         # A mixture needs a component, and the paper's model a centre.
         elif "model.field.sites" in self._arrays:
             if not sizes["Y"]:
-                raise damaged("it has no sites")
+                raise damaged("it has no microclusters")
         elif "L" not in sizes and not sizes["K" if "M" in sizes else "b"]:
             raise damaged("it has no kernels")
         if sizes.get("b") and sizes.get("M") == 0:

@@ -12,7 +12,7 @@ from dlsddr.errors import InputError
 Task = Literal["ratios", "modes", "ridges"]
 
 
-class Request(NamedTuple):
+class FitRequest(NamedTuple):
     """The last fields are the parameters of the same names, where the estimator has those."""
 
     task: Task
@@ -44,11 +44,11 @@ class Request(NamedTuple):
         return "columns" if self.standardize and self.metric != "cosine" else "common"
 
 
-def make_request(task: Task, settings: dict[str, Any], n_features: int) -> Request:
-    given = {name: value for name, value in settings.items() if name in Request._fields}
+def make_request(task: Task, settings: dict[str, Any], n_features: int) -> FitRequest:
+    given = {name: value for name, value in settings.items() if name in FitRequest._fields}
     if given.get("index") is not None:
         given["index"] = tuple(given["index"])
-    return Request(task, n_features, check_bandwidth(settings, n_features), **given)
+    return FitRequest(task, n_features, check_bandwidth(settings, n_features), **given)
 
 
 def check_bandwidth(settings: dict[str, Any], n_features: int) -> Array | None:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from dlsddr.core.ascent.field import Field, Fit, Motion
+from dlsddr.core.ascent.field import AscentOptions, Field, Fit
 from dlsddr.core.fields.paper import PAPER_REACH, PaperField, PaperRecipe
 from dlsddr.core.fields.ridges import Ridges
 from dlsddr.core.filaments.curves import Curves, no_curves
-from dlsddr.core.filaments.evidence import Threshold, Verdict
+from dlsddr.core.filaments.evidence import Assessment, Threshold
 from dlsddr.core.filaments.landings import trace_landings
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.scaling import Scaler
@@ -17,9 +17,9 @@ from dlsddr.core.sheets.meshes import Sheets
 from dlsddr.engine.ridges import Ridge, find_meshes, find_network
 from dlsddr.errors import warn
 from dlsddr.estimators._blur import USUAL_SIGNIFICANCE, fit_for_ridges
-from dlsddr.estimators._training import Fitting, Training
+from dlsddr.estimators._training import Refittable, Training
 
-# Kernels that are fitted or steered can flatten any lump. Round ones cannot, so with those a sheet
+# Kernels that are fitted or steered can flatten any blob. Round ones cannot, so with those a sheet
 # may pass through clumps and streaks that are nearly round themselves.
 _ROUNDEST_AT_BANDWIDTH = 0.9
 
@@ -33,40 +33,40 @@ class Traced(NamedTuple):
 
 @dataclass(frozen=True)
 class Tracer:
-    motion: Motion
+    options: AscentOptions
     min_significance: float
 
     def in_best_blur(self, training: Training) -> Traced:
         # A higher threshold leaves the widths alone, and so only takes ridges away.
         least = min(self.min_significance, USUAL_SIGNIFICANCE)
-        ridge = Ridge(self.motion, training.scaler.scales, Threshold(least))
+        ridge = Ridge(self.options, training.scaler.scales, Threshold(least))
         return self.in_density(training, *fit_for_ridges(training, ridge))
 
-    def at_bandwidth(self, training: Training, fitting: Fitting) -> Traced:
+    def at_bandwidth(self, training: Training, fitting: Refittable) -> Traced:
         return self.in_density(training, fitting, roundest=_ROUNDEST_AT_BANDWIDTH)
 
     def in_density(
-        self, training: Training, fitting: Fitting, *tried: Verdict, **settings: float
+        self, training: Training, fitting: Refittable, *tried: Assessment, **settings: float
     ) -> Traced:
-        """``tried`` are the verdicts on other fits of the rows, and ``settings`` of the `Ridge`."""
-        fit, dim = fitting.fit, self.motion.ridge_dim
+        """``tried`` are the assessments of other fits, and ``settings`` of the `Ridge`."""
+        fit, dim = fitting.fit, self.options.ridge_dim
         curves, sheets = no_curves(len(training.scaler.kept)), None
-        known = max((verdict.significance for verdict in tried), default=0.0)
+        known = max((assessment.significance for assessment in tried), default=0.0)
         threshold = Threshold(self.min_significance, known)
-        ridge = Ridge(self.motion, training.scaler.scales, threshold, **settings)
+        ridge = Ridge(self.options, training.scaler.scales, threshold, **settings)
         seeds = fit.sites.places if fitting.seeds is None else fitting.seeds
         if dim == 1:
-            curves, verdict = find_network(fit, seeds, ridge)
+            curves, assessment = find_network(fit, seeds, ridge)
         if dim == 2:
-            sheets, verdict = find_meshes(fit, seeds, ridge)
+            sheets, assessment = find_meshes(fit, seeds, ridge)
         if dim <= 2 and not len(sheets.faces if sheets else curves.ends):
-            self._warn_of_nothing(training.scaler, verdict, *tried)
+            self._warn_of_nothing(training.scaler, assessment, *tried)
         refit = partial(_density_field, fitting.refit)
         model = Ridges(training.scaler, fit.field, fit.reach)
         return Traced(model, curves, partial(self._shifts, refit, curves.vertices), sheets)
 
-    def _warn_of_nothing(self, scaler: Scaler, last: Verdict, *tried: Verdict) -> None:
-        kind = "curve" if self.motion.ridge_dim == 1 else "sheet"
+    def _warn_of_nothing(self, scaler: Scaler, last: Assessment, *tried: Assessment) -> None:
+        kind = "curve" if self.options.ridge_dim == 1 else "sheet"
         # A ridge that has passed at one width may yet fail in the final blur.
         failed = (each for each in tried if each.significance <= self.min_significance)
         _, place, significance, width = max([last, *failed], key=lambda each: each.significance)
@@ -88,13 +88,13 @@ class Tracer:
             Ridges(training.scaler, field, PAPER_REACH),
             no_curves(len(training.scaler.kept)),
         )
-        if self.motion.ridge_dim == 1:
+        if self.options.ridge_dim == 1:
             rows, least = training.distinct, self.min_significance
-            curves, verdict = trace_landings(
-                field, PAPER_REACH, model.scaler, self.motion, rows, least
+            curves, assessment = trace_landings(
+                field, PAPER_REACH, model.scaler, self.options, rows, least
             )
             if not len(curves.ends):
-                self._warn_of_nothing(training.scaler, verdict)
+                self._warn_of_nothing(training.scaler, assessment)
         return Traced(
             model, curves, partial(self._shifts, partial(_paper_field, recipe), curves.vertices)
         )
@@ -102,7 +102,7 @@ class Tracer:
     def _shifts(
         self, refit: Callable[[Training], Field], vertices: Array, training: Training
     ) -> Array:
-        return refit(training).move(vertices, self.motion).ends - vertices
+        return refit(training).move(vertices, self.options).ends - vertices
 
 
 def _density_field(refit: Callable[[Training], Fit], training: Training) -> Field:

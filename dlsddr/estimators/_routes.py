@@ -5,7 +5,7 @@ from enum import Enum
 import numpy as np
 
 from dlsddr.core.mixture.splits import LINKED_ROWS
-from dlsddr.core.modes.threads import has_close_curves
+from dlsddr.core.modes.manifolds import has_close_curves
 from dlsddr.core.sample.observations import Observations
 from dlsddr.core.sample.piles import has_tiny_groups
 from dlsddr.core.spline.basis import MAX_FEATURES

@@ -12,8 +12,11 @@ from dlsddr.core.ratios.basis import Basis, Moments, Rows, add_moments
 from dlsddr.core.ratios.selection import solve
 from dlsddr.engine.search import cross_validate
 
+# How often a grid of widths may grow at its edge. More only cost time.
 _MAX_EXTENSIONS = 4
-_PARAMETER_PRICE = 3.0
+# Set on the ridge points of `benchmarks.accuracy`; higher values choose smoother fits.
+# A parameter's worth, in the loss over the rows, and the standard errors of a clear win.
+_PARAMETER_PRICE, _CLEAR = 3.0, 2
 
 
 class Trial(NamedTuple):
@@ -44,7 +47,7 @@ class Choice(NamedTuple):
     def beats(self, rival: Array | float) -> bool:
         """Tell whether the folds' losses are clearly below a rival's. No kernels at all lose 0."""
         gains = rival - self.fold_losses
-        return bool(gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains)))
+        return bool(gains.mean() > _CLEAR * gains.std(ddof=1) / np.sqrt(len(gains)))
 
 
 @dataclass
@@ -93,9 +96,11 @@ class Search:
         settled = []
         for choice, total in zip(choices, totals, strict=True):
             if limits is not None:
-                is_wild = (limits < np.abs(solve(total, penalties, self.nonnegative)).T).any(axis=1)
-                tame = min(np.flatnonzero(is_wild).max(initial=-1) + 1, len(penalties) - 1)
-                choice = choice._replace(row=max(choice.row, tame))
+                is_extreme = (limits < np.abs(solve(total, penalties, self.nonnegative)).T).any(
+                    axis=1
+                )
+                moderate = min(np.flatnonzero(is_extreme).max(initial=-1) + 1, len(penalties) - 1)
+                choice = choice._replace(row=max(choice.row, moderate))
             self.chosen += [choice] * choice.beats(0.0)
             # The penalty is a prior, whose weight falls as rows are added.
             penalty = choice.penalty * min(choice.trial.n_rows / total.weight, 1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dlsddr.errors import InputError
 
+#: A limit of time and memory, as the solve is cubic in them.
 MAX_CENTERS = 2000
 Rule = tuple[Callable[[Any], bool], str]
 

@@ -21,8 +21,9 @@ from dlsddr.io.table.blocks import stack_partitions
 from dlsddr.io.table.grid import Grid, flatten
 from dlsddr.io.table.weights import open_weights, with_known_chunks
 
-# Rows in memory are cut into blocks of this many values, so that all threads have work.
-_BLOCK_VALUES = 2**18
+# Rows in memory are cut into blocks of at most so many values, and into at least so many, so that
+# all threads have work. A block of fewer rows than the last would cost more than it saves.
+_BLOCK_VALUES, _FEWEST_BLOCKS, _FEWEST_ROWS = 2**18, 8, 1024
 
 
 @dataclass(frozen=True)
@@ -79,9 +80,7 @@ def read_table(X: Any) -> Table:
     values = check_array(X, dtype=floats, ensure_all_finite=False, input_name="X")
     if values.dtype == np.float16 and values.shape[1] <= MOST_COLUMNS:
         values = values.astype(np.float64)
-    rows = max(_BLOCK_VALUES // values.shape[1], 1024)
-    # Small inputs are cut too: few rows can still be long work.
-    rows = min(rows, max(len(values) // 8, 1024))
+    rows = max(min(_BLOCK_VALUES // values.shape[1], len(values) // _FEWEST_BLOCKS), _FEWEST_ROWS)
     return Table(da.from_array(values, (rows, -1), name=False), False, names, grid)
 
 

@@ -9,22 +9,27 @@ import numpy as np
 
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.jit import Array
-from dlsddr.core.sample.observations import WILDEST, Observations
+from dlsddr.core.sample.observations import LARGEST_VALUE, Observations
 from dlsddr.core.sample.rounding import rounding_steps
 from dlsddr.core.sample.sampling import Sample
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.sample.stream import Stream
 from dlsddr.engine.sweep import LazyRows
-from dlsddr.estimators._request import Request
+from dlsddr.estimators._request import FitRequest
 from dlsddr.estimators._search import Search
 
+# The rows of a task, where the sample is all that the fit sees. Fewer cost more in scheduling.
 _BLOCK_ROWS = 2**15
+# On the sphere. So few rows before the pole of the projection cannot show a peak.
+_POLAR_ROWS = 20
+# The points on each side of the grid by which a box of longitude and latitude is laid out flat.
+_GRID_POINTS = 64
 
 
 class Training(NamedTuple):
     """It holds nothing of the input but its sample, if that `is_held`, so a task can take it."""
 
-    request: Request
+    request: FitRequest
     sample: Sample
     scaler: Scaler
     needs_graph: bool  # whether the structure of a wide table fills too many axes for a density
@@ -73,8 +78,7 @@ class Training(NamedTuple):
     def bounds(self) -> Array:
         """The working range (2, R) of the input; unbounded where it is not a box."""
         if curvature := self.scaler.space.curvature:
-            # The last few rows before the pole of the projection cannot show a peak.
-            farthest = np.sort(np.abs(self.observed.points).max(axis=1))[-20:][0]
+            farthest = np.sort(np.abs(self.observed.points).max(axis=1))[-_POLAR_ROWS:][0]
             return np.outer([-1, 1], [1, 1]) * max(farthest, 2 / np.sqrt(curvature))
         if self.scaler.geometry or self.scaler.directions is not None:
             return np.outer([-np.inf, np.inf], np.ones(len(self.scaler.kept)))
@@ -86,10 +90,10 @@ class Training(NamedTuple):
         parts = [self.observed.points]
         if not self.is_held:
             low, high = self.sample.bounds
-            sides = np.linspace(low, high, 64 if self.scaler.is_sphere else 2)
+            sides = np.linspace(low, high, _GRID_POINTS if self.scaler.is_sphere else 2)
             corners = np.stack(np.meshgrid(*sides.T), -1) if self.scaler.geometry else sides
             parts.append(self.scaler.enter(corners.reshape(-1, sides.shape[1])))
-        places = np.vstack(parts).clip(-WILDEST, WILDEST)
+        places = np.vstack(parts).clip(-LARGEST_VALUE, LARGEST_VALUE)
         return np.array([[column.min(), column.max()] for column in places.T]).T
 
     def replicate(self, seed: int) -> "Training":
@@ -100,7 +104,7 @@ class Training(NamedTuple):
         return self._replace(observed=observed, distinct=distinct, stream=stream, rng=rng)
 
 
-class Fitting(NamedTuple):
+class Refittable(NamedTuple):
     """A fit, and how to repeat it on reweighted rows with all that was chosen held fixed."""
 
     fit: Fit

@@ -91,8 +91,11 @@ class Fitted:
 
     def paths(self, points: Array, n_steps: int = 30) -> Array:
         """Return the first steps from ``points`` (n, D) and the end, as (n, n_steps + 2, D)."""
-        (scaler, field), motion = self.estimator._state["model"][:2], self.estimator._motion()
-        motions = [*(motion._replace(max_iter=k) for k in range(n_steps + 1)), motion]
+        (scaler, field), options = (
+            self.estimator._state["model"][:2],
+            self.estimator._ascent_options(),
+        )
+        motions = [*(options._replace(max_iter=k) for k in range(n_steps + 1)), options]
         return np.stack(
             [scaler.leave(field.move(scaler.enter(points), m).ends) for m in motions], 1
         )

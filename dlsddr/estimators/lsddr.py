@@ -22,6 +22,7 @@ from dlsddr.estimators._records import damaged
 from dlsddr.estimators._routes import Route
 from dlsddr.estimators._training import Training
 
+# A limit of time, as each pair of columns has a fit of its own.
 _MAX_HESSIAN_FEATURES = 32
 # In bandwidths. Derivatives need finer cells than modes and ridges do.
 _CELL_SIDE = 0.5
@@ -120,7 +121,7 @@ class LSDDR(Estimator):
         match route:
             case Route.BANDWIDTH:
                 blurred: Any = fit_with_bandwidth(training, _CELL_SIDE).fit.field
-                return {"ratios": BlurredRatios(blurred.pieces, np.array(indices))}
+                return {"ratios": BlurredRatios(blurred.gaussians, np.array(indices))}
             case Route.PAPER:
                 return {"ratios": _paper.fit_ratios(training, indices)[0].ratios}
             case Route.LATTICE:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
-from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.field import AscentOptions
 from dlsddr.core.fields.ridges import Projector
 from dlsddr.core.filaments.curves import Curves, keep_curves
 from dlsddr.core.jit import Array
@@ -28,7 +28,9 @@ from dlsddr.estimators._ridges import Traced, Tracer
 from dlsddr.estimators._routes import Route
 from dlsddr.estimators._training import Training
 
+# The share of the bootstrap's ridges that a band holds.
 _BAND_LEVEL = 0.9
+# The rows whose steps give ``n_iter_``.
 _PROBED_ROWS = 2000
 
 
@@ -108,7 +110,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
             training, route, table, _ = self._start_fit(X, sample_weight)
             model, curves, replicate, sheets = self._find_ridges(training, route)
         probed, scaler = training.observed.points[:_PROBED_ROWS], model.scaler
-        steps = model.field.move(probed, self._motion(), model.reach).steps.max()
+        steps = model.field.move(probed, self._ascent_options(), model.reach).steps.max()
         state: dict[str, Any] = {"model": model, "curves": curves, "n_iter": float(steps)}
         state |= {} if sheets is None else {"sheets": sheets}
         if self.n_bootstrap:
@@ -118,7 +120,10 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         self._finish_fit(training, table, **state)
 
     def _find_ridges(self, training: Training, route: Route) -> Traced:
-        tracer, size = Tracer(self._motion(), self.min_significance), len(training.scaler.kept)
+        tracer, size = (
+            Tracer(self._ascent_options(), self.min_significance),
+            len(training.scaler.kept),
+        )
         match route:
             case Route.BANDWIDTH:
                 if self.standardize:
@@ -146,7 +151,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
             Lazy if ``X`` is.
         """
         table = self._read_more(X)
-        mapper = Projector(self._state["model"], self._motion())
+        mapper = Projector(self._state["model"], self._ascent_options())
         ridge, status = table.apply(mapper, "project", "ridge", "status")
         warn_of_flagged(status)
         return table.like_input(ridge, "ridge", "feature")
@@ -240,11 +245,11 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         if self.n_bootstrap and self.ridge_dim != 1:
             raise InputError("The bootstrap gives bands around curves: it needs ridge_dim=1.")
 
-    def _motion(self) -> Motion:
-        return Motion(self.max_iter, self.ridge_dim)
+    def _ascent_options(self) -> AscentOptions:
+        return AscentOptions(self.max_iter, self.ridge_dim)
 
     def _row_mapper(self, *, whole: bool = False) -> RowMapper:
-        return Projector(self._state["model"], self._motion(), self._traced())
+        return Projector(self._state["model"], self._ascent_options(), self._traced())
 
     def _restore(
         self, state: dict[str, Any], names: list[str] | None, cv_results: dict[str, Array]

@@ -10,13 +10,13 @@ import xarray as xr
 from sklearn.base import ClusterMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.field import AscentOptions
 from dlsddr.core.fields.bootstrap import summarize_modes
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.background_cut import cluster_significance, cut_above_background
-from dlsddr.core.modes.clusters import Asked, Clusters, renumbering
+from dlsddr.core.modes.clusters import Clusters, Outputs, renumbering
 from dlsddr.core.modes.ranks import Ranking, rank_heights
-from dlsddr.core.modes.tree import Level, Tree, cut_tree, is_whole, join, stable_levels
+from dlsddr.core.modes.tree import CutRule, Tree, cut_tree, is_whole, join, stable_levels
 from dlsddr.core.modes.view import View, make_view
 from dlsddr.core.ratios.kernel_sums import derivative_indices
 from dlsddr.core.sample.sampling import MOST_COLUMNS
@@ -41,10 +41,14 @@ from dlsddr.estimators._table import Table
 from dlsddr.estimators._training import Training
 from dlsddr.estimators.tree import ClusterTree, publish_tree
 
-# A joined peak with this share of the rows, and of the significance needed, is worth telling of.
+# A joined peak with this share of the rows, and of the significance needed, is worth a warning.
 _NOTABLE_SHARE, _NEARLY = 0.1, 0.9
+# The columns up to which a sample's covariance takes seconds.
 _WIDEST = 4096
+# A table of fewer values is fitted in one thread, as starting tasks would take longer than they do.
 _FEW_VALUES = 2**15
+# What pictures show of unit rows, and the modes that a notebook lists.
+_UNIT_EXTENT, _LISTED_MODES = [-1.05, 1.05], 10
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -58,7 +62,7 @@ class LSLDGC(ClusterMixin, Mover):
         the density has fewer peaks. By default, all that chance does not explain. The paper's
         preset keeps the largest.
     cluster_all : bool, default=True
-        If False, a cluster is what stands out from the ground around it, and that gets -1.
+        If False, a cluster is what stands out from the background, which gets -1.
     min_cluster_size : float, optional
         The least number of rows (or weight) in a cluster; below 1, the least share of them.
         A smaller cluster is joined to its neighbour.
@@ -106,7 +110,7 @@ class LSLDGC(ClusterMixin, Mover):
         NaN with the paper's preset.
     cluster_significance_ : array of shape (n_clusters_,)
         In standard errors, how surely each cluster stands above its pass to a higher one, or above
-        the ground. It is always finite. The paper's preset has none.
+        the background. It is always finite. The paper's preset has none.
     tree_ : ClusterTree
         All peaks, and how they join. The paper's preset has none.
     levels_ : int array of shape (at most 5,)
@@ -185,12 +189,12 @@ class LSLDGC(ClusterMixin, Mover):
         if self.metric == "cosine":
             size = table.points.shape[1]
             state["model"] = state["model"]._replace(scaler=training.scaler._replace(cosine=size))
-            state["extent"] = np.tile([-1.05, 1.05], (size, 1))
+            state["extent"] = np.tile(_UNIT_EXTENT, (size, 1))
         if route is not Route.GRAPH:
             _tell_of_directions(training.scaler)
         _warn_of_cut(state.get("tree"), self.n_clusters, len(state["model"].modes))
         if not self.cluster_all:
-            self._cut(state, Level(self.n_clusters))
+            self._cut(state, CutRule(self.n_clusters))
             sizes = None
         _put_in_order(state, np.zeros(len(state["model"].modes)) if sizes is None else sizes)
         if self.n_bootstrap:
@@ -203,7 +207,7 @@ class LSLDGC(ClusterMixin, Mover):
         return table, source, sizes is None
 
     def _find_clusters(self, training: Training, route: Route) -> Clustered:
-        finder = Finder(self._motion(), self.n_clusters, self.min_cluster_size)
+        finder = Finder(self._ascent_options(), self.n_clusters, self.min_cluster_size)
         match route:
             case Route.PAPER:
                 indices = derivative_indices(len(training.scaler.kept), 1)
@@ -239,14 +243,14 @@ class LSLDGC(ClusterMixin, Mover):
         self.status_ = table.like_input(status, "status")
         warn_of_flagged(status)
 
-    def _cut(self, state: dict[str, Any], level: Level) -> Array:
+    def _cut(self, state: dict[str, Any], level: CutRule) -> Array:
         """Give the model in ``state`` the clusters of a ``level``; return their rough sizes."""
         tree = state["tree"]
         if self.cluster_all:
             cut = cut_tree(tree, level)
         else:
             cut, state["limits"] = cut_above_background(tree, state["background"], level)
-        state["model"] = state["model"].regroup(tree, cut, self._motion())
+        state["model"] = state["model"].regroup(tree, cut, self._ascent_options())
         return np.bincount(
             cut.labels, tree.sizes if self.cluster_all else state["background"].masses
         )
@@ -276,7 +280,7 @@ class LSLDGC(ClusterMixin, Mover):
         >>> model.n_clusters_, model.cut(n_clusters=2).n_clusters_
         (3, 2)
         """
-        tree, level = self._tree("cut"), Level(n_clusters, min_depth)
+        tree, level = self._tree("cut"), CutRule(n_clusters, min_depth)
         check_settings(level._asdict())
         if None not in level:
             raise InputError("Give cut either n_clusters or min_depth, not both.")
@@ -362,7 +366,7 @@ class LSLDGC(ClusterMixin, Mover):
             )
         table = self._read_more(X)
         mapper = self._state["model"].mapper(
-            self._motion(), self._asked()._replace(ranking=ranking)
+            self._ascent_options(), self._asked()._replace(ranking=ranking)
         )
         (values,) = table.apply(mapper, "climb", "outlier_score")
         return table.like_input(values, "outlier_score")
@@ -384,19 +388,19 @@ class LSLDGC(ClusterMixin, Mover):
         warn_of_flagged(status)
         return table.like_input(labels, "label")
 
-    def _motion(self) -> Motion:
-        return Motion(self.max_iter, 0, self.update == "coordinate")
+    def _ascent_options(self) -> AscentOptions:
+        return AscentOptions(self.max_iter, 0, self.update == "coordinate")
 
     def _row_mapper(self, *, whole: bool = False, view: View | None = None) -> RowMapper:
-        asked = self._asked()
+        outputs = self._asked()
         if whole and "background" in self._state:
-            asked = asked._replace(with_membership=True, view=view, ranking=self._ranking())
-        return self._state["model"].mapper(self._motion(), asked)
+            outputs = outputs._replace(with_membership=True, view=view, ranking=self._ranking())
+        return self._state["model"].mapper(self._ascent_options(), outputs)
 
-    def _asked(self) -> Asked:
+    def _asked(self) -> Outputs:
         if "background" not in self._state:  # the paper's preset, and format 1, have none
-            return Asked()
-        return Asked(self._state["background"].floor, self._state.get("limits"))
+            return Outputs()
+        return Outputs(self._state["background"].floor, self._state.get("limits"))
 
     def _ranking(self) -> Ranking | None:
         if (quantiles := self._state["background"].quantiles) is None:
@@ -474,7 +478,7 @@ class LSLDGC(ClusterMixin, Mover):
     def _facts(self) -> dict[str, str]:
         lines = [
             f"{label}: ({', '.join(f'{value:.4g}' for value in mode)})"
-            for label, mode in enumerate(self.cluster_centers_[:10])
+            for label, mode in enumerate(self.cluster_centers_[:_LISTED_MODES])
         ]
         modes = "\n".join(lines + ["..."] * (self.n_clusters_ > len(lines)))
         return super()._facts() | {"Clusters": str(self.n_clusters_), "Modes": modes}

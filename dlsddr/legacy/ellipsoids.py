@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dlsddr.core.jit import LANES, Array, exp, kernel, plain, plain_parts
-from dlsddr.core.mixture.student import Mixture, log_kernel, squared_distances
+from dlsddr.core.jit import LANES, Array, compiled, exp, plain, plain_parts
+from dlsddr.core.mixture.student import Mixture, log_component, squared_distances
 
 
-@kernel
+@compiled
 def _first_ellipsoid(points: Array, mixture: Mixture, limits: Array) -> Array:
     n_points, n_features = points.shape
     found = np.full(n_points, -1, np.int32)
@@ -34,7 +34,7 @@ def first_ellipsoid(points: Array, mixture: Mixture, limits: Array) -> Array:
     return _first_ellipsoid(plain(points), plain_parts(mixture), plain(limits))
 
 
-@kernel
+@compiled
 def _group_shares(points: Array, mixture: Mixture, groups: Array, n_groups: int) -> Array:
     n_points, size = points.shape
     shares = np.zeros((n_groups + 1, n_points), np.float32)
@@ -47,7 +47,7 @@ def _group_shares(points: Array, mixture: Mixture, groups: Array, n_groups: int)
                 lanes[a, i] = points[start + i, a]
         for k in range(len(groups)):
             squared_distances(lanes, mixture.means[k], mixture.whiteners[k], n, offsets, distances)
-            log_kernel(distances, mixture.log_peaks[k], mixture.dof, size, n, logs[k], top)
+            log_component(distances, mixture.log_peaks[k], mixture.dof, size, n, logs[k], top)
         for k in range(len(groups)):
             for i in range(n):
                 logs[k, i] = exp(logs[k, i] - top[i])

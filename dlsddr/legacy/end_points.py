@@ -3,10 +3,10 @@
 import numpy as np
 
 from dlsddr.core.fields.paper_clusters import EndPoints
-from dlsddr.core.jit import Array, kernel, plain, plain_parts
+from dlsddr.core.jit import Array, compiled, plain, plain_parts
 
 
-@kernel
+@compiled
 def _match(ends: Array, peaks: EndPoints) -> Array:
     found = np.full(len(ends), -1, np.int32)
     places, metrics = peaks

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.field import AscentOptions
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.fields.mixture import MixtureField
 from dlsddr.core.fields.paper_clusters import EndPoints, PaperClusters
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.clusters import Answers, Asked, answer_block, renumbering
+from dlsddr.core.modes.clusters import Answers, Outputs, answer_block, renumbering
 from dlsddr.core.modes.tree import Cut, Tree
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.legacy.ellipsoids import first_ellipsoid, group_shares
@@ -46,14 +46,14 @@ class SmoothClusters(NamedTuple):
             depths=self.depths[order],
         )
 
-    def regroup(self, tree: Tree, cut: Cut, motion: Motion) -> "SmoothClusters":
+    def regroup(self, tree: Tree, cut: Cut, options: AscentOptions) -> "SmoothClusters":
         labels = np.r_[cut.labels, -1].astype(np.int32)[tree.owners]
         of_peaks, of_cores = np.split(labels, [len(self.peak_labels)])
         modes = tree.peaks[cut.leaders]
         return SmoothClusters(*self[:4], of_peaks, self.core_limits, of_cores, modes, cut.depths)
 
-    def mapper(self, motion: Motion, asked: Asked) -> Callable[[Array], Answers]:
-        return partial(answer_block, self.scaler, partial(answer, self, motion, asked, None))
+    def mapper(self, options: AscentOptions, outputs: Outputs) -> Callable[[Array], Answers]:
+        return partial(answer_block, self.scaler, partial(answer, self, options, outputs, None))
 
     def shares(self, points: Array, labels: Array) -> Array:
         own = np.empty(len(points))
@@ -64,11 +64,11 @@ class SmoothClusters(NamedTuple):
         # The kernel sum can make a peak to which no component climbs.
         return np.where(np.isin(labels, self.core_labels), own, 1)
 
-    def label(self, points: Array, motion: Motion, shortcuts: bool) -> tuple[Array, Array]:
+    def label(self, points: Array, options: AscentOptions, shortcuts: bool) -> tuple[Array, Array]:
         cores = first_ellipsoid(points, self.field.base, self.core_limits * shortcuts)
         labels = np.r_[self.core_labels, -1].astype(np.int32)[cores]
         rest, status = np.flatnonzero(labels < 0), np.full(len(points), Status.CONVERGED, np.int8)
         climber = PaperClusters(*self[:5], self.modes, self.depths)
-        found = climber._replace(peaks=ShapedEndPoints(*self.peaks)).answer(motion, points[rest])
+        found = climber._replace(peaks=ShapedEndPoints(*self.peaks)).answer(options, points[rest])
         labels[rest], status[rest] = found["label"], found["status"]
         return labels, status

@@ -11,7 +11,7 @@ from dlsddr.jobs.tally import OVERVIEW_ROWS, Counter, merge_tallies
 from dlsddr.plot._plane import Plane
 
 
-class Layer(NamedTuple):
+class Raster(NamedTuple):
     """What to bin: the rows as they are, or with the labels or places that ``mapper`` gives."""
 
     mapper: RowMapper | None = None
@@ -19,7 +19,7 @@ class Layer(NamedTuple):
     most_rows: int = OVERVIEW_ROWS
 
 
-def bin_rows(rows: LazyRows, plane: Plane, *layers: Layer) -> list[xr.Dataset]:
+def bin_rows(rows: LazyRows, plane: Plane, *layers: Raster) -> list[xr.Dataset]:
     """Read the rows once, and return an overview for each layer."""
     steps, count = [], len(rows.points)
     for mapper, n_clusters, most_rows in layers:

@@ -16,7 +16,7 @@ from dlsddr.estimators.fitted import Fitted
 from dlsddr.estimators.lsddr import LSDDR
 from dlsddr.estimators.lsdrf import LSDRF
 from dlsddr.estimators.lsldgc import LSLDGC
-from dlsddr.plot._bins import Layer, bin_rows
+from dlsddr.plot._bins import Raster, bin_rows
 from dlsddr.plot._density import draw_density
 from dlsddr.plot._marks import INK, RED, draw_filaments, draw_modes
 from dlsddr.plot._models import read_rows, require_fitted
@@ -72,7 +72,7 @@ def gradient(
         sample = draw_sample(rows, _SAMPLE_ROWS, 0)
         if not sample.n_usable:
             raise InputError("Every row has a missing value or zero weight: check the columns.")
-        (overview,) = bin_rows(rows, plane, Layer())
+        (overview,) = bin_rows(rows, plane, Raster())
     ax = ax or new_axes(plane.inches)
     draw_density(ax, overview, plane, "#8fa9c4")
     if plane.is_line:

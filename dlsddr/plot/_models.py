@@ -9,7 +9,7 @@ from dlsddr.errors import InputError
 from dlsddr.estimators.fitted import Fitted
 from dlsddr.estimators.lsdrf import LSDRF
 from dlsddr.estimators.lsldgc import LSLDGC
-from dlsddr.plot._bins import Layer, bin_rows
+from dlsddr.plot._bins import Raster, bin_rows
 from dlsddr.plot._marks import draw_clusters, draw_ridges
 from dlsddr.plot._perspective import draw_in_perspective, suits_perspective
 from dlsddr.plot._plane import Features, Plane, choose_plane, new_axes
@@ -72,7 +72,7 @@ def clusters(
     rows, plane = read_rows(model, X, sample_weight, features)
     if features is None and (view := Fitted(model).view):
         plane = plane._replace(extent=view.extent, is_view=True)
-    (overview,) = bin_rows(rows, plane, Layer(Fitted(model).mapper, model.n_clusters_))
+    (overview,) = bin_rows(rows, plane, Raster(Fitted(model).mapper, model.n_clusters_))
     ax = ax or new_axes(plane.inches)
     draw_clusters(ax, overview, Fitted(model).summary, plane)
     return ax
@@ -115,8 +115,8 @@ def ridges(
     tables = Fitted(model).summary
     if suits_perspective(tables) and features is None and (ax is None or ax.name == "3d"):
         return draw_in_perspective(tables, rows, ax)
-    projected = Layer(Fitted(model).mapper, most_rows=_PROJECTED_ROWS)
-    overview, landed = bin_rows(rows, plane, Layer(), projected)
+    projected = Raster(Fitted(model).mapper, most_rows=_PROJECTED_ROWS)
+    overview, landed = bin_rows(rows, plane, Raster(), projected)
     ax = ax or new_axes(plane.inches)
     draw_ridges(ax, overview, landed, tables, plane)
     return ax

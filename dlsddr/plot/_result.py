@@ -11,7 +11,7 @@ from dlsddr.engine.run import compute
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.io.storage.stores import Options, Target
 from dlsddr.io.stored.result import open_result, read_overview, store_behind
-from dlsddr.plot._bins import Layer, bin_rows
+from dlsddr.plot._bins import Raster, bin_rows
 from dlsddr.plot._density import cluster_colors
 from dlsddr.plot._marks import draw_clusters, draw_ridges
 from dlsddr.plot._perspective import draw_in_perspective, suits_perspective
@@ -58,7 +58,7 @@ def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = 
     if suits_perspective(tables):
         ax = draw_in_perspective(tables, LazyRows(rows["ridge"].data))
     elif header["job"] == "ridge":
-        (landed,) = bin_rows(LazyRows(rows["ridge"].data), plane, Layer())
+        (landed,) = bin_rows(LazyRows(rows["ridge"].data), plane, Raster())
         ax = new_axes(plane.inches)
         draw_ridges(ax, overview, landed, tables, plane)
     elif sum(size > 1 for size in (header["grid"] or {}).get("shape", ())) < 2:

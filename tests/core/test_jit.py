@@ -27,11 +27,11 @@ def test_exp_and_log_match_numpy(rng):
 def test_a_damaged_or_stale_cache_is_compiled_anew(tmp_path):
     core = tmp_path / "dlsddr" / "core"
     shutil.copytree(PACKAGE, core.parent, ignore=shutil.ignore_patterns("__pycache__"))
-    callee = "from dlsddr.core.jit import inner\n@inner\ndef value():\n    return {}\n"
+    callee = "from dlsddr.core.jit import subroutine\n@subroutine\ndef value():\n    return {}\n"
     (core / "callee.py").write_text(callee.format(1))
     (core / "caller.py").write_text(
-        "from dlsddr.core.callee import value\nfrom dlsddr.core.jit import kernel\n"
-        "@kernel\ndef call():\n    return value()\n"
+        "from dlsddr.core.callee import value\nfrom dlsddr.core.jit import compiled\n"
+        "@compiled\ndef call():\n    return value()\n"
     )
 
     def run():
@@ -52,7 +52,7 @@ def test_a_damaged_or_stale_cache_is_compiled_anew(tmp_path):
 def test_processes_share_one_compilation_and_say_so(tmp_path):
     script = (
         "import logging, sys, numpy as np; logging.basicConfig(level=20, stream=sys.stdout)\n"
-        "from dlsddr.core.pieces.tree import plant_tree as kernel\n"
+        "from dlsddr.core.gaussians.boxes import build_hierarchy as kernel\n"
         "print(flush=True); input(); kernel(np.ones((4, 2))); print(len(kernel.stats.cache_hits))"
     )
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import adjusted_rand_score as ari
 
 from dlsddr import LSLDGC, datasets
-from dlsddr.core.modes.clusters import Asked
+from dlsddr.core.modes.clusters import Outputs
 from dlsddr.errors import DlsddrWarning
 
 
@@ -120,7 +120,9 @@ def test_a_label_is_the_mode_climbed_to_not_the_nearest():
 def test_shortcuts_agree_with_the_full_climb(make, n_features, n_rows):
     model = fit(make(n_rows, n_features=n_features, random_state=0)[0])
     fresh = make(50_000, n_features=n_features, random_state=1)[0]
-    climbed = model._state["model"].mapper(model._motion(), Asked(shortcuts=False))(fresh)["label"]
+    climbed = model._state["model"].mapper(model._ascent_options(), Outputs(shortcuts=False))(
+        fresh
+    )["label"]
     assert np.mean(model.predict(fresh) == climbed) >= 0.999
 
 

@@ -10,7 +10,7 @@ import pytest
 import dlsddr
 
 ROOT = Path(dlsddr.__file__).parent
-CORE = ["cache", "jit", "hashing", "lanes", "vectors", "sample", "mixture", "ratios", "pieces"]
+CORE = ["cache", "jit", "hashing", "lanes", "vectors", "sample", "mixture", "ratios", "gaussians"]
 CORE += ["spline", "ascent", "modes", "graph", "blur", "filaments", "sheets", "fields"]
 IO = ["storage", "table", "readers", "stored"]
 ROOMS = ["errors", *(f"core.{name}" for name in CORE), "legacy", "engine"]

@@ -4,16 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dlsddr.core.gaussians.lookup import evaluate_gaussians
+from dlsddr.core.gaussians.truncated import GaussianSum
 from dlsddr.core.jit import Array
 from dlsddr.core.lanes import Lanes, locality_order, tiles_of, unload
 from dlsddr.core.mixture.evaluation import evaluate_mixture
 from dlsddr.core.mixture.student import Mixture
-from dlsddr.core.pieces.lookup import evaluate_pieces
-from dlsddr.core.pieces.pieces import Pieces
 from dlsddr.core.ratios.log_density import CUTOFF, KernelSum, add_kernels
 from dlsddr.core.spline.binning import tree_order
 from dlsddr.core.spline.evaluation import evaluate_spline
 from dlsddr.core.spline.octree import Octree
+
+# Models that are larger than these gain more from sorted points than the sorting costs, as
+# `benchmarks.kernels` shows: in kernels, bytes of a spline, components, and Gaussians' entries.
+_MANY_KERNELS, _MANY_BYTES, _MANY_COMPONENTS, _MANY_ENTRIES = 200, 2**22, 32, 2**11
 
 
 class Terms(NamedTuple):
@@ -22,17 +26,17 @@ class Terms(NamedTuple):
     curvature: float  # of the `Space`
     tree: Octree | None = None
     mixture: Mixture | None = None
-    pieces: Pieces | None = None
+    gaussians: GaussianSum | None = None
     kernels: KernelSum | None = None
 
     def order(self, points: Array) -> Array | slice:
         """With neighbours side by side, most of a large model is skipped, or stays in the cache."""
-        if self.kernels and len(self.kernels.widths) > 200:
+        if self.kernels and len(self.kernels.widths) > _MANY_KERNELS:
             return locality_order(points @ self.kernels.projection[:2].T)
-        if self.tree and len(self.tree.children) * self.tree.cubes[0].nbytes > 2**22:
+        if self.tree and len(self.tree.children) * self.tree.cubes[0].nbytes > _MANY_BYTES:
             return tree_order(self.tree.lattice, points)
-        is_large = (self.mixture and len(self.mixture.means) > 32) or (
-            self.pieces and self.pieces.precisions.size > 2**11
+        is_large = (self.mixture and len(self.mixture.means) > _MANY_COMPONENTS) or (
+            self.gaussians and self.gaussians.precisions.size > _MANY_ENTRIES
         )
         return locality_order(points) if is_large else slice(None)
 
@@ -49,8 +53,8 @@ class Terms(NamedTuple):
     def _evaluate_base(self, lanes: Lanes, count: int, order: int, is_lean: bool) -> None:
         if self.tree:
             evaluate_spline(self.tree, lanes, count, order)
-        elif self.pieces:
-            evaluate_pieces(self.pieces, lanes, count, order)
+        elif self.gaussians:
+            evaluate_gaussians(self.gaussians, lanes, count, order)
         elif self.mixture:
             evaluate_mixture(self.mixture, lanes, count, order, is_lean)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlsddr.core.jit import LANES, Array, inlined, kernel, lean, plain
+from dlsddr.core.jit import LANES, Array, compiled, inlined, plain, subroutine_no_alloc
 
 _TRISECTION = tuple(
     np.polynomial.Chebyshev.interpolate(lambda s: np.cos(np.arccos(s * s - 1) / 3), 7, (0, 2**0.5))
@@ -25,7 +25,7 @@ def largest_eigenvalue(xx: float, xy: float, yy: float, xz: float, yz: float, zz
     return mean + 2 * radius * cosine
 
 
-@lean
+@subroutine_no_alloc
 def _rotate(left: Array, right: Array, cosine: Array, sine: Array, n: int) -> None:
     for i in range(n):
         x, y = left[i], right[i]
@@ -33,7 +33,7 @@ def _rotate(left: Array, right: Array, cosine: Array, sine: Array, n: int) -> No
         right[i] = sine[i] * x + cosine[i] * y
 
 
-@lean
+@subroutine_no_alloc
 def diagonalize(matrices: Array, vectors: Array, n: int, scratch: Array) -> None:
     """Diagonalise ``n`` lanes of ``matrices`` (D, D, lanes; lower triangle) by Jacobi rotations.
 
@@ -77,7 +77,7 @@ def symmetric_eigen(matrices: Array) -> tuple[Array, Array]:
     return _sorted_eigen(plain(matrices))
 
 
-@kernel
+@compiled
 def _sorted_eigen(matrices: Array) -> tuple[Array, Array]:
     count, size, _ = matrices.shape
     values, vectors = np.zeros((count, size)), np.zeros((count, size, size))

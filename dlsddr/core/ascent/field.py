@@ -10,14 +10,15 @@ from dlsddr.core.ascent.density import Terms, Values, derivatives
 from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach, ascend
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Space
-from dlsddr.core.sample.observations import WILDEST
+from dlsddr.core.sample.observations import LARGEST_VALUE
 from dlsddr.core.sample.scaling import Scaler
 
-# Kernels that are fitted together show detail of about this share of their width.
+# Kernels that are fitted together show detail of about this share of their width. Set on the rings
+# of `benchmarks.clumps`: less puts more nodes on a ridge than the field can tell apart.
 _FITTED_DETAIL = 0.35
 
 
-class Motion(NamedTuple):
+class AscentOptions(NamedTuple):
     """The settings of an ascent."""
 
     max_iter: int
@@ -43,7 +44,7 @@ class Field(Protocol):
     def log_density(self, points: Array) -> Array:
         """Return it up to a constant, if the field `has_density`. The paper's has none."""
 
-    def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
+    def move(self, points: Array, options: AscentOptions, reach: Reach = EVERYWHERE) -> Ascent:
         """Move points to the modes, or onto the ridges."""
 
 
@@ -117,10 +118,10 @@ class DensityField(ABC):
     def log_density(self, points: Array) -> Array:
         return self.at(points).height if len(points) else np.empty(0)
 
-    def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
+    def move(self, points: Array, options: AscentOptions, reach: Reach = EVERYWHERE) -> Ascent:
         if not len(points):
             return Ascent.start(points)
-        return ascend(self.terms, points, reach=reach, **motion._asdict())
+        return ascend(self.terms, points, reach=reach, **options._asdict())
 
 
 class Fit(NamedTuple):
@@ -137,5 +138,7 @@ class Fit(NamedTuple):
 def score_block(scaler: Scaler, field: Field, block: Array) -> dict[str, Array]:
     """Return the log density at each row of ``block`` (n, D), as its ``score``."""
     finite, scores = scaler.can_enter(block), np.full(len(block), np.nan)
-    scores[finite] = field.log_density(scaler.enter(block[finite]).clip(-WILDEST, WILDEST))
+    scores[finite] = field.log_density(
+        scaler.enter(block[finite]).clip(-LARGEST_VALUE, LARGEST_VALUE)
+    )
     return {"score": scores}

@@ -8,15 +8,17 @@ import numpy as np
 from dlsddr.core.ascent.mean_shift import Ascent, Reach
 from dlsddr.core.ascent.path_integral import Path, column, leg, local_axes, make_path, place
 from dlsddr.core.ascent.status import CONVERGED, NOT_ON_RIDGE, OUT_OF_REACH
-from dlsddr.core.jit import Array, inlined, kernel
+from dlsddr.core.jit import Array, compiled, inlined
 from dlsddr.core.ratios.kernel_sums import Ratios
 
-_STEP_TOLERANCE = 1e-4
-_GAIN_TOLERANCE = 1e-8
+# The paper gives none of these. Each trades the number of steps against the precision of the end.
+_STEP_TOLERANCE, _GAIN_TOLERANCE = 1e-4, 1e-8
+# The lengths, each half of the last, that the fallback to gradient ascent tries.
 _FALLBACK_LENGTHS = 16
 # On a ridge, the gradient across it is at most what this many thicknesses of offset would cause.
 _OFF_RIDGE = 0.05
-_SETTLING_STEPS = 30
+# The Newton steps that finish on a ridge, and the longest of them.
+_SETTLING_STEPS, _LONGEST_SETTLING = 30, 0.25
 
 
 @inlined
@@ -38,7 +40,7 @@ def _project(axes: Array, ridge_dim: int, vector: Array) -> None:
             vector[j] -= along * axes[k, j]
 
 
-@kernel
+@compiled
 def _gradient_ascent(path: Path, point: Array, direction: Array, shift: Array) -> float:
     """Put in ``shift`` the step along ``direction`` with the largest path integral; return that."""
     size = len(point)
@@ -57,7 +59,7 @@ def _gradient_ascent(path: Path, point: Array, direction: Array, shift: Array) -
     return best
 
 
-@kernel
+@compiled
 def _settle(path: Path, point: Array, ridge_dim: int, work: Array) -> float:
     """Finish with Newton steps until ``L g = 0``; return the ridge's thickness, or 0 if none.
 
@@ -65,7 +67,7 @@ def _settle(path: Path, point: Array, ridge_dim: int, work: Array) -> float:
     """
     size = len(point)
     gradient, step, values, axes = work[0], work[1], work[2], work[3:]
-    longest, previous, damping = 0.25 * path.widths[:size].mean(), np.inf, 1.0
+    longest, previous, damping = _LONGEST_SETTLING * path.widths[:size].mean(), np.inf, 1.0
     for _ in range(_SETTLING_STEPS):
         place(path, point)
         for j in range(size):
@@ -96,7 +98,7 @@ def _is_near(path: Path, point: Array, farthest: float) -> bool:
     return near > 0
 
 
-@kernel
+@compiled
 def _iterate(
     path: Path,
     farthest: float,

@@ -7,13 +7,15 @@ import numpy as np
 from dlsddr.core.ascent.density import Terms
 from dlsddr.core.ascent.status import CONVERGED, NOT_ON_RIDGE, OUT_OF_REACH, Status
 from dlsddr.core.ascent.steps import fixed_point_step, normal_step, trust_region
-from dlsddr.core.jit import LANES, Array, lean_kernel, plain, plain_parts, take
+from dlsddr.core.jit import LANES, Array, compiled_no_alloc, plain, plain_parts, take
 from dlsddr.core.lanes import Lanes, inverse_order, load
 
-# Lengths below are in units of the local length scale, which the stiffness defines.
-_MODE_TOLERANCE = 1e-4
-_RIDGE_TOLERANCE = 1e-3
-_LONGEST_BOOSTED_STEP = 0.3
+# Set on `benchmarks.kernels`. They trade the number of steps against the precision of the end, or
+# against the risk of leaving a basin. Lengths are in the local scale, which the stiffness defines.
+_MODE_TOLERANCE, _RIDGE_TOLERANCE, _LONGEST_BOOSTED_STEP = 1e-4, 1e-3, 0.3
+# The factors by which steps recover, and by which they shrink on a ridge if they still turn back
+# after so many.
+_RECOVERY, _DAMPING, _FREE_STEPS = 1.3, 0.6, 3
 # Coordinate steps crawl along a slanted peak, so this close to the top all move at once.
 _COORDINATE_HANDOVER = 0.3
 # In log density. Its coefficients are in single precision, and each brick has its own copies.
@@ -51,7 +53,7 @@ class _Rules(NamedTuple):
     slack: float  # by which a step may seem to go down
 
 
-@lean_kernel
+@compiled_no_alloc
 def _advance(
     lanes: Lanes,
     steps: Array,
@@ -105,12 +107,13 @@ def _advance(
             # Lengthen the steps on a slope that hardly levels off; shorten on overshoot.
             boost = boost if turn else 1.0
             if on_ridge:
-                boost = 0.6 * boost if reversal < 0 and turn > 3 else min(1.0, 1.3 * boost)
+                turns_back = reversal < 0 and turn > _FREE_STEPS
+                boost = _DAMPING * boost if turns_back else min(1.0, _RECOVERY * boost)
             else:
                 if onward > 0.5 * state[row, size + 1]:
                     boost *= 2
                 elif onward < 0 or boost < 1:
-                    boost = max(0.5 * boost, min(1.0, 1.3 * boost))
+                    boost = max(0.5 * boost, min(1.0, _RECOVERY * boost))
                 boost = min(boost, max(1.0, _LONGEST_BOOSTED_STEP / np.sqrt(remaining)))
             if by_coordinate and remaining > _COORDINATE_HANDOVER**2:
                 boost = min(boost, 1.0)

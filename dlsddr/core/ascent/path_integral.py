@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import F32, Array, inlined, kernel, plain, split_exp2
+from dlsddr.core.jit import F32, Array, compiled, inlined, plain, split_exp2
 from dlsddr.core.ratios.kernel_sums import Ratios
 
 # f_j is "close to zero" below this share of the sum of its terms' sizes.
 _CANCELLATION = 1e-6
 _HALF_LOG2_E = 0.5 / np.log(2)
+# The values of single precision in one vector instruction.
 _VECTOR = 8
 
 
@@ -85,7 +86,7 @@ def leg(path: Path, j: int, shift: float) -> Any:
     return gain
 
 
-@kernel
+@compiled
 def local_axes(path: Path, gradient: Array, values: Array, axes: Array) -> None:
     """Fill in the ascending eigenvalues of ``g g' - H``, and the eigenvectors as rows."""
     offsets, distances, alpha, beta = path.offsets, path.distances, path.alpha, path.beta

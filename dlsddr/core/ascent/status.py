@@ -18,6 +18,8 @@ class Status(IntEnum):
 # Plain numbers, for compiled code.
 CONVERGED, OUT_OF_REACH = Status.CONVERGED.value, Status.OUT_OF_REACH.value
 NOT_ON_RIDGE = Status.NOT_ON_RIDGE.value
+# Up to this share of points goes to and fro where two eigenvalues swap, however many the steps.
+_RESTLESS_SHARE = 1e-3
 
 
 def describe_flagged(counts: list[int]) -> str:
@@ -25,8 +27,9 @@ def describe_flagged(counts: list[int]) -> str:
 
     Background is an answer, and no flag.
     """
-    # A few points go to and fro where two eigenvalues swap places, and more steps would not help.
-    advice = " (raise max_iter)" * (counts[Status.OUT_OF_ITERATIONS] > 1e-3 * sum(counts))
+    advice = " (raise max_iter)" * (
+        counts[Status.OUT_OF_ITERATIONS] > _RESTLESS_SHARE * sum(counts)
+    )
     reasons = {
         Status.OUT_OF_ITERATIONS: f"ran out of iterations{advice}",
         Status.OUT_OF_REACH: "lie outside the model's reach",

@@ -7,14 +7,19 @@ bend across. ``work`` (D + 1, D + 3, lanes) is scratch space.
 import numpy as np
 
 from dlsddr.core.ascent.eigen import diagonalize, largest_eigenvalue
-from dlsddr.core.jit import Array, lean, lean_kernel
+from dlsddr.core.jit import Array, compiled_no_alloc, subroutine_no_alloc
 from dlsddr.core.lanes import add_product, lanes_in, tiles_of
 
+# Set on `benchmarks.kernels`. Longer steps are fewer, and more often land on another ridge or peak.
 # In the local length scale, which the stiffness defines.
 _LONGEST_RIDGE_STEP = 0.7
+# The least bend that Newton's step takes, in the stiffness: across a ridge, and towards a peak.
+_LEAST_RIDGE_BEND, _LEAST_PEAK_BEND = 0.05, 1e-3
+# The factor by which Levenberg and Marquardt's damping exceeds the least that is safe.
+_DAMPING = 1.5
 
 
-@lean_kernel
+@compiled_no_alloc
 def trust_region(
     gradient: Array, stiffness: Array, hessians: Array, count: int, work: Array
 ) -> None:
@@ -35,14 +40,15 @@ def trust_region(
             add_product(slope, gradient[t, a], gradient[t, a], n)
         for i in range(n):
             largest = largest_eigenvalue(xx[i], xy[i], yy[i], xz[i], yz[i], zz[i])
-            shift[i] = 1.5 * (max(largest, 0.0) + np.sqrt(slope[i] * cell[i])) + 1e-3 * cell[i]
+            least = max(largest, 0.0) + np.sqrt(slope[i] * cell[i])
+            shift[i] = _DAMPING * least + _LEAST_PEAK_BEND * cell[i]
         for a in range(size):
             for b in range(a + 1):
                 for i in range(n):
                     stiffness[t, a, b, i] = (a == b) * shift[i] - hessian[a, b, i]
 
 
-@lean_kernel
+@compiled_no_alloc
 def fixed_point_step(
     gradient: Array, stiffness: Array, count: int, steps: Array, work: Array
 ) -> None:
@@ -75,7 +81,7 @@ def fixed_point_step(
             add_product(step[size], step[a], gradient[t, a], n)
 
 
-@lean
+@subroutine_no_alloc
 def _stiffness_along(stiffness: Array, direction: Array, n: int, out: Array) -> None:
     out[:] = 0.0
     for a in range(len(stiffness)):
@@ -85,7 +91,7 @@ def _stiffness_along(stiffness: Array, direction: Array, n: int, out: Array) -> 
                 out[i] += both * stiffness[a, b, i] * direction[a, i] * direction[b, i]
 
 
-@lean_kernel
+@compiled_no_alloc
 def normal_step(
     gradient: Array,
     stiffness: Array,
@@ -119,7 +125,7 @@ def normal_step(
                 across = rank[i] >= ridge_dim
                 flattest[i] = values[i] if across and values[i] > flattest[i] else flattest[i]
             for i in range(n):
-                length = slope[i] / max(abs(values[i]), 0.05 * along[i])
+                length = slope[i] / max(abs(values[i]), _LEAST_RIDGE_BEND * along[i])
                 length = length if rank[i] >= ridge_dim else 0.0
                 remaining[i] += length * slope[i]
                 slope[i] = length

@@ -11,10 +11,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dlsddr.core.hashing import find_keys, mix
-from dlsddr.core.jit import Array, concatenate, kernel, plain, take
+from dlsddr.core.jit import Array, compiled, concatenate, plain, take
 
 #: A cell's side, in widths of its blur. Even rows then have a ripple of under 1 in 10,000.
 SIDE = 1.5
+# The bits of a mean below the blur's width that no order of the blocks can change.
+_KEPT_BITS = 20
+# After so many doublings, any two finite working points on one side of each axis share a cube.
+_MOST_STEPS = 128
 
 
 class Cells(NamedTuple):
@@ -43,7 +47,7 @@ def names_of(corners: Array) -> Array:
     return _names(plain(corners, np.int64))
 
 
-@kernel
+@compiled
 def _names(corners: Array) -> Array:
     names = np.empty(len(corners), np.int64)
     for row in range(len(corners)):
@@ -87,7 +91,7 @@ def _pooled(cells: Cells) -> Cells:
     return Cells(cells.corners[chosen], *_pool(numbers, len(chosen), *map(plain, cells[1:])))
 
 
-@kernel
+@compiled
 def _pool(
     numbers: Array, count: int, weights: Array, means: Array, covariances: Array, widths: Array
 ) -> tuple[Array, Array, Array, Array]:
@@ -113,15 +117,16 @@ def _pool(
 
 def rounded(cells: Cells) -> Cells:
     """Round off the last digits of the moments, which depend on the order of the blocks."""
-    steps = np.exp2(np.floor(np.log2(widths := cells.widths.astype(np.float32))) - 20).astype(float)
-    steps, squares = steps[:, None], (2**20 * steps**2)[:, None, None]
+    widths = cells.widths.astype(np.float32)
+    steps = np.exp2(np.floor(np.log2(widths)) - _KEPT_BITS).astype(float)
+    steps, squares = steps[:, None], (2**_KEPT_BITS * steps**2)[:, None, None]
     means = np.rint(cells.means / steps) * steps
     covariances = np.rint(cells.covariances / squares) * squares
     return Cells(*cells[:2], means, covariances, widths.astype(float))
 
 
-def without_strays(cells: Cells, reach: float) -> Cells:
-    """Drop each single row that has no other within ``reach``, as a wild value gives."""
+def without_outliers(cells: Cells, reach: float) -> Cells:
+    """Drop each single row that has no other within ``reach``, as an extreme value gives."""
     far = np.flatnonzero(np.abs(cells.means).max(axis=1) > reach)
     gaps = KDTree(cells.means[far]).query(cells.means[far], [2])[0][:, 0]
     is_stray = (gaps > reach) & ~cells.covariances[far].any(axis=(1, 2))
@@ -143,7 +148,7 @@ def merge_bounded(most: int, *parts: Bounded) -> Bounded:
     cells = merge_cells(*(coarsen(part.cells, steps - part.steps) for part in parts))
     while len(cells.weights) > most:
         # Cubes on either side of an axis never meet, so in the end there is one for all.
-        if steps > 128:
+        if steps > _MOST_STEPS:
             return Bounded(_pooled(cells._replace(corners=0 * cells.corners)), steps)
         cells, steps = coarsen(cells), steps + 1
     return Bounded(cells, steps)

@@ -6,17 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from dlsddr.core.gaussians.truncated import GaussianSum, unpack
 from dlsddr.core.jit import Array
-from dlsddr.core.pieces.pieces import Pieces, unpack
-from dlsddr.core.sample.observations import WILDEST
+from dlsddr.core.sample.observations import LARGEST_VALUE
 
 # In squared standard deviations. A kernel so much further off than the nearest adds nothing.
 _MARGIN = 36.0
+# It bounds the memory of a call.
 _BATCH_VALUES = 2**22
 
 
 class _Stored(NamedTuple):
-    pieces: Pieces
+    gaussians: GaussianSum
     indices: Array  # (P, D) how often each column is differentiated
 
 
@@ -28,15 +29,18 @@ class BlurredRatios(_Stored):
 
     @cached_property
     def _index(self) -> KDTree:
-        return KDTree(self.pieces.means.T)
+        return KDTree(self.gaussians.means.T)
 
     @cached_property
     def _variances(self) -> Array:
-        return 1 / np.linalg.eigvalsh(unpack(self.pieces, slice(None))[1])[:, 0]
+        return 1 / np.linalg.eigvalsh(unpack(self.gaussians, slice(None))[1])[:, 0]
 
     def at(self, base: None, points: Array) -> Array:
         """Return the ratios (n, P) at ``points`` (n, D)."""
-        points, size = self.pieces.space.wrap(points.clip(-WILDEST, WILDEST)), points.shape[1]
+        points, size = (
+            self.gaussians.space.wrap(points.clip(-LARGEST_VALUE, LARGEST_VALUE)),
+            points.shape[1],
+        )
         gaps, closest = self._index.query(points)
         radii = np.sqrt(gaps**2 + _MARGIN * self._variances[closest]) * (1 + 1e-9)
         counts = self._index.query_ball_point(points, radii, return_length=True)
@@ -46,10 +50,10 @@ class BlurredRatios(_Stored):
 
     def _sum(self, points: Array, radii: Array, counts: Array) -> Array:
         near = np.concatenate(self._index.query_ball_point(points, radii))
-        (means, precisions), starts = unpack(self.pieces, near), np.cumsum(counts) - counts
+        (means, precisions), starts = unpack(self.gaussians, near), np.cumsum(counts) - counts
         offsets = means - points.repeat(counts, axis=0)
         slopes = np.einsum("nab,nb->na", precisions, offsets)
-        logs = self.pieces.log_peaks[near] - (slopes * offsets).sum(axis=1) / 2
+        logs = self.gaussians.log_peaks[near] - (slopes * offsets).sum(axis=1) / 2
         shares = np.exp(logs - np.maximum.reduceat(logs, starts).repeat(counts))
         terms = hermite(slopes, precisions, self.indices) * shares
         return (np.add.reduceat(terms, starts, axis=1) / np.add.reduceat(shares, starts)).T

@@ -16,19 +16,21 @@ from dlsddr.core.blur.cells import Cells, coarser, group
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Space
 
-#: The width of the round blur whose curvature gives the directions, in widths of the final one.
+# Set by trial on `benchmarks.maps` and the close curves of `benchmarks.solids`.
+#: The round blur that gives the directions, in widths of the final one. Wider merges close curves.
 PILOT = 1.6
-# In widths: how far around a cell the directions must agree.
+# In widths, how far around a cell the directions must agree. Further is blind to bends.
 _POOLING = 3.0
-# The variance added along, in that of the blur, for each unit of the coherence's odds.
+# The variance added along, in that of the blur, for each unit of the coherence's odds. More gathers
+# sparser curves, and draws streaks in noise.
 _GAIN = 4.0
 # In widths, twice the most by which a ridge may bend away from a kernel along one length of it.
 _SAG = 0.4
+# How fast the coherence falls as the votes lie to one side. Less lets curves outgrow their ends.
+_ONE_SIDED = 4.0
 # The shares of a long and of a round kernel's pull that are undone, as measured on rings. A ridge
 # is a mode, and does not move quite as a mean does.
 _LONG_PULL, _ROUND_PULL = 0.9, 1.5
-# How fast the coherence falls as the votes lie to one side.
-_ONE_SIDED = 4.0
 
 
 class Votes(NamedTuple):
@@ -84,17 +86,17 @@ def steer(votes: Votes, cells: Cells, dim: int, some: slice) -> Steering:
     return Steering(tangents, coherence, turns * (dim / (spreads + 1e-300))[:, None])
 
 
-def round_kernels(cells: Cells, floor: Array, factor: float = 1.0) -> Array:
+def round_kernels(cells: Cells, min_widths: Array, factor: float = 1.0) -> Array:
     """Return the covariances (K, D, D) of the blurred cells.
 
-    No column is blurred by less than its ``floor`` (D,), which hides the steps of its rounding.
+    No column is blurred by less than ``min_widths`` (D,), which hide the steps of its rounding.
     """
-    widths = np.maximum(factor * cells.widths[:, None], floor)
-    return cells.covariances + widths[:, None] ** 2 * np.eye(len(floor))
+    widths = np.maximum(factor * cells.widths[:, None], min_widths)
+    return cells.covariances + widths[:, None] ** 2 * np.eye(len(min_widths))
 
 
 def steered_kernels(
-    cells: Cells, floor: Array, steering: Steering, elongation: float
+    cells: Cells, min_widths: Array, steering: Steering, elongation: float
 ) -> tuple[Array, Array]:
     """Return means (K, D), and `round_kernels` with up to ``elongation`` times the blur along.
 
@@ -107,5 +109,5 @@ def steered_kernels(
         1, added * np.linalg.norm(steering.curvatures, axis=1) / (_SAG * cells.widths)
     )
     pulls = (_LONG_PULL * added - _ROUND_PULL * steering.coherence * cells.widths**2) / 2
-    covariances = round_kernels(cells, floor) + added[:, None, None] * steering.tangents
+    covariances = round_kernels(cells, min_widths) + added[:, None, None] * steering.tangents
     return cells.means + pulls[:, None] * steering.curvatures, covariances

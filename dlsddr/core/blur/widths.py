@@ -1,4 +1,4 @@
-"""Choose the width of the blur at each place, by the evidence for ridges on a ladder of widths.
+"""Choose the width of the blur at each place, by the evidence for ridges on a series of octaves.
 
 A width that is too fine resolves clumps and noise, and one that is too wide merges curves. Either
 way fewer ridges pass the test. So they are sought at widths that double, and each place takes the
@@ -26,31 +26,41 @@ from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.stream import Prepared
 
-# The widest cells are this share of the columns' spread, and the ladder has at most so many rungs.
-_TOP_LEVEL, _MOST_RUNGS = -1, 24
-# A ladder ends where a row has fewer others than this in its cell, as no ridge can show there.
-_LEAST_COMPANY = 0.15
+# The widest cells have 2 to this power of the columns' spread, as wider ones show one blob.
+_TOP_LEVEL = -1
 # On the sphere, in radians. A wider cell could not follow the stretch of the projection.
 _WIDEST_ANGLE = 0.25
-# A rung of up to four times its budget of cells is searched whole, and a larger one in some tiles.
+# The octaves end where a row has fewer others than this in its cell, as no ridge can show there.
+_LEAST_COMPANY, _MOST_OCTAVES = 0.15, 24
+
+# Limits of time, set on `benchmarks.release`: an octave's budget of cells, from the rows.
 _FEWEST_CELLS, _MOST_CELLS, _ROWS_PER_CELL = 2**15, 2**18, 100
+# An octave of up to so many budgets is searched whole, and a larger one in tiles that fill so many.
+_WHOLE_BUDGETS, _TILED_BUDGETS = 4, 2
+# By columns, the levels from a cell to its tile.
+_TILE_LEVELS = {2: 6, 3: 5}
+
+# Set by trial on `benchmarks.maps` and `benchmarks.clumps`.
 # In widths, how far around a place the evidence counts; and the gain that the whole map's is worth.
+# More of either is steadier, and follows a change of width less.
 _POOLING, _PRIOR = 14.0, 100.0
-# The gain that a whole ladder must show, as each rung is another chance for the noise.
+# It is pooled in cubes so many levels up, and from so many of those, times 2 for each column.
+_POOLED_LEVELS, _POOLED_CUBES = 3, 6
+# The gain that all octaves together must show, as each is another chance for the noise.
 _LEAST_EVIDENCE = 10.0
-# A rung's weight is this power of its evidence.
+# An octave's weight is this power of its evidence. Higher chooses more sharply, and less steadily.
 _SHARPNESS = 3.0
 # A blur that is less than this share of its ridge's width counts less, by this power of the ratio.
 _LEAST_SHARE, _FALL = 0.55, 12
 
 
-class Rung(NamedTuple):
+class Octave(NamedTuple):
     level: int
     tiles: Array | None = None  # the names of those that are searched, if not all
 
 
 class Evidence(NamedTuple):
-    """What the search of one rung has found."""
+    """What the search of one octave has found."""
 
     places: Array  # (m, D) along its ridges
     gains: Array  # (m,) the log-likelihood ratio that each adds
@@ -87,31 +97,30 @@ def cells_at(widths: Widths, space: Space, rows: Prepared, side: float) -> Cells
     return bin_rows(corners_of(points, np.rint(np.log2(side * own))), rows.weights, points, own)
 
 
-def plan_ladder(space: Space, sample: Array, n_rows: int, least_width: float) -> list[Rung]:
-    """Return the rungs, from the widest, for ``n_rows`` distinct rows with this ``sample``."""
+def plan_octaves(space: Space, sample: Array, n_rows: int, least_width: float) -> list[Octave]:
+    """Return the octaves, from the widest, for ``n_rows`` distinct rows with this ``sample``."""
     budget = np.clip(n_rows / _ROWS_PER_CELL, _FEWEST_CELLS, _MOST_CELLS)
     top, points = _TOP_LEVEL, space.wrap(sample)
-    ladder: list[Rung] = []
+    octaves: list[Octave] = []
     if space.curvature:
         top = min(top, int(np.floor(np.log2(_WIDEST_ANGLE / (2 * space.curvature**0.5)))))
-    for level in range(top, top - _MOST_RUNGS, -1):
+    for level in range(top, top - _MOST_OCTAVES, -1):
         chosen, numbers = group(corners := _on_level(space, points, level)[0])
         sizes, factor = np.bincount(numbers), n_rows / len(points)
         company = (sizes[numbers] - 1) * factor
-        if ladder and (company.mean() < _LEAST_COMPANY or 2.0**level / SIDE < least_width):
+        if octaves and (company.mean() < _LEAST_COMPANY or 2.0**level / SIDE < least_width):
             break
         # Cells grow as a power of the rows, which the share of single ones gives (Good and Turing).
         count = len(sizes) * factor ** np.mean(sizes == 1)
-        tiles = (
-            None if count <= 4 * budget else _fullest(corners[chosen], sizes, 2 * budget / count)
-        )
-        ladder.append(Rung(level, tiles))
-    return ladder
+        tiles = None
+        if count > _WHOLE_BUDGETS * budget:
+            tiles = _fullest(corners[chosen], sizes, _TILED_BUDGETS * budget / count)
+        octaves.append(Octave(level, tiles))
+    return octaves
 
 
 def _tiles_of(corners: Array) -> Array:
-    """A tile has 64 cells on a side, or in three columns 32."""
-    return names_of(coarser(corners, 9 - corners.shape[1]))
+    return names_of(coarser(corners, _TILE_LEVELS[corners.shape[1] - 1]))
 
 
 def _fullest(corners: Array, sizes: Array, share: float) -> Array:
@@ -121,12 +130,12 @@ def _fullest(corners: Array, sizes: Array, share: float) -> Array:
     return names[order[: 1 + np.searchsorted(counts[order].cumsum(), share * len(corners))]]
 
 
-def bin_ladder(ladder: Sequence[Rung], space: Space, rows: Prepared) -> list[Cells]:
-    """Return the cells of each rung, in the tiles that it searches."""
+def bin_octaves(octaves: Sequence[Octave], space: Space, rows: Prepared) -> list[Cells]:
+    """Return the cells of each octave, in the tiles that it searches."""
     points, found = space.wrap(rows.points), []
-    finest, stretch = _on_level(space, points, ladder[-1].level)
-    for level, tiles in ladder:
-        corners = coarser(finest, level - ladder[-1].level)
+    finest, stretch = _on_level(space, points, octaves[-1].level)
+    for level, tiles in octaves:
+        corners = coarser(finest, level - octaves[-1].level)
         kept: Array | slice = slice(None)
         if tiles is not None:
             kept = np.flatnonzero(np.isin(_tiles_of(corners), tiles))
@@ -135,43 +144,43 @@ def bin_ladder(ladder: Sequence[Rung], space: Space, rows: Prepared) -> list[Cel
     return found
 
 
-def merge_ladders(*parts: list[Cells]) -> list[Cells]:
-    return [merge_cells(*rung) for rung in zip(*parts, strict=True)]
+def merge_octaves(*parts: list[Cells]) -> list[Cells]:
+    return [merge_cells(*octave) for octave in zip(*parts, strict=True)]
 
 
 def choose_widths(
     space: Space,
-    ladder: Sequence[Rung],
+    octaves: Sequence[Octave],
     cells: Sequence[Cells],
     found: Sequence[Evidence],
     dim: int,
 ) -> Widths | None:
-    """Weigh the rungs at each place by their evidence for each row; None if there is little."""
-    found = [_discounted(space, *each) for each in zip(ladder, found, strict=True)]
+    """Weigh the octaves at each place by their evidence for each row; None if there is little."""
+    found = [_discounted(space, *each) for each in zip(octaves, found, strict=True)]
     telling = [k for k, evidence in enumerate(found) if evidence.gains.sum() > 0]
     if sum(evidence.gains.sum() for evidence in found) < _LEAST_EVIDENCE:
         return None
-    finest = max([0, *(k for k in range(telling[-1] + 1) if ladder[k].tiles is None)])
+    finest = max([0, *(k for k in range(telling[-1] + 1) if octaves[k].tiles is None)])
     places, rates, amounts = cells[finest].means, [], []
     overall = np.array([found[k].gains.sum() / cells[k].weights.sum() for k in telling])
     for k, rate in zip(telling, overall, strict=True):
         gains, rows = np.zeros(len(places)), np.ones(len(places))
-        if ladder[k].tiles is None:
+        if octaves[k].tiles is None:
             gains, rows = _local_evidence(space, cells[k], found[k], places)
-        rates.append(gains / rows if ladder[k].tiles is None else rate * rows)
+        rates.append(gains / rows if octaves[k].tiles is None else rate * rows)
         amounts.append(gains)
     # Halving the width doubles a curve's windows, and a sheet's twice.
-    fair = np.array([2.0 ** ((dim - 1) * ladder[k].level) for k in telling])
+    fair = np.array([2.0 ** ((dim - 1) * octaves[k].level) for k in telling])
     rates, overall = fair[:, None] * rates, fair * overall
     local = np.max(amounts, axis=0) * rates / (np.max(rates, axis=0) + 1e-300)
     votes = (np.c_[local, 0 * overall] + _PRIOR * overall[:, None] / overall.max()) ** _SHARPNESS
-    levels = np.array([ladder[k].level for k in telling]) @ votes / votes.sum(axis=0)
-    return Widths(ladder[finest].level, names_of(cells[finest].corners), np.exp2(levels) / SIDE)
+    levels = np.array([octaves[k].level for k in telling]) @ votes / votes.sum(axis=0)
+    return Widths(octaves[finest].level, names_of(cells[finest].corners), np.exp2(levels) / SIDE)
 
 
-def _discounted(space: Space, rung: Rung, found: Evidence) -> Evidence:
+def _discounted(space: Space, octave: Octave, found: Evidence) -> Evidence:
     """A blur that is far finer than its ridge adds noise, and no detail."""
-    blurs = np.exp(space.log_stretch(found.places) / 2) * 2.0**rung.level / SIDE
+    blurs = np.exp(space.log_stretch(found.places) / 2) * 2.0**octave.level / SIDE
     shares = np.minimum(blurs / (_LEAST_SHARE * found.widths), 1)
     return found._replace(gains=found.gains * shares**_FALL)
 
@@ -180,10 +189,11 @@ def _local_evidence(
     space: Space, cells: Cells, found: Evidence, places: Array
 ) -> tuple[Array, Array]:
     """Return the gains and the rows around the ``places``."""
-    coarse = coarsen(cells, 3)
+    coarse = coarsen(cells, _POOLED_LEVELS)
     index = space.kd_tree(coarse.means)
     gains = np.bincount(index.query(found.places)[1], found.gains, index.n)
-    gaps, near = index.query(places, [*range(1, min(6 << places.shape[1], index.n) + 1)])
+    count = min(_POOLED_CUBES << places.shape[1], index.n)
+    gaps, near = index.query(places, [*range(1, count + 1)])
     nearness = np.exp(-((gaps / (_POOLING * coarse.widths[near])) ** 2) / 2)
     rows = (nearness * coarse.weights[near]).sum(axis=1) + 1e-100
     return (nearness * gains[near]).sum(axis=1), rows

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.field import AscentOptions
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.clusters import Asked, Clustering
+from dlsddr.core.modes.clusters import Clustering, Outputs
 
 
-def match_modes(model: Clustering, twin: Clustering, motion: Motion) -> Array:
+def match_modes(model: Clustering, twin: Clustering, options: AscentOptions) -> Array:
     """Return where each mode lies in the ``twin``, (C, R), with NaN for those that it lacks.
 
     A mode is found again if it and a mode of the twin climb to each other.
     """
     there, back = (
-        one.mapper(motion, Asked(shortcuts=False))(model.scaler.leave(other.modes))["label"]
+        one.mapper(options, Outputs(shortcuts=False))(model.scaler.leave(other.modes))["label"]
         for one, other in ((twin, model), (model, twin))
     )
     mutual = (there >= 0) & (back[there] == np.arange(len(there)))

@@ -12,25 +12,29 @@ from scipy.special import logsumexp
 from dlsddr.core.ascent.density import Terms
 from dlsddr.core.ascent.field import DensityField, Fit, Sites
 from dlsddr.core.ascent.mean_shift import Reach
+from dlsddr.core.gaussians.lookup import rival_gaussians, strongest_gaussians
+from dlsddr.core.gaussians.truncated import GaussianSum, unpack
 from dlsddr.core.jit import Array, plain, plain_parts
 from dlsddr.core.mixture.student import (
     Mixture,
     component_shares,
     strongest_components,
 )
-from dlsddr.core.pieces.lookup import rival_pieces, strongest_pieces
-from dlsddr.core.pieces.pieces import Pieces, unpack
 from dlsddr.core.ratios.log_density import KernelSum, no_kernels
 from dlsddr.core.sample.geometry import Space, flat_space
 from dlsddr.core.sample.observations import Observations
 
-_PROBED_ROWS = 10_000
-# Points up to this much log density below the thinnest thousandth of the rows are still tails.
-_TAIL_MARGIN = 20.0
-# Beyond all pieces a point is reached from this much further than a Gaussian's rows lie, in the
-# columns' own spreads.
-_STRAY_MARGIN = 10.0
-_RIVALS = 16
+# How far a field reaches, set on the outliers and the heavy tails of the tests. Further labels more
+# of the tails, and more points of which the model knows nothing.
+# In log density, below that share of the rows which is thinnest.
+_TAIL_MARGIN, _THINNEST = 20.0, 0.001
+# Beyond all Gaussians, in the columns' own spreads, further than a Gaussian's rows lie.
+_OUTER_MARGIN = 10.0
+# From the kernels' centres: a ridge is believed as far as the first share of the rows lies, and a
+# point may start this many times as far as the second does.
+_REMOTE_SHARES, _START_FACTOR = [0.995, 0.999], 3
+# Limits of time: the rows that show all this, and the neighbours to which a component tries a path.
+_PROBED_ROWS, _RIVALS = 10_000, 16
 
 
 class _StoredMixture(NamedTuple):
@@ -79,73 +83,74 @@ def mixture_gradient(mixture: Mixture, points: Array) -> Array:
     return MixtureField(mixture, no_kernels(points.shape[1])).gradient(points)
 
 
-class SumOfPieces(DensityField):
+class OnGaussians(DensityField):
     """Any number of Gaussians, of which a point meets the near ones."""
 
-    pieces: Pieces
+    gaussians: GaussianSum
     kernels: KernelSum | None
 
     def _terms(self) -> Terms:
-        kernels = plain_parts(self.kernels or no_kernels(len(self.pieces.means)))
-        pieces = plain_parts(self.pieces)
-        return Terms(pieces.space.curvature, pieces=pieces, kernels=kernels)
+        kernels = plain_parts(self.kernels or no_kernels(len(self.gaussians.means)))
+        gaussians = plain_parts(self.gaussians)
+        return Terms(gaussians.space.curvature, gaussians=gaussians, kernels=kernels)
 
     @property
     def n_centers(self) -> int:
-        return len(self.pieces.weights)
+        return len(self.gaussians.weights)
 
     n_parts = n_centers
 
     @cached_property
     def _index(self) -> KDTree:
-        return flat_space(len(self.pieces.means)).kd_tree(self.pieces.means.T)
+        return flat_space(len(self.gaussians.means)).kd_tree(self.gaussians.means.T)
 
     def nearest(self, points: Array, limit: float = np.inf) -> Array:
-        """Return the piece whose mean is nearest to each point; -1 if none is within ``limit``."""
+        """Return the Gaussian whose mean is nearest to each point, or -1 beyond the ``limit``."""
         if not len(points):
             return np.empty(0, int)
-        gaps, closest = self._index.query(np.nan_to_num(points), distance_upper_bound=limit)
+        points = np.nan_to_num(points, nan=1e300)  # as for a latitude beyond a pole
+        gaps, closest = self._index.query(points, distance_upper_bound=limit)
         return np.where(gaps < limit, closest, -1)
 
     def log_density(self, points: Array) -> Array:
-        """Beyond all pieces, the nearest one goes on as a Gaussian."""
+        """Beyond all Gaussians, the nearest one goes on as a Gaussian."""
         order, heights = np.arange(len(points))[self.terms.order(points)], np.empty(len(points))
         heights[order] = super().log_density(points[order])
         beyond = np.flatnonzero(np.isneginf(heights))
         closest = self.nearest(points[beyond])
-        means, precisions = unpack(self.pieces, closest)
-        offsets = self.pieces.space.between(means, points[beyond])
+        means, precisions = unpack(self.gaussians, closest)
+        offsets = self.gaussians.space.between(means, points[beyond])
         distances = np.einsum("na,nab,nb->n", offsets, precisions, offsets)
-        heights[beyond] = self.pieces.log_peaks[closest] - distances / 2
+        heights[beyond] = self.gaussians.log_peaks[closest] - distances / 2
         return heights
 
     def strongest(self, points: Array, groups: Array, reach: Reach) -> tuple[Array, Array]:
-        pieces, order = self.terms.pieces, np.arange(len(points))[self.terms.order(points)]
-        assert pieces is not None
+        gaussians, order = self.terms.gaussians, np.arange(len(points))[self.terms.order(points)]
+        assert gaussians is not None
         parts, shares = np.empty(len(points), int), np.empty(len(points))
-        found = strongest_pieces(pieces, plain(groups, np.int32), plain(points[order]))
+        found = strongest_gaussians(gaussians, plain(groups, np.int32), plain(points[order]))
         parts[order], shares[order] = found
-        beyond, limit = np.flatnonzero(parts < 0), _STRAY_MARGIN + points.shape[1] ** 0.5
+        beyond, limit = np.flatnonzero(parts < 0), _OUTER_MARGIN + points.shape[1] ** 0.5
         parts[beyond], shares[beyond] = self.nearest(points[beyond], limit), 1
         return parts, shares
 
     def rivals(self, sites: Sites, basins: Array, which: slice) -> Array:
         own = np.arange(len(basins))[which]
-        found = rival_pieces(self.terms.pieces, plain(basins, np.int32), own)
+        found = rival_gaussians(self.terms.gaussians, plain(basins, np.int32), own)
         return np.c_[np.repeat(own, found.shape[1]), found.ravel()][found.ravel() >= 0]
 
 
-class _StoredPieces(NamedTuple):
-    pieces: Pieces
+class _StoredGaussians(NamedTuple):
+    gaussians: GaussianSum
     kernels: KernelSum | None = None
 
 
-class PiecesField(_StoredPieces, SumOfPieces):
-    """The base is a sum of pieces."""
+class GaussianSumField(_StoredGaussians, OnGaussians):
+    """The base is a sum of Gaussians."""
 
 
 def kernel_fit(
-    base: Mixture | Pieces,
+    base: Mixture | GaussianSum,
     kernels: KernelSum,
     observed: Observations,
     space: Space,
@@ -155,22 +160,22 @@ def kernel_fit(
 
     A mixture that has seen more rows than the ``observed`` needs their ``total`` weight.
     """
-    if isinstance(base, Pieces):
+    if isinstance(base, GaussianSum):
         sites = Sites(np.arange(len(base.weights)), base.means.T, base.weights)
-        return Fit(PiecesField(base, kernels), sites, Reach(-1e300, np.inf, np.inf), space)
+        return Fit(GaussianSumField(base, kernels), sites, Reach(-1e300, np.inf, np.inf), space)
     rows, total = observed.take(slice(_PROBED_ROWS)), total or observed.weights.sum()
     found = MixtureField(base, kernels, space.curvature).at(rows.points)
     # The base adds up to one, so the rows tell what the whole does (importance sampling).
     shift = logsumexp(found.base_height - found.height, b=rows.weights / rows.weights.sum())
     shift += np.log(total)
     field = MixtureField(base._replace(log_peaks=base.log_peaks + shift), kernels, space.curvature)
-    lowest = np.quantile(found.base_height, 0.001) + shift - _TAIL_MARGIN - rows.points.shape[1]
+    lowest = np.quantile(found.base_height, _THINNEST) + shift - _TAIL_MARGIN - rows.points.shape[1]
     # A component may hold rows that the sample lacks.
     lowest = min(lowest, field.base.log_peaks.min() - _TAIL_MARGIN / 2 - rows.points.shape[1])
     reach = Reach(float(lowest), np.inf, np.inf)
     if len(base.means) == 1 and len(kernels.widths):
         # One component knows little: away from the kernels' centres, the model is a guess.
-        usual, rare = np.quantile(found.remoteness, [0.995, 0.999])
-        reach = Reach(float(lowest), float(9 * rare), float(usual))
+        usual, rare = np.quantile(found.remoteness, _REMOTE_SHARES)
+        reach = Reach(float(lowest), float(_START_FACTOR**2 * rare), float(usual))
     sites = Sites(np.arange(len(base.means)), base.means, total * component_shares(base))
     return Fit(field, sites, reach, space)

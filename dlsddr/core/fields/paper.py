@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.field import AscentOptions
 from dlsddr.core.ascent.fixed_point import iterate
 from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach
 from dlsddr.core.jit import Array
@@ -42,8 +42,8 @@ class PaperField(NamedTuple):
             'With preset="paper" there is a gradient but no density: use the default preset.'
         )
 
-    def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
-        return iterate(self.ratios, points, reach=reach, **motion._asdict())
+    def move(self, points: Array, options: AscentOptions, reach: Reach = EVERYWHERE) -> Ascent:
+        return iterate(self.ratios, points, reach=reach, **options._asdict())
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,17 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from dlsddr.core.ascent.field import Field, Motion
+from dlsddr.core.ascent.field import AscentOptions, Field
 from dlsddr.core.ascent.mean_shift import Ascent, Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.fields.paper import PAPER_REACH, PaperField
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.clusters import Answers, Asked, answer_block, renumbering
+from dlsddr.core.modes.clusters import Answers, Outputs, answer_block, renumbering
 from dlsddr.core.sample.observations import Observations
 from dlsddr.core.sample.scaling import Scaler
 
-# End points within this share of the mean width are at the same mode.
+# End points within this share of the mean width are at the same mode. The paper gives no value;
+# more joins real modes, and less parts climbs that stop short of one.
 _MERGE_RADIUS = 0.1
 
 
@@ -56,11 +57,11 @@ class PaperClusters(NamedTuple):
         labels = renumbering(order)[self.peak_labels]
         return self._replace(peak_labels=labels, modes=self.modes[order])
 
-    def mapper(self, motion: Motion, asked: Asked) -> Callable[[Array], Answers]:
-        return partial(answer_block, self.scaler, partial(self.answer, motion))
+    def mapper(self, options: AscentOptions, outputs: Outputs) -> Callable[[Array], Answers]:
+        return partial(answer_block, self.scaler, partial(self.answer, options))
 
-    def answer(self, motion: Motion, points: Array) -> Answers:
-        climbs = self.field.move(points, motion, self.reach)
+    def answer(self, options: AscentOptions, points: Array) -> Answers:
+        climbs = self.field.move(points, options, self.reach)
         peaks = _reached(climbs, self.peaks)
         # A peak that no sampled row climbs to is not one that the model knows anything about.
         unknown = (peaks < 0) & (climbs.status == Status.CONVERGED)
@@ -70,7 +71,7 @@ class PaperClusters(NamedTuple):
         }
 
 
-class Found(NamedTuple):
+class PaperFit(NamedTuple):
     model: PaperClusters
     sizes: Array  # (C,) the weight of the rows given
     steps: int  # the longest climb
@@ -80,13 +81,13 @@ def find_paper_clusters(
     scaler: Scaler,
     field: PaperField,
     rows: Observations,
-    motion: Motion,
+    options: AscentOptions,
     min_size: float,
     n_clusters: int | None,
-) -> Found:
+) -> PaperFit:
     """Climb from the centres and the sampled ``rows``. Keep at most the ``n_clusters`` largest."""
     centers, radius = field.ratios.centers, _MERGE_RADIUS * field.ratios.widths.mean()
-    climbs = field.move(np.vstack([centers, rows.points]), motion, PAPER_REACH)
+    climbs = field.move(np.vstack([centers, rows.points]), options, PAPER_REACH)
     arrived = climbs.status == Status.CONVERGED
     # Should nothing converge, where the first climb got to must do.
     peaks = collect_end_points(climbs.ends[arrived] if arrived.any() else climbs.ends[:1], radius)
@@ -98,7 +99,7 @@ def find_paper_clusters(
         leaders, labels = _group(peaks.places, sizes, radius, least * (1 - 1e-12))
     table = labels.astype(np.int32), peaks.places[leaders], np.full(len(leaders), np.nan)
     model = PaperClusters(scaler, field, PAPER_REACH, peaks, *table)
-    return Found(model, np.bincount(labels, sizes), int(climbs.steps.max()))
+    return PaperFit(model, np.bincount(labels, sizes), int(climbs.steps.max()))
 
 
 def _reached(climbs: Ascent, peaks: EndPoints) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dlsddr.core.ascent.field import Field, Motion
+from dlsddr.core.ascent.field import AscentOptions, Field
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.filaments.curves import Curves, attach_to_curves, index_segments
@@ -17,8 +17,8 @@ from dlsddr.core.sample.sampling import finite_rows
 from dlsddr.core.sample.scaling import Scaler
 from dlsddr.core.sheets.meshes import Sheets, attach_to_sheets, index_faces
 
-# Rows projected together; their temporaries stay small beside the block.
-_PIECE = 65_536
+# Rows that are projected together, so that their temporaries stay small beside the block.
+_BATCH_ROWS = 65_536
 # More rows than this go in the order of their places, which keeps the cache warm.
 _SORTED_ROWS = 10_000
 
@@ -34,7 +34,7 @@ class Projector:
     """Gives each row of a block its ``ridge`` point and ``status``, and its place on ``traced``."""
 
     model: Ridges
-    motion: Motion
+    options: AscentOptions
     traced: Curves | Sheets | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -59,10 +59,10 @@ class Projector:
         usable = np.flatnonzero(finite_rows(block))
         if len(usable) > _SORTED_ROWS:
             usable = usable[locality_order(scaler.enter(block.take(usable, axis=0)))]
-        for start in range(0, len(usable), _PIECE):
-            rows = usable[start : start + _PIECE]
+        for start in range(0, len(usable), _BATCH_ROWS):
+            rows = usable[start : start + _BATCH_ROWS]
             points = scaler.enter(block.take(rows, axis=0))
-            ascent = field.move(points, self.motion, reach)
+            ascent = field.move(points, self.options, reach)
             out["status"][rows] = ascent.status
             arrived = np.flatnonzero(ascent.status == Status.CONVERGED)
             rows, ends = rows[arrived], ascent.ends.take(arrived, axis=0)

@@ -12,10 +12,12 @@ from dlsddr.core.jit import Array, plain
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.spline.basis import grid
 from dlsddr.core.spline.evaluation import find_leaves, leaf_shares, spline_ratios
-from dlsddr.core.spline.octree import Fitted, Octree, Spline, expand
+from dlsddr.core.spline.octree import FittedSpline, Octree, Spline, expand
 
-# In the columns' own spreads. A row in a wider cell is a stray.
+# In the columns' own spreads. A row in a wider cell is out of reach; less would cut off real tails.
 _WIDEST_CELL = 25.0
+# Sites that are placed at once, which bounds the memory.
+_BATCH = 2**16
 
 
 class OnSpline(DensityField):
@@ -77,7 +79,7 @@ class SplineRatios(NamedTuple):
         return spline_ratios(self.field.tree, self.indices, points)
 
 
-def spline_fit(fitted: Fitted, space: Space) -> Fit:
+def spline_fit(fitted: FittedSpline, space: Space) -> Fit:
     """Make a site of each leaf that holds rows, at the centre of the spline's mass in it."""
     spline, size = fitted.spline, len(space.periods)
     field, parts = SplineField(spline, space.curvature), []
@@ -86,8 +88,8 @@ def spline_fit(fitted: Fitted, space: Space) -> Fit:
         cell = spline.lattice.cell(level)
         places = spline.lattice.origin + cell * (4 * corners[own] + 2 * grid(2, size)[halves])
         offsets = cell * (grid(2, size) + 0.5)
-        for start in range(0, len(places), 2**16):
-            some = places[start : start + 2**16]
+        for start in range(0, len(places), _BATCH):
+            some = places[start : start + _BATCH]
             heights = field.log_density((some[:, None] + offsets).reshape(-1, size))
             some += softmax(heights.reshape(len(some), -1), axis=1) @ offsets
         parts.append((((bricks.start + own) << size) + halves, places))

@@ -4,18 +4,18 @@ import sys
 
 import numpy as np
 
-from dlsddr.core.ascent.field import DensityField, Motion
+from dlsddr.core.ascent.field import AscentOptions, DensityField
 from dlsddr.core.ascent.mean_shift import EVERYWHERE
 from dlsddr.core.fields.blurred import BlurredField
 from dlsddr.core.fields.mixture import MixtureField
 from dlsddr.core.fields.spline import SplineField
+from dlsddr.core.gaussians.truncated import build_gaussians
 from dlsddr.core.jit import F32
 from dlsddr.core.mixture.student import Mixture
-from dlsddr.core.modes.basins import Landscape, Peaks
-from dlsddr.core.modes.branches import branches_at
-from dlsddr.core.modes.significance import rises_of
+from dlsddr.core.modes.basins import Peaks, Watershed
+from dlsddr.core.modes.sides import sides_at
+from dlsddr.core.modes.significance import likelihood_ratio_z
 from dlsddr.core.modes.tree import connect
-from dlsddr.core.pieces.pieces import build_pieces
 from dlsddr.core.ratios.log_density import no_kernels
 from dlsddr.core.sample.geometry import flat_space
 from dlsddr.core.spline.lattice import lay_out
@@ -26,9 +26,9 @@ _POINTS, _ONES, _PAIR = np.eye(2), np.ones(2), np.array([[0, 1]])
 
 def compile_shared() -> None:
     connect(_PAIR, 2)
-    rises_of(_ONES, _ONES, _ONES)
-    land = Landscape(Peaks(_PAIR[0], _POINTS, _ONES), _ONES, _PAIR[0], _ONES, _ONES)
-    branches_at(land, _ONES, _PAIR, np.zeros(1))
+    likelihood_ratio_z(_ONES, _ONES, _ONES)
+    watershed = Watershed(Peaks(_PAIR[0], _POINTS, _ONES), _ONES, _PAIR[0], _ONES, _ONES)
+    sides_at(watershed, _ONES, _PAIR, np.zeros(1))
 
 
 def compile_route(route: str, ridge_dim: int) -> None:
@@ -42,9 +42,9 @@ def compile_route(route: str, ridge_dim: int) -> None:
             Spline(lattice, np.zeros((count, 4), np.int8), np.zeros((count, 16), F32)), 0.0
         )
     if route == "blur":
-        pieces = build_pieces(_ONES, _POINTS, _POINTS * _ONES[:, None, None])[0]
-        field = BlurredField(pieces, 1.0)
-    field.move(_POINTS, Motion(1, ridge_dim))
+        gaussians = build_gaussians(_ONES, _POINTS, _POINTS * _ONES[:, None, None])[0]
+        field = BlurredField(gaussians, 1.0)
+    field.move(_POINTS, AscentOptions(1, ridge_dim))
     if not ridge_dim:
         field.strongest(_POINTS, np.zeros(field.n_parts, np.int32), EVERYWHERE)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.filaments.nodes import Nodes
-from dlsddr.core.jit import Array, kernel
+from dlsddr.core.jit import Array, compiled
 from dlsddr.core.sample.geometry import Space
 
 
@@ -21,7 +21,7 @@ class Branches(NamedTuple):
         return self.path[slice(*self.owners.searchsorted([branch, branch + 1]))]
 
 
-@kernel
+@compiled
 def _walk(table: Array, degrees: Array) -> tuple[Array, Array]:
     path, owners, count, branch = (
         np.empty(table.size, np.int64),

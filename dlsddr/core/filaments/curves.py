@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Space
 
-# A ridge point further from every curve than this many radii lies on a pruned spur.
+# A ridge point further from every curve than this many radii lies on a pruned spur. Chosen on
+# rings with spurs: more gives a curve rows that are not its own.
 _MEMBER_RADII = 3.0
 
 

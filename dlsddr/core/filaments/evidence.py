@@ -11,17 +11,20 @@ import numpy as np
 from dlsddr.core.ascent.eigen import symmetric_eigen
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.blur.widths import Evidence
-from dlsddr.core.filaments.nodes import Neighbours, Nodes
+from dlsddr.core.filaments.nodes import NearNodes, Nodes
 from dlsddr.core.jit import Array, take
 
-# In widths of the ridge, where its own rows have fallen to 2%.
+# Set by trial on `benchmarks.maps`, and on the rows with no curve of `benchmarks.clumps`.
+# In widths of the ridge, where its own rows have fallen to 2%. Further lies on the next ridge.
 _FLANK = 2.8
-# A node's clumping is a mean over about as many nodes as so many steps to a neighbour reach.
-_POOLING_STEPS = 6
-# In log density. A neighbour that is so much higher or lower counts less, by a factor e.
-_ALIKE = 0.5
-# The roughness of a lone clump, which no field of them exceeds; and its variance for each row.
+# A node's clumping is a mean over about as many nodes as so many steps to a neighbour reach. A
+# neighbour that is so much higher or lower in log density counts less, by a factor e. More of
+# either is steadier, and mixes a curve's clumping with its background's.
+_POOLING_STEPS, _ALIKE = 6, 0.5
+# Measured: the roughness of a lone clump, which no field exceeds, and the variance that it means.
 _ROUGHEST, _DISPERSION = 0.65, 0.6
+
+# The rest trade faint curves against false ones.
 # Steered kernels bend an even density by some percent, which more rows than this would show.
 _MOST_ROWS = 250.0
 #: In standard errors. A crest is where the noise is highest, so it scores this much by chance.
@@ -38,6 +41,8 @@ _PLACE = 0.67
 _ROUTE = 0.55
 # The share of the measured clumping that is beyond its own error.
 _SURE_CLUMPING = 0.75
+#: Limits on logarithms, against overflow and against minus infinity.
+HIGHEST, LOWEST = 100, -1e3
 
 
 class Spanned(NamedTuple):
@@ -57,7 +62,7 @@ class Threshold(NamedTuple):
     known: float = 0.0  # that of the surest ridge of these rows at any other width
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     """What a search has found for and against its ridges."""
 
     evidence: Evidence  # of those that stay; it adds up to their gains, less all prices
@@ -66,26 +71,26 @@ class Verdict(NamedTuple):
     width: float  # of that ridge, as a standard deviation
 
     @classmethod
-    def of_nothing(cls, size: int) -> "Verdict":
+    def of_nothing(cls, size: int) -> "Assessment":
         return cls(Evidence(np.empty((0, size)), *np.empty((2, 0))), np.zeros(size), 0.0, 0.0)
 
 
 class Pruned(NamedTuple):
     pairs: Array  # (E, 2) the nodes of the links that stay, ascending
     significance: Array  # (E,) of each one's branch or its network, whichever is less
-    verdict: Verdict
+    assessment: Assessment
 
 
-def with_clumping(fit: Fit, nodes: Nodes, neighbours: Neighbours) -> Nodes:
+def with_clumping(fit: Fit, nodes: Nodes, neighbours: NearNodes) -> Nodes:
     """Divide the counts by the factor by which their variance exceeds Poisson's.
 
     With n independent rows under a kernel, the roughness is about 1 / n. It diffuses among nodes
-    of a like height, so that a curve's clumping is not that of the ground beside it.
+    of a like height, so that a curve's clumping is not that of its background.
     """
     near = np.c_[np.arange(len(nodes.radii)), neighbours.others]
     shares = np.exp(-np.abs(nodes.heights[near] - nodes.heights[:, None]) / _ALIKE)
     shares /= shares.sum(axis=1, keepdims=True)
-    rows = np.exp(np.minimum(nodes.heights + nodes.volumes, 100))
+    rows = np.exp(np.minimum(nodes.heights + nodes.volumes, HIGHEST))
     # Fitted kernels ripple by themselves, so their heights must not weigh one node against another.
     weights = rows if fit.field.follows_counts else np.ones(len(rows))
     factors = _DISPERSION * np.minimum(nodes.roughness, _ROUGHEST) * weights
@@ -101,7 +106,7 @@ def contrast(heights: Array, others: Array, volumes: Array) -> Array:
 
     Square roots give counts a constant variance.
     """
-    high, low = (np.exp(np.minimum(each + volumes, 100) / 2) for each in (heights, others))
+    high, low = (np.exp(np.minimum(each + volumes, HIGHEST) / 2) for each in (heights, others))
     return np.sqrt(2) * (high - low)
 
 
@@ -135,7 +140,7 @@ def significance_of(gains: Array) -> Array:
     return np.sqrt(2 * gains.clip(0))
 
 
-def judge(
+def assess(
     nodes: Nodes,
     corners: Array,
     owners: Array,
@@ -143,7 +148,7 @@ def judge(
     windows: Array,
     threshold: Threshold,
     most_doubt: float = 1.0,
-) -> tuple[Array, Verdict]:
+) -> tuple[Array, Assessment]:
     """Return the significance of each network or sheet: the owners of the links or the faces.
 
     Each has been picked from all places and all routes, and pays for the logarithm of how many
@@ -171,7 +176,7 @@ def judge(
     shares = gains.clip(0) / (np.bincount(owners, gains.clip(0))[owners] + 1e-300)
     evidence = Evidence(places, shares * profits[owners], nodes.widths[corners])
     nearest = places[best], alone[owners[best]], nodes.widths[corners[best]]
-    return significance, Verdict(take(evidence, profits[owners] > 0), *nearest)
+    return significance, Assessment(take(evidence, profits[owners] > 0), *nearest)
 
 
 def lowest_between(fit: Fit, nodes: Nodes, pairs: Array, part: int, n_parts: int) -> Array:
@@ -180,7 +185,7 @@ def lowest_between(fit: Fit, nodes: Nodes, pairs: Array, part: int, n_parts: int
     starts, ends = nodes.places[pairs.T]
     ways = fit.space.between(starts, ends)
     inner = [fit.field.at(starts + share * ways).height for share in (1 / 3, 2 / 3)]
-    return np.min([*inner, *nodes.heights[pairs.T]], axis=0).clip(-1e3)
+    return np.min([*inner, *nodes.heights[pairs.T]], axis=0).clip(LOWEST)
 
 
 def measure_links(fit: Fit, nodes: Nodes, spanned: Spanned, part: int, n_parts: int) -> Links:

@@ -8,8 +8,11 @@ from dlsddr.core.filaments.nodes import Nodes
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Space
 
+# Set on the sparse wires of `benchmarks.solids`. Each trades whole curves against false joins.
 # The nodes behind an end that give its direction, and the cosine of the gap's angle to that.
 _BEHIND, _FACING = 6, 0.8
+# The other ends that each tries, and the longest gap in the nodes' reaches.
+_PARTNERS, _LONGEST = 4, 3
 
 
 def chance_gaps(nodes: Nodes, space: Space, table: Array, price: float) -> Links:
@@ -26,14 +29,14 @@ def chance_gaps(nodes: Nodes, space: Space, table: Array, price: float) -> Links
     headings = space.between(nodes.places[branches.path[behind]], nodes.places[tips])
     per_length = np.exp(nodes.heights + nodes.volumes) / (np.sqrt(4 * np.pi) * nodes.lengths)
     rates = (np.bincount(branches.owners, per_length[branches.path]) / sizes)[branch]
-    gaps, near = space.kd_tree(nodes.places[tips]).query(nodes.places[tips], [2, 3, 4, 5])
+    ranks = [*range(2, _PARTNERS + 2)]
+    gaps, near = space.kd_tree(nodes.places[tips]).query(nodes.places[tips], ranks)
     near, own = near.clip(max=len(tips) - 1), np.arange(len(tips))
     ways = space.between(nodes.places[tips, None], nodes.places[tips[near]])
     least = _FACING * gaps * np.linalg.norm(headings, axis=1, keepdims=True)
     missing = gaps * (rates[:, None] + rates[near]) / 2
-    fits = (np.einsum("nka,na->nk", ways, headings) > least) & (
-        gaps < 3 * nodes.reaches[tips, None]
-    )
+    fits = np.einsum("nka,na->nk", ways, headings) > least
+    fits &= gaps < _LONGEST * nodes.reaches[tips, None]
     fits &= missing < price + np.log(sizes[branch, None] + sizes[branch[near]])
     # Each end must be the other's first choice.
     chosen = np.where(fits.any(axis=1), near[own, best := fits.argmax(axis=1)], -1)

@@ -19,14 +19,20 @@ from dlsddr.core.filaments.branches import (
 from dlsddr.core.filaments.curves import Curves, no_curves
 from dlsddr.core.filaments.evidence import Pruned, Spanned
 from dlsddr.core.filaments.nodes import Nodes
-from dlsddr.core.jit import Array, kernel, plain
+from dlsddr.core.jit import Array, compiled, plain
 from dlsddr.core.sample.geometry import Space
 
-# In node radii.
+# Set by trial on the roads of `benchmarks.maps`.
+# In node radii. Shorter loops keep smaller blocks, and double a wide curve.
 _SHORTEST_LOOP = 18.0
+# In node radii. Junctions that are nearer are one crossing; more merges real ones.
 _SAME_JUNCTION = 3.5
+# The links of a node: at first half of these, and all once two junctions are one.
 _MOST_LINKS = 8
+# The links on each side within which a valley's shoulders lie. More cut faint stretches.
 _SHOULDER_LINKS = 5
+# The nodes at a free end, whose inner half gives the curve's density.
+_END_NODES = 12
 
 
 def span(space: Space, nodes: Nodes, pairs: Array, lowest: Array) -> Spanned:
@@ -69,7 +75,7 @@ def as_curves(nodes: Nodes, pruned: Pruned, space: Space, units: Array) -> Curve
     return _in_order(nodes, pruned, space, table, units)
 
 
-@kernel
+@compiled
 def _link(count: int, pairs: Array, lengths: Array, limits: Array) -> Array:
     """Mark each of the ``pairs`` in turn, unless those marked join it within its limit."""
     is_taken = np.zeros(len(pairs), np.bool_)
@@ -96,7 +102,7 @@ def _trim_ends(nodes: Nodes, table: Array) -> None:
     """End each curve where its rows fall to half: beyond that lies only the noise's tail."""
     branches, cuts = find_branches(table), [np.empty((0, 2), int)]
     for branch, side in np.argwhere(branches.degrees == 1):
-        path = branches.nodes_of(branch)[:: 1 - 2 * side][:12]
+        path = branches.nodes_of(branch)[:: 1 - 2 * side][:_END_NODES]
         loads = np.exp(nodes.heights[path] - nodes.heights[path].max())
         first = min(
             int(np.argmax(loads >= 0.5 * np.median(loads[len(path) // 2 :]))),

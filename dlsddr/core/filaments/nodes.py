@@ -5,20 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.ascent.eigen import symmetric_eigen
-from dlsddr.core.ascent.field import Fit, Motion
+from dlsddr.core.ascent.field import AscentOptions, Fit
 from dlsddr.core.ascent.status import Status
-from dlsddr.core.jit import Array, kernel, plain, take
+from dlsddr.core.jit import Array, compiled, plain, take
 from dlsddr.core.sample.geometry import Space
 
-# Every ridge has seeds close by, so those that take longer than this add nothing.
-_MOST_STEPS = 12
-_NEIGHBOURS = 12
+# Limits of time. Every ridge has seeds close by, so those that take more steps add nothing.
+_MOST_STEPS, _NEIGHBOURS = 12, 12
+# Set by trial on `benchmarks.maps`.
 # The longest link, in node radii or, if that is more, in the kernels' lengths along the ridge.
+# Longer ones close more junctions, and join more neighbours.
 _REACH, _KERNEL_REACH = 5.0, 3.0
-# A window is this share of the ridge's width long, but no longer than so many node radii.
-_WINDOW, _LONGEST_WINDOW = 0.65, 2.0
-# Nor is it shorter than this share of the kernels' length.
-_ALONG = 0.2
+# A window is this share of the ridge's width long, but at most so many node radii, and at least
+# this share of the kernels' length. Shorter ones count the same rows as more evidence.
+_WINDOW, _LONGEST_WINDOW, _ALONG = 0.65, 2.0, 0.2
 
 
 class Nodes(NamedTuple):
@@ -37,17 +37,19 @@ class Nodes(NamedTuple):
         return np.maximum(_REACH * self.radii, _KERNEL_REACH * self.lengths)
 
 
-class Neighbours(NamedTuple):
+class NearNodes(NamedTuple):
     """The nearest other nodes. Where there are too few, a node is its own, infinitely far."""
 
     gaps: Array  # (N, k) ascending
     others: Array  # (N, k)
 
 
-def find_nodes(fit: Fit, seeds: Array, motion: Motion) -> Nodes:
+def find_nodes(fit: Fit, seeds: Array, options: AscentOptions) -> Nodes:
     """Move the ``seeds`` (n, D) onto the ridge."""
-    dim = motion.ridge_dim
-    ascent = fit.field.move(seeds, Motion(min(motion.max_iter, _MOST_STEPS), dim), fit.reach)
+    dim = options.ridge_dim
+    ascent = fit.field.move(
+        seeds, AscentOptions(min(options.max_iter, _MOST_STEPS), dim), fit.reach
+    )
     places = fit.space.wrap(ascent.ends[ascent.status == Status.CONVERGED])
     return thin_nodes(nodes_at(fit, places, dim)[0], fit.space)
 
@@ -88,15 +90,15 @@ def thin_nodes(nodes: Nodes, space: Space) -> Nodes:
             return nodes
 
 
-def find_neighbours(nodes: Nodes, space: Space, reach: float = np.inf) -> Neighbours:
+def find_neighbours(nodes: Nodes, space: Space, reach: float = np.inf) -> NearNodes:
     ranks, own = list(range(1, _NEIGHBOURS + 2)), np.arange(len(nodes.radii))[:, None]
     gaps, others = space.kd_tree(nodes.places).query(nodes.places, ranks, 0, 2, reach)
     # Of several nodes in one place, any may come first.
     gaps, others = gaps[:, 1:], np.where(others == own, others[:, :1], others)[:, 1:]
-    return Neighbours(gaps, np.where(np.isfinite(gaps), others, own))
+    return NearNodes(gaps, np.where(np.isfinite(gaps), others, own))
 
 
-@kernel
+@compiled
 def _spaced(others: Array, is_close: Array) -> Array:
     kept = np.ones(len(others), np.bool_)
     for node in range(len(others)):
@@ -106,7 +108,7 @@ def _spaced(others: Array, is_close: Array) -> Array:
     return kept
 
 
-def nearby_pairs(nodes: Nodes, neighbours: Neighbours) -> Array:
+def nearby_pairs(nodes: Nodes, neighbours: NearNodes) -> Array:
     """Return the pairs (E, 2) of nodes within each other's reach, ascending."""
     gaps, others = neighbours
     own, rank = np.nonzero(gaps < np.sqrt(nodes.reaches[:, None] * nodes.reaches[others]))

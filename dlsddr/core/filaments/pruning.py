@@ -7,21 +7,30 @@ two sure ones, and goes where it leads nowhere.
 import numpy as np
 
 from dlsddr.core.filaments.branches import cut_links, find_branches, links_of, values_at
-from dlsddr.core.filaments.evidence import Links, Pruned, Threshold, Verdict, judge, significance_of
+from dlsddr.core.filaments.evidence import (
+    Assessment,
+    Links,
+    Pruned,
+    Threshold,
+    assess,
+    significance_of,
+)
 from dlsddr.core.filaments.gaps import chance_gaps
 from dlsddr.core.filaments.network import neighbour_table
 from dlsddr.core.filaments.nodes import Nodes
-from dlsddr.core.jit import Array, concatenate, kernel, take
+from dlsddr.core.jit import Array, compiled, concatenate, take
 from dlsddr.core.modes.tree import connect
 from dlsddr.core.sample.geometry import Space
 
 # That of three standard errors. If it rose with the threshold, so would the gaps that are bridged.
 _END_PRICE = 4.5
-# The share of the map's usual profit in a window that each of a branch's must exceed.
-_RIVALRY = 0.2
-# Clumps line up by chance far more often than they lie in a plane, so a curve of them pays more.
+# Set by trial on `benchmarks.maps` and `benchmarks.clumps`.
+# Clumps line up by chance far more often than they lie in a plane, so a curve of them pays up to
+# this many times as much. More loses real curves of clumps.
 _MOST_DOUBT = 2.0
-_SHORT_BRANCH = 6  # in links
+# A branch between junctions is credited with so many ends, and one of so few links always stays.
+# More of either closes more loops, false ones too.
+_SPARED_ENDS, _SHORT_BRANCH = 3, 6
 
 
 def prune(nodes: Nodes, links: Links, space: Space, threshold: Threshold) -> Pruned:
@@ -37,25 +46,22 @@ def prune(nodes: Nodes, links: Links, space: Space, threshold: Threshold) -> Pru
         table = neighbour_table(count, links.pairs)
     # If nothing is worth its ends, the best stretch still tells how near it came.
     elif not len((links := take(links, links.gains > 0)).gains):
-        return Pruned(links.pairs, links.gains, Verdict.of_nothing(size))
+        return Pruned(links.pairs, links.gains, Assessment.of_nothing(size))
     owners, degrees = connect(links.pairs, count)[links.pairs[:, 0]], (table >= 0).sum(axis=1)
     gains = links.gains - _END_PRICE * (degrees[links.pairs] == 1).sum(axis=1)
-    significance, verdict = judge(
+    significance, assessment = assess(
         nodes, links.pairs[:, 0], owners, gains, links.windows, threshold, _MOST_DOUBT
     )
     is_kept = significance[owners] > threshold.least
-    # Beside strong curves, a faint branch is likelier to be the noise's than beside faint ones.
-    usual = verdict.evidence.gains.sum() / (links.windows[is_kept].sum() + 1e-300)
-    reduced = links._replace(gains=links.gains - _RIVALRY * usual * links.windows)
     while True:
-        pairs, own, is_weak = _weigh_branches(reduced, table, threshold.least)
+        pairs, own, is_weak = _weigh_branches(links, table, threshold.least)
         if not is_weak.any():
             break
         cut_links(table, pairs[is_weak])
     own = np.minimum(own, values_at(links.pairs, significance[owners], pairs))
     kept = np.flatnonzero(values_at(links.pairs, is_kept, pairs))
     kept = kept[np.lexsort((pairs := np.sort(pairs, axis=1))[kept].T[::-1])]
-    return Pruned(pairs[kept], own[kept].clip(threshold.least), verdict)
+    return Pruned(pairs[kept], own[kept].clip(threshold.least), assessment)
 
 
 def _are_in(table: Array, links: Links) -> Array:
@@ -71,7 +77,7 @@ def _weigh_branches(links: Links, table: Array, least: float) -> tuple[Array, Ar
     pairs, owners = links_of(branches)
     gains = np.bincount(owners, values_at(*links[:2], pairs), len(branches.tips))
     is_inner = (branches.degrees != 1).all(axis=1)
-    significance = significance_of(gains + 3 * _END_PRICE * is_inner)
+    significance = significance_of(gains + _SPARED_ENDS * _END_PRICE * is_inner)
     is_spared = is_inner & (np.bincount(owners, minlength=len(gains)) <= _SHORT_BRANCH)
     is_weak = ((significance < least) & ~is_spared) | (gains < -2 * _END_PRICE)
     return pairs, significance[owners], is_weak[owners]
@@ -95,7 +101,7 @@ def _cut_losses(links: Links, table: Array) -> bool:
     return bool(is_cut.any())
 
 
-@kernel
+@compiled
 def _worst_stretches(gains: Array, owners: Array, at_tips: Array) -> tuple[Array, Array, Array]:
     """Return the least worth of a stretch of each branch, and its range (Kadane's algorithm).
 

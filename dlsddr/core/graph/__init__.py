@@ -1,4 +1,4 @@
 """Clusters of a wide table, from the graph of its rows' nearest neighbours.
 
-In: each sampled row's neighbours. Out: small groups of rows (sites), and the tree that joins them.
+In: each sampled row's neighbours. Out: microclusters of a dozen rows, and the tree that joins them.
 """

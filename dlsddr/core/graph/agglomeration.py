@@ -1,4 +1,4 @@
-"""Gather linked rows into sites, and join those for as long as no valley lies between them.
+"""Gather linked rows into microclusters, and join those for as long as no valley lies between them.
 
 Groups are joined in the order of their links over the product of their volumes, as in Paris
 (Bonald et al.). A group's volume is the weight of all its rows' links.
@@ -15,26 +15,36 @@ from dlsddr.core.jit import Array
 from dlsddr.core.modes.basins import best_of_each
 from dlsddr.core.modes.saddles import pair_names
 
-_SITE_ROWS = 8  # the fewest, of rows that have links
-_PARTNERS = 3  # that a group is tested against
+# Set by trial on `benchmarks.wide`.
+# The fewest rows of a microcluster that has links. More are quicker, and miss smaller clusters.
+_MICROCLUSTER_ROWS = 8
+# The partners that a group is tested against. More give chance more ways to join it.
+_PARTNERS = 3
+# The share of the nodes that may move at once, and the moves after each round. If all moved, two
+# could swap for ever.
+_MOVING_SHARE, _MOVES = 0.7, 2
+# A round ends once it has joined one pair for so many that are left. Fewer take more rounds.
+_LEFT_PER_JOIN = 8
 
 
 class Joined(NamedTuple):
-    sites: Array  # (n,) of each row; some of the S sites may have none
-    pairs: Array  # (E, 2) the sites through which groups were joined, in order
+    microclusters: Array  # (n,) of each row; some of the S microclusters may have none
+    pairs: Array  # (E, 2) the microclusters through which groups were joined, in order
     significance: Array  # (E,) of the valley there
     sags: Array  # (E,) by what factor its links fell short
     distinctness: Array  # (S,) the significance of the weakest valley around each one's cluster
 
 
-def gather_sites(links: csr_array) -> Array:
-    """Return the site (n,) of each row: a group of a dozen or so that are close."""
-    sites = np.arange(links.shape[0])
+def gather_microclusters(links: csr_array) -> Array:
+    """Return the microcluster (n,) of each row: a group of a dozen or so that are close."""
+    microclusters = np.arange(links.shape[0])
     while True:
-        sizes, volumes, listed = np.bincount(sites), links.sum(axis=1), links.tocoo()
-        wanting = np.flatnonzero((sizes[listed.row] < _SITE_ROWS) & (listed.row != listed.col))
+        sizes, volumes, listed = np.bincount(microclusters), links.sum(axis=1), links.tocoo()
+        wanting = np.flatnonzero(
+            (sizes[listed.row] < _MICROCLUSTER_ROWS) & (listed.row != listed.col)
+        )
         if not len(wanting):
-            return sites
+            return microclusters
         pairs = np.c_[listed.row[wanting], listed.col[wanting]]
         closeness = listed.data[wanting] / volumes[pairs[:, 0]] / volumes[pairs[:, 1]]
         best = np.zeros(len(sizes))
@@ -44,14 +54,14 @@ def gather_sites(links: csr_array) -> Array:
         pairs = pairs[near[np.argsort(-closeness[near])]]
         pairs = pairs[disjoint_pairs(pairs)]
         names = np.unique(_renamed(pairs, len(sizes)), return_inverse=True)[1]
-        sites, links = names[sites], links_between(links, names, names.max() + 1)
+        microclusters, links = names[microclusters], links_between(links, names, names.max() + 1)
 
 
 def climb(links: csr_array, groups: Array, rng: np.random.Generator) -> Array:
     """Return the node (n,) whose group each node should take: itself, or a neighbour there.
 
     That is the group whose links to the node most exceed its share of all, as in Louvain's method.
-    A node is a row or a site.
+    A node is a row or a microcluster.
     """
     degrees, leaders = links.sum(axis=1), np.arange(len(groups))
     sums = (links @ members(groups, groups.max() + 1)).tocoo()
@@ -62,9 +72,9 @@ def climb(links: csr_array, groups: Array, rng: np.random.Generator) -> Array:
     np.maximum.at(best, sums.row, gains)
     is_best, wanted = gains == best[sums.row], groups.copy()
     wanted[sums.row[is_best]] = sums.col[is_best]
-    # If all moved at once, two could swap for ever. And only the test may end a whole group.
+    # Only the test may end a whole group.
     may_move = 2 * degrees < np.bincount(groups, degrees)[groups]
-    may_move &= rng.random(len(groups)) < 0.7
+    may_move &= rng.random(len(groups)) < _MOVING_SHARE
     moving = np.flatnonzero((wanted != groups) & may_move)
     theirs = links[moving].tocoo()
     pulls = theirs.data * (groups[theirs.col] == wanted[moving][theirs.row])
@@ -72,21 +82,21 @@ def climb(links: csr_array, groups: Array, rng: np.random.Generator) -> Array:
     return leaders
 
 
-def join_sites(links: csr_array, sites: Array, rng: np.random.Generator) -> Joined:
-    """Join groups of ``sites`` (n,) until each has a valley towards all its closest partners."""
-    count, least = sites.max() + 1, least_significance(len(sites))
+def join_microclusters(links: csr_array, microclusters: Array, rng: np.random.Generator) -> Joined:
+    """Join groups of ``microclusters`` (n,) until a valley parts each from its partners."""
+    count, least = microclusters.max() + 1, least_significance(len(microclusters))
     groups, versions = np.arange(count), np.arange(count)
     valleys: dict[int, float] = {}  # by the versions of the two groups
     joins = [(np.empty((0, 2), int), np.empty(0), np.empty(0))]
     while True:
-        for _ in range(2):
-            sites = sites[climb(links, groups[sites], rng)]
-        site_links = links_between(links, sites, count)
-        volumes = np.bincount(groups, site_links.sum(axis=1), count)
-        bridges = _bridges(site_links, groups, volumes)
+        for _ in range(_MOVES):
+            microclusters = microclusters[climb(links, groups[microclusters], rng)]
+        microcluster_links = links_between(links, microclusters, count)
+        volumes = np.bincount(groups, microcluster_links.sum(axis=1), count)
+        bridges = _bridges(microcluster_links, groups, volumes)
         pairs, names = groups[bridges], pair_names(versions[groups[bridges]])
         new = np.flatnonzero(~np.isin(names, list(valleys)))
-        tested, across, chords = _test(links, groups[sites], pairs[new])
+        tested, across, chords = _test(links, groups[microclusters], pairs[new])
         tested, found = new[tested], significance(across, chords)
         is_valley = found > least
         valleys |= zip(names[tested[is_valley]].tolist(), found[is_valley].tolist(), strict=True)
@@ -95,12 +105,12 @@ def join_sites(links: csr_array, sites: Array, rng: np.random.Generator) -> Join
         joins.append((bridges[closed], found[~is_valley], (chords / (across + 1))[~is_valley]))
         groups = _renamed(pairs[closed], count)[groups]
         versions[pairs[closed, 0]] = versions.max() + 1 + np.arange(len(closed))
-        sites = climb(site_links, groups, rng)[sites]
+        microclusters = climb(microcluster_links, groups, rng)[microclusters]
     # With no link to another group, the chord is about half of a group's own.
     distinctness = significance(np.zeros(count), volumes / 4).clip(least + 1e-6)
     np.minimum.at(distinctness, pairs.ravel(), np.repeat([valleys[name] for name in names], 2))
     joined = map(np.concatenate, zip(*joins, strict=True))
-    return Joined._make([sites, *joined, distinctness[groups]])
+    return Joined._make([microclusters, *joined, distinctness[groups]])
 
 
 def _test(links: csr_array, groups: Array, pairs: Array) -> tuple[Array, Array, Array]:
@@ -109,7 +119,7 @@ def _test(links: csr_array, groups: Array, pairs: Array) -> tuple[Array, Array, 
     Return which were tested, and their `sags`.
     """
     left, parts, n_closed = np.arange(len(pairs)), [(np.empty(0, int), *np.empty((2, 0)))], 0
-    while len(left) > 8 * n_closed:
+    while len(left) > _LEFT_PER_JOIN * n_closed:
         chosen = left[disjoint_pairs(pairs[left])]
         parts.append((chosen, *sags(links, groups, pairs[chosen])))
         closed = chosen[significance(*parts[-1][1:]) <= least_significance(len(groups))]
@@ -118,9 +128,9 @@ def _test(links: csr_array, groups: Array, pairs: Array) -> tuple[Array, Array, 
     return tuple(map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[return-value]
 
 
-def _bridges(site_links: csr_array, groups: Array, volumes: Array) -> Array:
-    """Return two linked sites (E, 2) for each group and each of its partners, the closest first."""
-    between = triu(links_between(site_links, groups, len(groups)), 1, "coo")
+def _bridges(microcluster_links: csr_array, groups: Array, volumes: Array) -> Array:
+    """Return two linked microclusters (E, 2) for each group and partner, the closest first."""
+    between = triu(links_between(microcluster_links, groups, len(groups)), 1, "coo")
     pairs, weights = np.c_[between.row, between.col], between.data
     closeness = weights / volumes[pairs].prod(axis=1)
     # A large group is close to nothing, though it may take most of the links out of a small one.
@@ -128,7 +138,7 @@ def _bridges(site_links: csr_array, groups: Array, volumes: Array) -> Array:
     is_near = _PARTNERS * weights > outward[pairs].min(axis=1)
     is_near[best_of_each(pairs.ravel(), closeness.repeat(2), _PARTNERS) // 2] = True
     names = pair_names(pairs[is_near])
-    listed = triu(site_links, 1, "coo")
+    listed = triu(microcluster_links, 1, "coo")
     ends = np.c_[listed.row, listed.col]
     own = np.flatnonzero(np.isin(theirs := pair_names(groups[ends]), names))
     strongest = ends[own[best_of_each(theirs[own], listed.data[own], 1)]]

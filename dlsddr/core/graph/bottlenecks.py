@@ -1,7 +1,7 @@
 """Whether the links between two groups of rows are a bottleneck, which is a valley in the graph.
 
 Sweep a border through both groups, and count the links that it cuts. Against the share of the rows
-behind it, that is an isoperimetric profile. For a single log-concave lump the profile is concave
+behind it, that is an isoperimetric profile. For a single log-concave blob the profile is concave
 (Bobkov), and along an even curve or sheet it is flat, however those are bent and in any number of
 columns. So a valley is where the profile sags below one of its chords.
 """
@@ -12,11 +12,15 @@ from scipy.sparse import csr_array
 from dlsddr.core.graph.links import links_within
 from dlsddr.core.jit import Array
 
+# Set by trial on the Gaussians and the real tables of `benchmarks.wide`.
 # A border is chosen to cut few links. The more they cluster on few rows, the more that alone gains:
-# by this power of their overdispersion.
+# by this power of their overdispersion. More joins more clusters.
 _SELECTION = 0.25
+# The threshold is 2 log10(rows / this), within these limits. Lower parts more, noise too.
+_THRESHOLD_ROWS, _THRESHOLD_LIMITS = 300, (1, 3)
+# The steps of diffusion that order two groups' rows. Fewer leave the far ends in disorder.
 _DIFFUSION_STEPS = 6
-# Where chords end, from the border and in sizes of the smaller group.
+# Where chords end, from the border and in sizes of the smaller group. More give chance more tries.
 _REACHES = np.array([0.12, 0.25, 0.4, 0.6, 1, 2])
 
 
@@ -65,8 +69,8 @@ def significance(across: Array, chords: Array) -> Array:
 
 
 def least_significance(n_rows: int) -> float:
-    """Return the bar for a valley. It rises with the rows, which offer more chance borders.
+    """Return the threshold for a valley. It rises with the rows, which offer more chance borders.
 
     It can be so low because a group must pass it against each of its partners.
     """
-    return float(np.clip(2 * np.log10(n_rows / 300), 1, 3))
+    return float(np.clip(2 * np.log10(n_rows / _THRESHOLD_ROWS), *_THRESHOLD_LIMITS))

@@ -6,9 +6,10 @@ from scipy.spatial.distance import pdist, squareform
 
 from dlsddr.core.jit import Array
 
-# The share of their links that two halves of one lump have in common.
+# These only order the tree. The first is measured on Gaussians: the share of their links that two
+# halves of one blob have in common.
 _HALVES = 0.25
-# That of two clusters with no link, at the least distance between any two.
+# That of the nearest two clusters with no link, which must be less than any single link gives.
 _UNLINKED = 1e-5
 
 
@@ -16,7 +17,7 @@ def join_clusters(between: Array, means: Array) -> tuple[Array, Array]:
     """Return the pairs (C - 1, 2) that join all clusters, the closest first, and their gaps.
 
     ``between`` (C, C) are their links, and ``means`` (C, R) order those that have none. This is
-    average linkage. A gap is the log of how much less linked two sides are than a lump's halves.
+    average linkage. A gap is the log of how much less linked two sides are than a blob's halves.
     """
     if len(means) < 2:
         return np.empty((0, 2), int), np.empty(0)

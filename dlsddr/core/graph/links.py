@@ -6,12 +6,14 @@ from scipy.sparse import csr_array, diags_array
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.neighbours import Neighbours
 
+#: Set by trial on `benchmarks.wide`. More neighbours are steadier, and join small clusters.
 NEIGHBOURS = 30
 # The sum of a row's weights to those. So a group of a dozen rows, or even fewer, holds its own.
 _TOTAL_WEIGHT = 11.0
-# The worth of a link that is not returned, beside one that is.
-# Stray rows all point at the large clusters.
+# The worth of a link that is not returned. With more, outliers join the large clusters.
 _ONE_WAY = 0.5
+# Newton's steps for a kernel's width, and the most by which its logarithm falls to the last link.
+_NEWTON_STEPS, _STEEPEST = 8, 20
 
 
 def link_rows(neighbours: Neighbours) -> csr_array:
@@ -22,10 +24,11 @@ def link_rows(neighbours: Neighbours) -> csr_array:
     (count, each), lags = neighbours.rows.shape, neighbours.lags
     lags = lags / (lags[:, -1:] + np.float32(1e-30))
     rates = np.zeros((count, 1), np.float32)
-    for _ in range(8):  # Newton's method, from below
+    for _ in range(_NEWTON_STEPS):  # Newton's method, from below
         weights = np.exp(-rates * lags)
         totals, slopes = (of.sum(axis=1, keepdims=True) for of in (weights, weights * lags))
-        rates = np.minimum(rates + np.log(totals / _TOTAL_WEIGHT) * totals / (slopes + 1e-9), 20)
+        steps = np.log(totals / _TOTAL_WEIGHT) * totals / (slopes + 1e-9)
+        rates = np.minimum(rates + steps, _STEEPEST)
     parts = weights.ravel().astype(np.float64), neighbours.rows.ravel(), each * np.arange(count + 1)
     links = csr_array(parts, (count, count))
     mutual = (links * links.T).sqrt()

@@ -1,4 +1,4 @@
-"""The base density of the kernel route, fitted by maximum likelihood.
+"""The base density of the component route, fitted by maximum likelihood.
 
 In: observations. Out: a `Mixture` of as many Student-t components as they support.
 """

@@ -2,21 +2,22 @@
 
 import numpy as np
 
-from dlsddr.core.jit import LANES, exp, kernel, log
+from dlsddr.core.jit import LANES, compiled, exp, log
 from dlsddr.core.lanes import Lanes, lanes_in, tiles_of
-from dlsddr.core.mixture.student import Mixture, log_kernel, squared_distances
+from dlsddr.core.mixture.student import Mixture, log_component, squared_distances
 
+# A component that gives less than this adds nothing in double precision's last digits.
 _NEGLIGIBLE_LOG_SHARE = -30.0
 
 
-@kernel
+@compiled
 def evaluate_mixture(base: Mixture, lanes: Lanes, count: int, order: int, is_lean: bool) -> None:
     """Evaluate the first ``count`` points, with derivatives up to ``order``.
 
     The stiffness comes with the first order, unless it ``is_lean``.
     """
-    (n_kernels, size), dof = base.means.shape, base.dof
-    distances, shares = np.empty((n_kernels, LANES)), np.empty((n_kernels, LANES))
+    (n_components, size), dof = base.means.shape, base.dof
+    distances, shares = np.empty((n_components, LANES)), np.empty((n_components, LANES))
     offsets, slopes, work = (
         np.empty((size + 1, LANES)),
         np.empty((size, LANES)),
@@ -34,10 +35,10 @@ def evaluate_mixture(base: Mixture, lanes: Lanes, count: int, order: int, is_lea
             for b in range(0 if is_lean else a + 1):
                 for i in range(n):
                     stiffness[a, b, i] = hessian[a, b, i] = 0.0
-        for k in range(n_kernels):
+        for k in range(n_components):
             squared_distances(points, base.means[k], base.whiteners[k], n, offsets, distances[k])
-            log_kernel(distances[k], base.log_peaks[k], dof, size, n, shares[k], height)
-        for k in range(n_kernels):
+            log_component(distances[k], base.log_peaks[k], dof, size, n, shares[k], height)
+        for k in range(n_components):
             present = 0.0
             for i in range(n):
                 below = shares[k, i] - height[i]

@@ -1,4 +1,4 @@
-"""The pilot: a mixture of Student-t kernels, each with its own shape."""
+"""The mixture: a mixture of Student-t components, each with its own shape."""
 
 import math
 from functools import cache
@@ -7,16 +7,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from dlsddr.core.jit import LANES, Array, exp, inner, kernel, lean, log, plain, plain_parts
+from dlsddr.core.jit import (
+    LANES,
+    Array,
+    compiled,
+    exp,
+    log,
+    plain,
+    plain_parts,
+    subroutine,
+    subroutine_no_alloc,
+)
 
-#: Degrees of freedom at which a kernel is as good as Gaussian.
+#: Degrees of freedom at which a component is as good as Gaussian.
 GAUSSIAN_DOF = 1e4
 
 
 class Mixture(NamedTuple):
-    """K weighted kernels in D dimensions."""
+    """K weighted components in D dimensions."""
 
-    log_peaks: Array  # (K,) log of each weighted kernel at its own mean
+    log_peaks: Array  # (K,) log of each weighted component at its own mean
     means: Array  # (K, D)
     whiteners: Array  # (K, D, D) lower-triangular W, where W'W is the inverse scale matrix
     dof: float
@@ -27,7 +37,7 @@ def build_mixture(shares: Array, means: Array, scales: Array, dof: float) -> Mix
     return assemble_mixture(plain(shares), plain(means), plain(scales), float(dof))
 
 
-@kernel
+@compiled
 def assemble_mixture(shares: Array, means: Array, scales: Array, dof: float) -> Mixture:
     size, log_peaks, whiteners = means.shape[1], np.empty(len(shares)), np.zeros(scales.shape)
     constant = math.lgamma((dof + size) / 2) - math.lgamma(dof / 2) - size / 2 * log(dof * np.pi)
@@ -36,7 +46,7 @@ def assemble_mixture(shares: Array, means: Array, scales: Array, dof: float) -> 
     return Mixture(log_peaks, means, whiteners, dof)
 
 
-@inner
+@subroutine
 def whiten(scale: Array, whitener: Array) -> float:
     """Fill a zero ``whitener`` with the inverse Cholesky factor; return its log determinant."""
     size, total = len(scale), 0.0
@@ -57,7 +67,7 @@ def whiten(scale: Array, whitener: Array) -> float:
     return total
 
 
-@lean
+@subroutine_no_alloc
 def squared_distances(
     points: Array, mean: Array, whitener: Array, n: int, offsets: Array, out: Array
 ) -> None:
@@ -91,11 +101,11 @@ def squared_distances(
             out[i] += white[i] * white[i]
 
 
-@lean
-def log_kernel(
+@subroutine_no_alloc
+def log_component(
     distances: Array, log_peak: float, dof: float, n_features: int, n: int, out: Array, top: Array
 ) -> None:
-    """Write one kernel's log value at ``distances`` to ``out``, and raise ``top`` to it."""
+    """Write one component's log value at ``distances`` to ``out``, and raise ``top`` to it."""
     power, inverse = 0.5 * (dof + n_features), 1 / dof
     for i in range(n):
         value = log_peak - power * log(1 + distances[i] * inverse)
@@ -103,7 +113,7 @@ def log_kernel(
         top[i] = value if value > top[i] else top[i]
 
 
-@kernel
+@compiled
 def _strongest(points: Array, mixture: Mixture, groups: Array) -> tuple[Array, Array, Array]:
     n_points, size = points.shape
     parts, shares, heights = np.zeros(n_points, np.int64), np.zeros(n_points), np.zeros(n_points)
@@ -121,7 +131,7 @@ def _strongest(points: Array, mixture: Mixture, groups: Array) -> tuple[Array, A
                 lanes[a, i] = points[start + i, a]
         for k in range(len(groups)):
             squared_distances(lanes, mixture.means[k], mixture.whiteners[k], n, offsets, distances)
-            log_kernel(distances, mixture.log_peaks[k], mixture.dof, size, n, logs[k], top)
+            log_component(distances, mixture.log_peaks[k], mixture.dof, size, n, logs[k], top)
             for i in range(n):
                 best[i] = k if logs[k, i] == top[i] else best[i]
         for i in range(n):
@@ -149,7 +159,7 @@ def component_shares(mixture: Mixture) -> Array:
 
 
 def separation(mixture: Mixture, points: Array) -> float:
-    """Return the mean share of the density at ``points`` that its strongest kernel gives."""
+    """Return the mean share of the density at ``points`` that its strongest component gives."""
     shares, _ = _shares_and_ratios(mixture, points, (0,) * points.shape[1])
     return float(shares.max(axis=0).mean())
 
@@ -163,9 +173,9 @@ def mixture_ratio(mixture: Mixture, points: Array, index: tuple[int, ...]) -> Ar
 def _shares_and_ratios(
     mixture: Mixture, points: Array, index: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    """Return each kernel's share of the density, and its own ratio, both (K, n)."""
+    """Return each component's share of the density, and its own ratio, both (K, n)."""
     parts = [
-        _kernel_ratio(points - mean, precision, mixture.dof, index)
+        _component_ratio(points - mean, precision, mixture.dof, index)
         for mean, precision in zip(
             mixture.means, mixture.whiteners.mT @ mixture.whiteners, strict=True
         )
@@ -174,7 +184,7 @@ def _shares_and_ratios(
     return softmax(logs + mixture.log_peaks[:, None], axis=0), ratios
 
 
-def _kernel_ratio(
+def _component_ratio(
     offsets: Array, precision: Array, dof: float, index: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """Differentiate phi(q), for a quadratic form q, by the chain and product rules."""

@@ -10,7 +10,7 @@ from dlsddr.core.modes.basins import rows_or_sites
 from dlsddr.core.modes.even_background import RATIO, even_floor
 from dlsddr.core.modes.local_background import local_floors
 from dlsddr.core.modes.ranks import height_quantiles
-from dlsddr.core.modes.tree import Cut, Level, Tree, cut_at, cut_tree
+from dlsddr.core.modes.tree import Cut, CutRule, Tree, cut_at, cut_tree
 from dlsddr.core.sample.observations import Observations
 
 # In log density, tuned on the uneven backgrounds and the meteors of `benchmarks.accuracy`. A saddle
@@ -47,7 +47,7 @@ def measure_background(
 
 def _cluster_floors(tree: Tree, floor: float, rows: tuple[Array, Array, Array]) -> Array:
     """Return the floor (T,) of each peak's cluster. The ``rows`` have owners, heights, weights."""
-    cut, (owners, heights, weights) = cut_tree(tree, Level()), rows
+    cut, (owners, heights, weights) = cut_tree(tree, CutRule()), rows
     tops, size = tree.heights[cut.leaders], tree.peaks.shape[1]
     floors = local_floors(tops, cut.labels[owners], heights, weights, size)
     floors = np.maximum(floors, _shared_floors(tree, cut, floor, rows))

@@ -7,10 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dlsddr.core.ascent.field import Fit, Motion, Sites
+from dlsddr.core.ascent.field import AscentOptions, Fit, Sites
 from dlsddr.core.ascent.mean_shift import EVERYWHERE
 from dlsddr.core.jit import Array, take
 from dlsddr.core.sample.observations import Observations
+
+# In log density. A peak out of reach is lowered by so much that it joins any other.
+_OUT_OF_REACH = 100
+# The sample stands for all rows unless they weigh this many times as much: more than rounding.
+_LARGER = 1.01
 
 
 class Peaks(NamedTuple):
@@ -31,7 +36,7 @@ class Climbs(NamedTuple):
     steps: Array  # (1,) of the longest climb
 
 
-class Landscape(NamedTuple):
+class Watershed(NamedTuple):
     peaks: Peaks
     sizes: Array  # (P,) the weight of each basin
     basins: Array  # (S,) the peak of each site
@@ -42,7 +47,7 @@ class Landscape(NamedTuple):
 def climb_sites(fit: Fit, which: slice, *, max_iter: int, bounds: Array) -> Climbs:
     """Climb from the sites ``which``. Peaks stay within the rows' working ``bounds`` (2, D)."""
     field, starts = fit.field, fit.sites.places[which]
-    ascent = field.move(starts, Motion(max_iter))
+    ascent = field.move(starts, AscentOptions(max_iter))
     # A smooth field rounds off a hard edge, and may then peak just beyond it.
     ends = fit.space.wrap(ascent.ends).clip(*bounds)
     names = field.strongest(ends, np.zeros(field.n_parts, np.int32), EVERYWHERE)[0]
@@ -50,14 +55,14 @@ def climb_sites(fit: Fit, which: slice, *, max_iter: int, bounds: Array) -> Clim
     peaks = _highest_of_each(Peaks(names, ends, field.log_density(ends)))
     # Rows beyond the reach get no label, so a peak there would be a cluster of none.
     is_beyond = field.strongest(peaks.places, np.zeros(field.n_parts, np.int32), fit.reach)[0] < 0
-    peaks.heights[is_beyond] -= 100
+    peaks.heights[is_beyond] -= _OUT_OF_REACH
     return Climbs(field.log_density(starts), names, peaks, ascent.steps.max(keepdims=True))
 
 
-def gather_basins(weights: Array, climbs: Climbs) -> Landscape:
+def gather_basins(weights: Array, climbs: Climbs) -> Watershed:
     peaks = _highest_of_each(climbs.peaks)
     basins = np.searchsorted(peaks.names, climbs.reached).astype(np.int32)
-    return Landscape(peaks, np.bincount(basins, weights), basins, climbs.heights, weights)
+    return Watershed(peaks, np.bincount(basins, weights), basins, climbs.heights, weights)
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class Sampled:
     """A sample of the rows, and what is worked out for them once it is needed."""
 
     fit: Fit
-    land: Landscape
+    watershed: Watershed
     rows: Observations
 
     @cached_property
@@ -74,13 +79,13 @@ class Sampled:
 
     @cached_property
     def basins(self) -> Array:
-        return basins_of(self.fit, self.land, parts_of(self.fit, self.rows.points))
+        return basins_of(self.fit, self.watershed, parts_of(self.fit, self.rows.points))
 
 
 def rows_or_sites(fit: Fit, observed: Observations) -> Sites:
     """Return points that stand for all rows: the ``observed`` ones, or a spline's finer sites."""
     factor = fit.sites.weights.sum() / observed.weights.sum()
-    if fit.field.follows_counts and factor > 1.01:
+    if fit.field.follows_counts and factor > _LARGER:
         return fit.sites
     return Sites(parts_of(fit, observed.points), observed.points, factor * observed.weights)
 
@@ -90,9 +95,9 @@ def parts_of(fit: Fit, points: Array) -> Array:
     return fit.field.strongest(points, np.zeros(fit.field.n_parts, np.int32), fit.reach)[0]
 
 
-def basins_of(fit: Fit, land: Landscape, parts: Array) -> Array:
+def basins_of(fit: Fit, watershed: Watershed, parts: Array) -> Array:
     basins = np.full(fit.field.n_parts + 1, -1, np.int32)
-    basins[fit.sites.numbers] = land.basins
+    basins[fit.sites.numbers] = watershed.basins
     return basins[parts]
 
 

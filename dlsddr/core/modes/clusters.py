@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import expit
 
-from dlsddr.core.ascent.field import DensityField, Field, Motion
+from dlsddr.core.ascent.field import AscentOptions, DensityField, Field
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.jit import Array, take
@@ -19,17 +19,22 @@ from dlsddr.core.modes.view import View
 from dlsddr.core.sample.sampling import finite_rows
 from dlsddr.core.sample.scaling import Scaler
 
-# A point climbs only until one cluster holds this share of the density where it is.
+# A point climbs only until one cluster holds this share of the density where it is. Less saves
+# time, and gives more rows near a border the wrong side.
 _DECISIVE_SHARE = 0.9
+# The steps after which that is checked. They only affect the time.
 _LEGS = 2, 4, 12
-# In working units, along a column that was constant or followed from the others.
+# In working units, along a column that was constant or followed from the others. A row further off
+# is out of reach; less would refuse rows for their rounding.
 _FARTHEST_OFF = 100.0
+# In a picture, a flat top counts as bent by this share of the field's stiffness. Chosen by eye.
+_LEAST_BEND = 1 / 30
 _NO_ANSWER = {"label": -1, "status": Status.MISSING_INPUT, "membership": 0, "outlier_score": 1}
 
 Answers = dict[str, Array]
 
 
-class Asked(NamedTuple):
+class Outputs(NamedTuple):
     """What is wanted of each row besides its label and its status."""
 
     floor: float = -np.inf  # the log density at which a row is as likely background as not
@@ -68,7 +73,7 @@ class Clustering(Protocol):
     def relabel(self, order: Array) -> Self:
         """Make cluster ``order[i]`` cluster ``i``."""
 
-    def mapper(self, motion: Motion, asked: Asked) -> Callable[[Array], Answers]:
+    def mapper(self, options: AscentOptions, outputs: Outputs) -> Callable[[Array], Answers]:
         """Return the function from a block (n, D) to its rows' answers."""
 
 
@@ -105,7 +110,7 @@ class Clusters(_Stored):
         """Tell whether an untrusted table fits its field."""
         return len(self.part_peaks) == self.field.n_parts
 
-    def regroup(self, tree: Tree, cut: Cut, motion: Motion) -> Self:
+    def regroup(self, tree: Tree, cut: Cut, options: AscentOptions) -> Self:
         """Take the clusters of another cut."""
         return self._replace(
             peak_labels=cut.labels, modes=tree.peaks[cut.leaders], depths=cut.depths
@@ -115,47 +120,51 @@ class Clusters(_Stored):
         labels = renumbering(order)[self.peak_labels]
         return self._replace(peak_labels=labels, modes=self.modes[order], depths=self.depths[order])
 
-    def mapper(self, motion: Motion, asked: Asked) -> Callable[[Array], Answers]:
-        return partial(answer_usable, self.scaler, partial(self._answer_rows, motion, asked))
+    def mapper(self, options: AscentOptions, outputs: Outputs) -> Callable[[Array], Answers]:
+        return partial(answer_usable, self.scaler, partial(self._answer_rows, options, outputs))
 
-    def _answer_rows(self, motion: Motion, asked: Asked, rows: Array) -> Answers:
+    def _answer_rows(self, options: AscentOptions, outputs: Outputs, rows: Array) -> Answers:
         points = self.scaler.enter(rows)
-        found = self._answer_seen(motion, asked, rows, points)
-        if asked.view:
-            found["view"] = asked.view.place(points, found["label"])
+        found = self._answer_seen(options, outputs, rows, points)
+        if outputs.view:
+            found["view"] = outputs.view.place(points, found["label"])
         return found
 
-    def _answer_seen(self, motion: Motion, asked: Asked, rows: Array, points: Array) -> Answers:
+    def _answer_seen(
+        self, options: AscentOptions, outputs: Outputs, rows: Array, points: Array
+    ) -> Answers:
         """The working ``points`` may leave out a column in which one of the ``rows`` is far off."""
-        located = self._locate(motion, asked, points)
+        located = self._locate(options, outputs, points)
         if self.scaler.directions is None and points.shape[1] < len(self.scaler.origin):
             is_off = self.scaler.left_out(rows, points) > _FARTHEST_OFF**2
             located.labels[is_off], located.status[is_off] = -1, Status.OUT_OF_REACH
-        return score_rows(located, asked)
+        return score_rows(located, outputs)
 
     def outlines(self) -> tuple[Array, Array]:
         """Return each cluster's middle (C, R), and two widest axes (C, 2, R) over their spread."""
         found = self.field.at(self.modes, 2)
         bends, axes = np.linalg.eigh(-found.hessian)
-        least = np.linalg.eigvalsh(found.stiffness)[:, :1] / 30  # a flat top has no curvature
+        least = np.linalg.eigvalsh(found.stiffness)[:, :1] * _LEAST_BEND
         return self.modes, (axes * np.sqrt(np.maximum(bends, least))[:, None]).mT[:, :2]
 
-    def labels(self, motion: Motion, points: Array) -> Array:
+    def labels(self, options: AscentOptions, points: Array) -> Array:
         """Return those of finite working ``points``."""
-        return self._locate(motion, Asked(), points).labels
+        return self._locate(options, Outputs(), points).labels
 
-    def _locate(self, motion: Motion, asked: Asked, points: Array) -> Located:
+    def _locate(self, options: AscentOptions, outputs: Outputs, points: Array) -> Located:
         order = self.field.terms.order(points)
         points = points if isinstance(order, slice) else points.take(order, axis=0)
-        labels, status, shares = self._climb(points, motion, asked.shortcuts)
-        heights = self.field.log_density(points) if asked.needs_heights else shares
-        if asked.with_membership and self.field.follows_counts:
+        labels, status, shares = self._climb(points, options, outputs.shortcuts)
+        heights = self.field.log_density(points) if outputs.needs_heights else shares
+        if outputs.with_membership and self.field.follows_counts:
             rows = np.flatnonzero((labels >= 0) & (shares < _DECISIVE_SHARE))
             shares[rows] = np.maximum(shares[rows], _shares_in_valley(self.field, points[rows]))
         located = Located(labels, status, shares, heights)
         return located if isinstance(order, slice) else take(located, inverse_order(order))
 
-    def _climb(self, points: Array, motion: Motion, shortcuts: bool) -> tuple[Array, Array, Array]:
+    def _climb(
+        self, points: Array, options: AscentOptions, shortcuts: bool
+    ) -> tuple[Array, Array, Array]:
         """Return the labels, the statuses, and the share that each row's cluster has at the row."""
         status = np.full(len(points), Status.CONVERGED, np.int8)
         if not len(points):
@@ -163,10 +172,10 @@ class Clusters(_Stored):
         field, groups = self.field, self.part_labels
         parts, own = field.strongest(points, groups, self.reach)
         first, decisive = groups[parts], _DECISIVE_SHARE if shortcuts else np.inf
-        rows, left = np.flatnonzero((parts >= 0) & (own < decisive)), motion.max_iter
+        rows, left = np.flatnonzero((parts >= 0) & (own < decisive)), options.max_iter
         places, labels = points.take(rows, axis=0), np.where(parts < 0, np.int32(-1), first)
         for leg in (*_LEGS[: len(_LEGS) * shortcuts], left):
-            ascent = field.move(places, motion._replace(max_iter=min(leg, left)))
+            ascent = field.move(places, options._replace(max_iter=min(leg, left)))
             parts, shares = field.strongest(ascent.ends, groups, self.reach)
             labels[rows], left = np.where(parts < 0, -1, groups[parts]), left - min(leg, left)
             goes_on = (shares < decisive) & (ascent.status == Status.OUT_OF_ITERATIONS)
@@ -180,20 +189,22 @@ class Clusters(_Stored):
         return labels, status, np.where(labels == first, own, 1 - own)
 
 
-def score_rows(located: Located, asked: Asked) -> Answers:
-    """Take the background out of the clusters, and give the scores that are ``asked``."""
+def score_rows(located: Located, outputs: Outputs) -> Answers:
+    """Take the background out of the clusters, and give the scores that are ``outputs``."""
     labels, status, shares, heights = located
-    if asked.limits is not None:
-        is_background = (labels >= 0) & (heights < asked.limits[labels])
+    if outputs.limits is not None:
+        is_background = (labels >= 0) & (heights < outputs.limits[labels])
         labels[is_background], status[is_background] = -1, Status.BACKGROUND
     found = {"label": labels, "status": status}
-    if asked.with_membership:
-        floors = asked.floor if asked.limits is None else asked.limits[labels].clip(asked.floor)
+    if outputs.with_membership:
+        floors = (
+            outputs.floor if outputs.limits is None else outputs.limits[labels].clip(outputs.floor)
+        )
         with np.errstate(invalid="ignore"):  # a row with no label may have no finite height
             membership = np.where(labels >= 0, shares * expit(heights - floors), 0)
         found["membership"] = membership.astype(np.float32)
-    if asked.ranking:
-        found["outlier_score"] = asked.ranking.outlier_scores(labels, heights, asked.limits)
+    if outputs.ranking:
+        found["outlier_score"] = outputs.ranking.outlier_scores(labels, heights, outputs.limits)
     return found
 
 

@@ -31,6 +31,8 @@ _FARTHEST = 10.0
 _ROWS, _PROBES, _MOST_HULL_COLUMNS = 16_384, 4096, 3
 # In log area. A sphere whose projection stretches less is probed as if it were flat.
 _SLIGHT_STRETCH = 0.1
+# Against overflow, and against a hull so thin that no probe on the sphere falls in it.
+_MOST_THINNING, _LEAST_INSIDE = 10, 0.01
 
 
 def storey_share(probes: Array, heights: Array, weights: Array) -> float:
@@ -76,7 +78,7 @@ def _log_spacing(points: Array, probes: Array, space: Space) -> tuple[float, flo
     log_balls = size / 2 * np.log(np.pi) - gammaln(size / 2 + 1) + size * np.log(radii + 1e-300)
     fuller, middle, emptier = log_balls - np.log(-np.log(shares))
     # An even background gives the same from any share. Tails thin out, and go on doing so.
-    return middle, np.exp(2 * np.clip(emptier - fuller - np.log(_EDGE_FALL), 0, np.log(1e4)))
+    return middle, np.exp(2 * np.clip(emptier - fuller - np.log(_EDGE_FALL), 0, _MOST_THINNING))
 
 
 def _even_probes(
@@ -113,5 +115,5 @@ def _probe_sphere(hull: ConvexHull, space: Space, rng: np.random.Generator) -> t
         * np.c_[np.cos(angles), np.sin(angles)]
     )
     outside = (probes @ hull.equations[:, :2].T + hull.equations[:, 2]).max(axis=1)
-    inside = outside <= max(0, np.quantile(outside, 0.01))
+    inside = outside <= max(0, np.quantile(outside, _LEAST_INSIDE))
     return probes[inside][:_PROBES], float(np.log(np.pi * cap * inside.mean()))

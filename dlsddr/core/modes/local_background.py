@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammainc
 
 from dlsddr.core.jit import Array
-from dlsddr.core.modes.significance import rises_of
+from dlsddr.core.modes.significance import likelihood_ratio_z
 
 # The histogram's bins, and how many of them make a window. Finer ones only cost time.
 _BIN_WIDTH, _BINS, _WINDOW = 0.25, 96, 4
@@ -72,8 +72,8 @@ def _floors(
     own, at = np.nonzero(is_start)
     above = masses[own, tried[at]]
     expected = volumes[own, tried[at]] * np.exp(-_EDGES[tried[at] + _WINDOW // 2]) + 1e-100
-    rises = rises_of(above, found[own, at], above / expected)
-    is_start[own, at] = rises**2 > 2 * np.log(masses[own, -1] + 2)
+    z_scores = likelihood_ratio_z(above, found[own, at], above / expected)
+    is_start[own, at] = z_scores**2 > 2 * np.log(masses[own, -1] + 2)
     first = np.c_[is_start, np.ones(len(tops), bool)].argmax(axis=1)
     return tops - np.r_[_EDGES[tried] + _BIN_WIDTH, np.inf][first]
 

@@ -9,18 +9,30 @@ from scipy.spatial import KDTree
 
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.saddles import Saddles
-from dlsddr.core.modes.significance import rises_of
+from dlsddr.core.modes.significance import likelihood_ratio_z
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sample.observations import Observations
 
-_BINS = 10  # on each side
-# The squared radii of the tubes, in the lumps' variances, for each column across the line.
-_TUBES = np.array([1.5, 5.0])
-# As a share of the way. No lump counts as thinner than this, as a thin figure bends.
-_THINNEST = 0.03
-_FARTHEST = 1.5  # in the valley's lengths, from its middle to a side
-#: In log density. A shallower dip is no valley, however many rows show it.
+#: In log density. A shallower dip is no valley, however many rows show it: a model's own bias is
+#: about that large.
 LEAST_DIP = 0.1
+
+# Set by trial on `benchmarks.scenes`.
+# The bins on each side. More fit a valley more closely, and give chance more tries.
+_BINS = 10
+# The first ends at this share of the thinner blob's spread. The last reaches this factor beyond
+# the path's end, and so many spreads more.
+_FIRST_BIN, _BEYOND_END, _BEYOND_SPREADS = 0.3, 1.3, 2
+# The squared radii of the tubes, in the blobs' variances, for each column across the line, of which
+# there count at least so many. A wider tube has more rows, and more of other figures.
+_TUBES, _FEWEST_COLUMNS = np.array([1.5, 5.0]), 1.5
+# As shares of the way, the least spread of a blob and the least radius of a tube. With less, a thin
+# figure that bends leaves the tube, and shows a valley.
+_THINNEST, _NARROWEST = 0.03, 0.2
+# In the valley's lengths, from its middle to a side. Further sides may be other clusters.
+_FARTHEST = 1.5
+# In log density, against overflow.
+_DEEPEST = 300
 
 
 def count_profiles(
@@ -35,7 +47,7 @@ def count_profiles(
     """Return the counts (2, E, tubes, 2 sides, bins) and the bins' outer edges (E, bins).
 
     The first counts are of all rows, and the second of those whose ``basins`` (n,) have joined the
-    saddle's own. The lumps at the ends of its path have the covariances ``shapes`` (E, 2, D, D).
+    saddle's own. The blobs at the ends of its path have the covariances ``shapes`` (E, 2, D, D).
     The line runs along the way between those, and Fisher's discriminant cuts the bins.
     Saddles that are not ``wanted`` (E,) get no counts.
     """
@@ -52,10 +64,12 @@ def count_profiles(
         normal = np.linalg.solve(shape, way)
         variance = 1 / (normal @ way)
         variances, axes = np.linalg.eigh(shape - variance * np.outer(way, way))
-        radii = np.outer(_TUBES * max(size - 1, 1.5), variances.clip(0)) + (length / 5) ** 2
+        radii = np.outer(_TUBES * max(size - 1, _FEWEST_COLUMNS), variances.clip(0))
+        radii += (_NARROWEST * length) ** 2
         finest = np.sqrt(min(variance, *1 / (np.linalg.solve(shapes[e], way) @ way)))
-        reach = 1.3 * np.linalg.norm(ends[e] - saddle, axis=1).max() + 2 * np.sqrt(variance)
-        edges[e] = np.geomspace(min(0.3 * finest, reach / _BINS), reach, _BINS)
+        reach = _BEYOND_END * np.linalg.norm(ends[e] - saddle, axis=1).max()
+        reach += _BEYOND_SPREADS * np.sqrt(variance)
+        edges[e] = np.geomspace(min(_FIRST_BIN * finest, reach / _BINS), reach, _BINS)
         near = index.query_ball_point(saddle, reach + radii.max() ** 0.5, return_sorted=False)
         near = np.array(near, int)
         offsets = space.between(saddle, rows.points.take(near, axis=0))
@@ -81,13 +95,16 @@ def scan_profiles(counts: Array, edges: Array, depths: Array) -> Array:
     middle, first, last = np.array([middle, first, last])[:, (middle <= first) & (first < last)]
     every, passed = counts.cumsum(axis=4)
     valleys = every.sum(axis=2, keepdims=True)[..., middle]
-    sides = (passed[..., last] - passed[..., first] - 1).clip(0)  # the lump may be a single row's
+    sides = (passed[..., last] - passed[..., first] - 1).clip(0)  # the blob may be a single row's
     # A side that is shorter than the valley could be a thin figure that only crosses the line.
     lengths = np.maximum((edges[:, last] - edges[:, first]) / (2 * edges[:, middle]), 1)
     even = sides / (lengths[:, None, None] * np.exp(LEAST_DIP))
-    highest = np.exp(depths.clip(0, 300))[:, None, :, None]
+    highest = np.exp(depths.clip(0, _DEEPEST))[:, None, :, None]
     valleys = np.maximum(valleys, np.minimum(even / highest, 1)) + 1e-200
     is_near = edges[:, first] <= _FARTHEST * np.maximum(2 * edges[:, middle], 3 * edges[:, :1])
-    rises = rises_of(sides, valleys, np.minimum(even / valleys, highest)) * is_near[:, None, None]
-    best = np.maximum.reduceat(rises, np.flatnonzero(np.diff(middle, prepend=-1)), axis=3)
+    z_scores = (
+        likelihood_ratio_z(sides, valleys, np.minimum(even / valleys, highest))
+        * is_near[:, None, None]
+    )
+    best = np.maximum.reduceat(z_scores, np.flatnonzero(np.diff(middle, prepend=-1)), axis=3)
     return best.min(axis=2).max(axis=(1, 2), initial=0)

@@ -7,8 +7,11 @@ from scipy.special import gammaincinv
 
 from dlsddr.core.jit import Array
 
-# The quantiles that each peak keeps, and that all do unless each has the fewest.
+# The quantiles that each peak keeps, and that all do unless each has the fewest. More give finer
+# scores, and a larger model.
 _FEWEST_QUANTILES, _MOST_QUANTILES, _ALL_QUANTILES = 4, 128, 2**18
+# In log density, for a cluster whose rows are all as high.
+_LEAST_SPREAD = 1e-3
 
 
 def height_quantiles(
@@ -50,7 +53,7 @@ class Ranking(NamedTuple):
     shares: Array  # its number, plus the share of its rows above that depth
 
     def _squeezed(self, labels: Array, heights: Array) -> Array:
-        """This is the share itself for a Gaussian in two columns, and near it for most lumps."""
+        """This is the share itself for a Gaussian in two columns, and near it for most blobs."""
         return labels - np.expm1((heights - self.tops[labels]).clip(max=0) / self.spreads[labels])
 
     def _above(self, labels: Array, heights: Array) -> Array:
@@ -75,7 +78,9 @@ def rank_heights(quantiles: Array, sizes: Array, labels: Array) -> Ranking:
     order, shares = _passed_shares(owners, heights, weights)
     owners, heights, names = owners[order], heights[order], np.arange(count + 1.0)
     firsts, totals = owners.searchsorted(names[:-1]), np.bincount(owners, weights[order])
-    spreads = heights[firsts] - np.bincount(owners, weights[order] * heights) / totals + 1e-3
+    spreads = (
+        heights[firsts] - np.bincount(owners, weights[order] * heights) / totals + _LEAST_SPREAD
+    )
     tops = heights[firsts] + spreads / (2 * quantiles.shape[1])
     knots = Ranking(tops, spreads, names, names)._squeezed(owners, heights)
     return Ranking(tops, spreads, np.sort(np.r_[knots, names]), np.sort(np.r_[shares, names]))

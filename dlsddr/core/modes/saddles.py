@@ -7,18 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.ascent.field import DensityField, Fit, Motion
+from dlsddr.core.ascent.field import AscentOptions, DensityField, Fit
 from dlsddr.core.jit import Array, take
-from dlsddr.core.modes.basins import Landscape, best_of_each
+from dlsddr.core.modes.basins import Watershed, best_of_each
 from dlsddr.core.modes.tree import connect, join
 from dlsddr.core.sample.geometry import Space
 
-_NEIGHBOURS = 6  # of a peak
-_BEADS = 9  # on a path
-_RELAXING_STEPS = 3
-# In log density. A path over a third lump ties with that lump's own, and must lose: rows are
+# Set by trial on `benchmarks.scenes`. More of each of the first five costs time, and less leaves
+# saddles too low, which cuts bent figures.
+# The neighbours to which each peak tries a path, and the paths that each two basins try.
+_NEIGHBOURS, _PATHS = 6, 2
+# The saddles of each basin that are worked out, on a field whose sites lie side by side.
+_HIGHEST_SADDLES = 3
+# The points of a path, the steps by which they move uphill, and the shares of a step that they try.
+_BEADS, _RELAXING_STEPS, _STEP_SHARES = 9, 3, (1, 0.3)
+# In log density. A path over a third blob ties with that blob's own, and must lose: rows are
 # counted along a mixture's path, and would be the wrong ones.
 _DETOUR = 0.3
+# The values that a batch of paths has in each bead, so that it stays in the cache.
+_BATCH_VALUES = 2**16
 
 
 class Saddles(NamedTuple):
@@ -33,31 +40,36 @@ def pair_names(pairs: Array) -> Array:
     return np.minimum(*pairs.T).astype(np.int64) << 32 | np.maximum(*pairs.T)
 
 
-def between_sites(fit: Fit, land: Landscape, which: slice) -> Saddles:
+def between_sites(fit: Fit, watershed: Watershed, which: slice) -> Saddles:
     """Try paths from the sites ``which`` to their neighbours in other basins."""
-    sites = fit.field.rivals(fit.sites, land.basins, which)
+    sites = fit.field.rivals(fit.sites, watershed.basins, which)
     starts, ends = fit.sites.places[sites.T]
     middles = fit.field.at(starts + fit.space.between(starts, ends) / 2).height
-    heights = np.minimum(np.minimum(*land.heights[sites.T]), middles)
-    names = pair_names(land.basins[sites])
-    tried = best_of_each(names, heights, 2)
+    heights = np.minimum(np.minimum(*watershed.heights[sites.T]), middles)
+    names = pair_names(watershed.basins[sites])
+    tried = best_of_each(names, heights, _PATHS)
     if fit.field.follows_counts:  # only a basin's highest few can be in the tree
-        rough = Saddles(land.basins[sites], heights, starts, starts)
-        needed = pair_names(highest_saddles(rough, len(land.sizes), 3).pairs)
+        rough = Saddles(watershed.basins[sites], heights, starts, starts)
+        needed = pair_names(highest_saddles(rough, len(watershed.sizes), _HIGHEST_SADDLES).pairs)
         tried = tried[np.isin(names[tried], needed)]
     sites = sites[tried]
     ends = fit.sites.places[sites]
     if fit.field.follows_counts:  # a site beside a crest lies lower than the saddle on it
-        ends = fit.field.move(ends.reshape(-1, ends.shape[2]), Motion(2)).ends.reshape(ends.shape)
-    return _walk(fit, land.basins[sites], ends)
+        ends = fit.field.move(ends.reshape(-1, ends.shape[2]), AscentOptions(2)).ends.reshape(
+            ends.shape
+        )
+    return _walk(fit, watershed.basins[sites], ends)
 
 
-def neighbouring_peaks(space: Space, land: Landscape) -> Array:
+def neighbouring_peaks(space: Space, watershed: Watershed) -> Array:
     """Return pairs (E, 2) of nearby peaks, enough to connect all."""
-    count, pairs = len(land.sizes), np.empty((0, 2), int)
+    count, pairs = len(watershed.sizes), np.empty((0, 2), int)
     leaders = np.arange(count)
     while len(leaders) > 1:
-        places, ranks = land.peaks.places[leaders], range(2, min(_NEIGHBOURS + 1, len(leaders)) + 1)
+        places, ranks = (
+            watershed.peaks.places[leaders],
+            range(2, min(_NEIGHBOURS + 1, len(leaders)) + 1),
+        )
         others = leaders[space.kd_tree(places).query(places, list(ranks), eps=0.5)[1]]
         pairs = np.vstack([pairs, np.c_[np.repeat(leaders, others.shape[1]), others.ravel()]])
         leaders = np.unique(connect(pairs, count))
@@ -65,10 +77,10 @@ def neighbouring_peaks(space: Space, land: Landscape) -> Array:
     return pairs[np.unique(pair_names(pairs), return_index=True)[1]]
 
 
-def between_peaks(fit: Fit, land: Landscape, pairs: Array, part: slice) -> Saddles:
-    """Try paths between a ``part`` of the ``pairs`` of peaks. These also cross empty ground."""
+def between_peaks(fit: Fit, watershed: Watershed, pairs: Array, part: slice) -> Saddles:
+    """Try paths between a ``part`` of the ``pairs`` of peaks. These also cross empty space."""
     # A spline's sites lie side by side, so only the straight ways across its gaps are new.
-    ends = land.peaks.places[pairs[part]]
+    ends = watershed.peaks.places[pairs[part]]
     return _walk(fit, pairs[part], ends, relaxes=not fit.field.follows_counts)
 
 
@@ -88,7 +100,7 @@ def _walk(fit: Fit, pairs: Array, ends: Array, *, relaxes: bool = True) -> Saddl
     field, size = fit.field, ends.shape[2]
     ends = np.stack([ends[:, 0], ends[:, 0] + fit.space.between(ends[:, 0], ends[:, 1])], axis=1)
     heights, places = np.empty(len(ends)), np.empty((len(ends), size))
-    step = max(2**16 // size**2, 16)
+    step = max(_BATCH_VALUES // size**2, 16)
     for start in range(0, len(ends), step):
         some = slice(start, start + step)
         straight = np.linspace(ends[some, 0], ends[some, 1], _BEADS, axis=1)
@@ -116,7 +128,7 @@ def _relax(field: DensityField, paths: Array) -> Array:
         along = (pulls * steps).sum(axis=1) / ((pulls * ways).sum(axis=1) + 1e-300)
         steps -= along[:, None] * ways
         best, reached = inner.copy(), here.height
-        for share in (1, 0.3):
+        for share in _STEP_SHARES:
             heights = field.at(inner + share * steps).height
             is_higher = heights > reached
             best[is_higher], reached = (inner + share * steps)[is_higher], np.fmax(reached, heights)

@@ -4,9 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array, inlined, kernel, plain
+from dlsddr.core.jit import Array, compiled, inlined, plain
 
-_FEW_ROWS, _LEVELS = 500, 5
+# Set on the families of `tests/cases.py`. A side of fewer rows may be mere outliers, and its gap
+# counts as narrower; with more, a small family is parted after a large one's members.
+_FEW_ROWS = 500
+# The length of ``levels_``, which the manual promises.
+_LEVELS = 5
 
 
 class Tree(NamedTuple):
@@ -37,18 +41,18 @@ class Joins(NamedTuple):
     smaller_sizes: Array
 
 
-class Level(NamedTuple):
+class CutRule(NamedTuple):
     """Where to cut. By default, at the saddles that chance does not explain."""
 
     n_clusters: int | None = None
     min_depth: float | None = None
 
 
-def cut_tree(tree: Tree, level: Level) -> Cut:
+def cut_tree(tree: Tree, level: CutRule) -> Cut:
     return cut_at(tree, kept_saddles(tree, level))
 
 
-def kept_saddles(tree: Tree, level: Level) -> Array:
+def kept_saddles(tree: Tree, level: CutRule) -> Array:
     if level.n_clusters is not None:
         return np.arange(len(tree.pairs)) < level.n_clusters - 1
     if level.min_depth is None:
@@ -85,7 +89,7 @@ def stable_levels(tree: Tree) -> Array:
     if not count:
         return np.ones(1, np.int64)
     # The finest level lasts until its clusters would fall apart, at the spacing on their peaks.
-    cut = cut_tree(tree, Level())
+    cut = cut_tree(tree, CutRule())
     sizes = np.minimum(np.bincount(cut.labels, tree.sizes) + 1, _FEW_ROWS)
     finest = np.median(np.log(sizes) - tree.heights[cut.leaders] / tree.peaks.shape[1])
     finest = finest if tree.gaps is None else 0
@@ -117,7 +121,7 @@ def root(parents: Array, node: int) -> int:
     return node
 
 
-@kernel
+@compiled
 def _join(pairs: Array, sizes: Array) -> tuple[Array, Array, Array, Array]:
     parents, smaller = np.arange(len(sizes)), np.empty(len(pairs))
     higher, lower = np.empty(len(pairs), np.int64), np.empty(len(pairs), np.int64)

@@ -12,8 +12,16 @@ from scipy.spatial import KDTree
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.neighbours import closeness
 
-_RIM = 2.0  # standard deviations from its middle, a row is at 0.7 of the radius
-_MARGIN, _ROUNDS, _TILE_ROWS = 1.1, 200, 512
+# All are chosen by eye, and change only the picture.
+# So many standard deviations from its middle, a row is at 0.7 of the radius.
+_RIM = 2.0
+# Discs keep this factor of their radii apart. Each has this share of the mean area besides its own.
+_MARGIN, _LEAST_AREA = 1.1, 0.1
+# The rounds in which discs are pushed apart, the share of a radius by which they start off, and the
+# factor by which a crowd that cannot make room by itself is then spread.
+_ROUNDS, _NUDGE, _SPREADING = 200, 1e-3, 1.005
+# Rows that are placed at once.
+_TILE_ROWS = 512
 
 
 class View(NamedTuple):
@@ -32,7 +40,7 @@ class View(NamedTuple):
         """Return the places (n, 2) of working ``points``; with no label, by the nearest one."""
         labels, strays = labels.copy(), np.flatnonzero(labels < 0)
         places = np.empty((len(points), 2), np.float32)
-        with np.errstate(over="ignore", invalid="ignore"):  # a wild row has no place
+        with np.errstate(over="ignore", invalid="ignore"):  # an extreme row has no place
             for some, scores in closeness(points[strays], self.middles):
                 labels[strays[some]] = scores.argmax(axis=1)
             for start in range(0, len(points), _TILE_ROWS):
@@ -46,7 +54,7 @@ class View(NamedTuple):
 def make_view(middles: Array, axes: Array, sizes: Array) -> View:
     """Lay out clusters by their ``middles`` (C, R), ``axes`` (C, 1 or 2, R) and ``sizes`` (C,)."""
     shares = sizes / sizes.sum()
-    radii = np.sqrt(shares + 0.1 / len(shares))
+    radii = np.sqrt(shares + _LEAST_AREA / len(shares))
     centred = middles - shares @ middles
     plane = _with_two_signed(np.linalg.svd(centred * radii[:, None], full_matrices=False)[2][None])
     centres = centred @ plane[0].T
@@ -64,7 +72,7 @@ def _with_two_signed(axes: Array) -> Array:
 def _pushed_apart(centres: Array, radii: Array) -> Array:
     """Move discs until none overlap."""
     turns = np.arange(len(radii))
-    centres = centres + 1e-3 * radii[:, None] * np.c_[np.cos(turns), np.sin(turns)]
+    centres = centres + _NUDGE * radii[:, None] * np.c_[np.cos(turns), np.sin(turns)]
     for step in range(2 * _ROUNDS):
         near = KDTree(centres).query_ball_point(centres, 2 * radii)
         one, two = np.repeat(turns, list(map(len, near))), np.concatenate(near).astype(int)
@@ -77,5 +85,5 @@ def _pushed_apart(centres: Array, radii: Array) -> Array:
         masses = radii[one] ** 2 / (radii[one] ** 2 + radii[two] ** 2)
         np.add.at(centres, two, ways * (overlaps * masses)[:, None])
         np.add.at(centres, one, ways * (overlaps * (masses - 1))[:, None])
-        centres *= 1.005 if step > _ROUNDS // 4 else 1  # a crowd cannot make room by itself
+        centres *= _SPREADING if step > _ROUNDS // 4 else 1
     return centres

@@ -7,11 +7,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import eval_hermitenorm
 
-from dlsddr.core.jit import Array, exp, kernel, plain
+from dlsddr.core.jit import Array, compiled, exp, plain
 from dlsddr.core.lanes import locality_order
 from dlsddr.core.ratios.log_density import CUTOFF
 
-_TILE = 512
+# The rows in a tile that stays in the cache, and the kernels from which most miss such a tile.
+_TILE, _MANY_KERNELS = 512, 200
+# In widths. Further off, a kernel would be a slow subnormal number.
+_FARTHEST = 17.5
 
 
 class Rows(NamedTuple):
@@ -42,8 +45,8 @@ def add_moments(*parts: Moments) -> Moments:
 
 
 def _gaussian(distances: Array) -> Array:
-    """Return the kernel at squared distances in widths; the floor avoids slow subnormals."""
-    return np.exp(-0.5 * np.minimum(distances, 300.0))
+    """Return the kernel at squared distances in widths."""
+    return np.exp(-0.5 * np.minimum(distances, _FARTHEST**2))
 
 
 @dataclass(frozen=True)
@@ -63,9 +66,8 @@ class DerivativeBasis:
         once, twice = kernels, kernels
         for axis, order in enumerate(self.index):
             if order:
-                scaled = ((self.centers[:, axis] - points[:, axis, None]) / self.width).clip(
-                    -20, 20
-                )
+                offsets = self.centers[:, axis] - points[:, axis, None]
+                scaled = (offsets / self.width).clip(-_FARTHEST, _FARTHEST)
                 once = once * _hermite(order, scaled) / self.width**order
                 twice = twice * _hermite(2 * order, scaled) / self.width ** (2 * order)
         if not self.with_kernels:
@@ -122,7 +124,7 @@ class GradientBasis:
         count, origin = len(self.centers), self.centers.mean(axis=0)
         (crossed, squares), target = np.zeros((2, count, count)), np.zeros(count)
         near = np.arange(count)
-        if is_large := count > 200:  # most kernels then miss a tile of neighbours
+        if is_large := count > _MANY_KERNELS:
             rows = rows.take(locality_order((rows.points - origin) / (self.centers.std() or 1.0)))
         for points, weights, offsets in rows.tiles():
             columns = plain(points.T)
@@ -144,7 +146,7 @@ class GradientBasis:
         return slice(None)
 
 
-@kernel
+@compiled
 def _tile_terms(
     points: Array, roots: Array, offsets: Array, centers: Array, widths: Array
 ) -> tuple[Array, Array]:

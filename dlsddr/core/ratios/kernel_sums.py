@@ -11,7 +11,8 @@ from dlsddr.core.ratios.basis import DerivativeBasis
 from dlsddr.core.sample.sampling import finite_rows
 from dlsddr.core.sample.scaling import Scaler
 
-_BATCH = 1024
+# The rows that meet all kernels at once, and those of one call of a model. They bound the memory.
+_BATCH, _CALL_ROWS = 1024, 8192
 
 
 class Ratios(NamedTuple):
@@ -67,8 +68,8 @@ def ratios_of_block(
     """
     values = np.full((len(block), len(indices)), np.nan)
     usable = np.flatnonzero(finite_rows(block))
-    for start in range(0, len(usable), 8 * _BATCH):
-        rows = usable[start : start + 8 * _BATCH]
+    for start in range(0, len(usable), _CALL_ROWS):
+        rows = usable[start : start + _CALL_ROWS]
         values[rows] = ratios(scaler.enter(block[rows]))
     values /= np.prod(scaler.scales**indices, axis=1)
     if n_axes < 2:

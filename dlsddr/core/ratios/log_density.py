@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import LANES, Array, exp, kernel
+from dlsddr.core.jit import LANES, Array, compiled, exp
 from dlsddr.core.lanes import Lanes, add_scaled, lanes_in, tiles_of
 
 #: Kernels are exactly zero beyond this squared distance in widths (7.5 widths, a value of 7e-13),
 #: so skipping them does not make a point's answer depend on the points beside it.
 CUTOFF = 56.0
+# Where all kernels together are lower than this, their stiffness fades.
+_LEAST_SUPPORT = 1e-3
 
 
 class KernelSum(NamedTuple):
@@ -29,7 +31,7 @@ def no_kernels(n_features: int) -> KernelSum:
     return KernelSum(np.zeros((0, n_features)), np.zeros((0, 0)), np.zeros(0), np.zeros(0))
 
 
-@kernel
+@compiled
 def add_kernels(model: KernelSum, lanes: Lanes, count: int, order: int) -> None:
     """Add the kernels at the first ``count`` points, with derivatives up to ``order``."""
     projection, size = model.projection, len(model.projection)
@@ -84,7 +86,7 @@ def add_kernels(model: KernelSum, lanes: Lanes, count: int, order: int) -> None:
                     for i in range(n):
                         curvature[a, b, i] += scaled[i] * offsets[b, i]
         for i in range(n):
-            sharpness[i] /= support[i] + 1e-3
+            sharpness[i] /= support[i] + _LEAST_SUPPORT
         for a in range(size):
             add_scaled(curvature[a, a], -1.0, trace, n)
         # Back from the subspace to the columns.

@@ -7,11 +7,20 @@ from dlsddr.core.jit import Array
 from dlsddr.core.sample.neighbours import half_squares, nearest_others
 from dlsddr.core.sample.scaling import Scaler, Scaling
 
-#: The most directions that a mixture is fitted in.
+# Set by trial on `benchmarks.wide`.
+#: The most directions that a mixture is fitted in. More need too many rows for their shapes.
 MOST_DIRECTIONS = 24
+# The axes of a graph, and the share of the variance at which they end. More keep finer structure,
+# and more noise.
 _FEWEST_AXES, _MOST_AXES, _ENOUGH_VARIANCE = 48, 512, 0.85
-_RANGED_ROWS, _TRIMMED = 4096, 0.001
-PAIRED_ROWS, _PARTNERS = 1000, 8
+# The share at each end of a column that is no part of its range. More blows up sparse columns.
+_TRIMMED = 0.001
+# In standard errors, how surely neighbours must agree. Less takes noise for structure.
+_SURE = 5
+#: Limits of time: the rows and the neighbours of that test, and the rows that give the ranges.
+PAIRED_ROWS, _PARTNERS, _RANGED_ROWS = 1000, 8, 4096
+# A variance that is less than this power of the precision, beside the largest, is rounding.
+_ROUNDING_POWER = 0.7
 
 
 def neighbour_scaler(
@@ -45,7 +54,7 @@ def neighbour_scaler(
 
 
 def _ranges(points: Array, scaling: Scaling) -> tuple[Array, Array, Array]:
-    """Return each column's middle and scale, and the limits (2, D) beyond which a value is wild.
+    """Return each column's middle and scale, and the limits (2, D) beyond which a value is extreme.
 
     The scale is the range. A standard deviation would blow up a pixel or a gene that is mostly 0.
     """
@@ -61,7 +70,7 @@ def principal_axes(rows: Array, most: int) -> tuple[Array, Array]:
     """Return all variances that are not zero, from the largest, and the first axes (D, most)."""
     gram = rows.T @ rows if len(rows) > rows.shape[1] else rows @ rows.T
     variances, axes = (part[..., ::-1] for part in eigh(gram, driver="evd"))
-    variances = variances[variances > np.finfo(rows.dtype).eps ** 0.7 * variances[0]]
+    variances = variances[variances > np.finfo(rows.dtype).eps ** _ROUNDING_POWER * variances[0]]
     axes = np.ascontiguousarray(axes[:, : min(most, len(variances))])
     if len(rows) <= rows.shape[1]:
         axes = rows.T @ axes / np.sqrt(variances[: axes.shape[1]])
@@ -80,5 +89,5 @@ def _rest_agrees(turned: Array, count: int) -> bool:
 
 
 def is_surely_positive(values: Array) -> bool:
-    """Tell whether their mean exceeds five of its standard errors."""
-    return bool(values.mean() > 5 * values.std() / np.sqrt(len(values)))
+    """Tell whether their mean is far above zero, in its standard errors."""
+    return bool(values.mean() > _SURE * values.std() / np.sqrt(len(values)))

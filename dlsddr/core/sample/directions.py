@@ -19,14 +19,25 @@ from dlsddr.core.sample.axes import (
 from dlsddr.core.sample.sampling import MOST_COLUMNS
 from dlsddr.core.sample.scaling import Scaler, Scaling, fit_scaler
 
+# Set by trial on `benchmarks.wide` and on generated groups among columns of noise.
+# A table of up to so many columns is never reduced, and a reduced one has room for so many.
 _FEW_COLUMNS, _FEWEST_DIRECTIONS = 40, 16
-# Rows for each squared direction: enough for the shapes of ten kernels.
+# Rows for each squared column: enough for the shapes of ten components. More reduces more tables.
 _ROWS_FOR_SHAPES = 5
+# With fewer rows, a graph of 30 neighbours shows no valley.
 _FEWEST_LINKED_ROWS = 200
-_TRIMMED, _FAINTEST = 0.01, 1e-3
+# The share at each end of a column that has no say. Less lets rare extremes claim the directions.
+_TRIMMED = 0.01
+# The chance that any Gaussian column passes for another kind, and the most bins of that test.
+_FALSE_CHANCE, _MOST_BINS = 0.01, 24
+# One cut takes the first share of a flat column's variance, and surely the second only at a dip.
+_EVEN_SPLIT, _SURE_SPLIT = 0.75, 0.8
+# Of the widest. A direction with less spread is left by rounding or clipping.
+_FAINTEST = 1e-3
+# Limits of time, for the rows that are tested.
 _TESTED_ROWS, _TESTED_VALUES = 5000, 2**22
-# One cut takes this share of a flat column's variance, and more only of one with a dip.
-_EVEN_SPLIT = 0.75
+# Gavish and Donoho's polynomial in the aspect of the table, from their paper.
+_NOISE_FACTOR = [0.56, -0.95, 1.82, 1.43]
 
 
 def is_wide(n_rows: int, n_columns: int) -> bool:
@@ -77,7 +88,7 @@ def with_directions(
     lumpy, splits = _lumpy_columns(rest)
     is_full = _has_neighbours(np.delete(rest, lumpy[: room - count], axis=1), rng)
     # Flat or skewed noise columns are lumpy too, but they leave room for those with a dip.
-    telling = len(lumpy) if count else np.count_nonzero(splits > _EVEN_SPLIT + 0.05)
+    telling = len(lumpy) if count else np.count_nonzero(splits > _SURE_SPLIT)
     is_crowded = count + telling >= room or (is_full and count > 0)
     if is_full or not count + len(lumpy):
         count, lumpy = axes.shape[1], lumpy[splits > _EVEN_SPLIT]
@@ -85,7 +96,7 @@ def with_directions(
     count = min(count, room - len(lumpy))
     chosen = np.hstack([axes[:, :count], np.arange(len(axes))[:, None] == lumpy])
     basis, triangle = np.linalg.qr(chosen)
-    basis = _varying(basis[:, np.abs(np.diag(triangle)) > 1e-3], scaler.enter(points[tested]))
+    basis = _varying(basis[:, np.abs(np.diag(triangle)) > _FAINTEST], scaler.enter(points[tested]))
     size = np.sqrt(np.mean((rows @ basis) ** 2))
     expansion = np.vstack([size * basis.T, mean - basis @ (mean @ basis)])
     kept = np.arange(basis.shape[1])
@@ -100,7 +111,7 @@ def _varying(basis: Array, rows: Array) -> Array:
     Clipping bends rows of a low rank, and so gives them faint axes of its own.
     """
     ways = np.diff(rows @ basis, axis=0)
-    ways /= np.linalg.norm(ways, axis=1, keepdims=True) + 1e-300  # so no wild row has much say
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True) + 1e-300  # so no extreme row has much say
     _, spreads, turn = np.linalg.svd(ways, full_matrices=False)
     is_real = spreads >= _FAINTEST * spreads[0]
     return basis if is_real.all() else basis @ turn[is_real].T
@@ -109,7 +120,7 @@ def _varying(basis: Array, rows: Array) -> Array:
 def _above_noise(variances: Array, longer_side: int) -> int:
     """Count by Gavish and Donoho's threshold, which takes the noise's size from the median."""
     aspect = len(variances) / longer_side
-    factor = np.polyval([0.56, -0.95, 1.82, 1.43], aspect)
+    factor = np.polyval(_NOISE_FACTOR, aspect)
     return int(np.count_nonzero(variances > factor**2 * np.median(variances)))
 
 
@@ -117,15 +128,16 @@ def _lumpy_columns(rows: Array) -> tuple[Array, Array]:
     """Return the columns that clearly are not Gaussian, by the variance that a cut takes."""
     count, spreads = len(rows), rows.std(axis=0)
     white = np.sort((rows - rows.mean(axis=0)) / np.maximum(spreads, 1e-300), axis=0)
-    n_bins = int(np.clip(np.sqrt(count) / 2, 4, 24))
+    n_bins = int(np.clip(np.sqrt(count) / 2, 4, _MOST_BINS))
     edges = ndtri(np.arange(n_bins + 1) / n_bins)
     shares = np.diff([np.searchsorted(column, edges) for column in white.T]) / count
     surprise = 2 * count * rel_entr(shares, 1 / n_bins).sum(axis=1)
-    is_lumpy = surprise > chdtri(n_bins - 3, 0.01 / len(spreads))
-    lumpy = np.flatnonzero(is_lumpy & (spreads > 1e-3 * spreads.max()))
+    is_lumpy = surprise > chdtri(n_bins - 3, _FALSE_CHANCE / len(spreads))
+    lumpy = np.flatnonzero(is_lumpy & (spreads > _FAINTEST * spreads.max()))
     below = np.arange(1, count)[:, None]
     splits = white[:-1, lumpy].cumsum(axis=0) ** 2 / (below * (count - below))
-    splits = splits[count // 100 : count - 1 - count // 100].max(axis=0)
+    trimmed = int(_TRIMMED * count)
+    splits = splits[trimmed : count - 1 - trimmed].max(axis=0)
     order = np.argsort(-splits, kind="stable")
     return lumpy[order], splits[order]
 

@@ -13,11 +13,21 @@ from scipy.spatial import KDTree
 from dlsddr.core.jit import Array
 
 _DEGREES = 180 / np.pi
+# Limits of time: the rows that choose the pole, and its candidates.
 _PROBED_ROWS, _POLES = 4096, 600
-# In squared chords. Nearer than this to the pole, a row hardly repels it more.
+# Set on the tests of turned and shifted rows.
+# In squared chords. Nearer than this to the pole, a row hardly repels it more. With less, one row
+# decides.
 _SOFTENING = 0.02
-# A gap is a void if it is this share of the period, and this much wider than chance leaves.
+# A gap is a void if it is this share of the period, and this much wider than chance leaves. With
+# less, a model has an edge where rows do cross.
 _LEAST_VOID, _BEYOND_CHANCE = 0.03, 6.0
+# Otherwise the seam lies in the longest stretch with this share of the rows, at a place that no
+# rounded value has.
+_SEAM_SHARE, _SEAM_PLACE = 0.05, 0.4937
+# The share of a period by which values may overstep their convention, as rounded ones do.
+_OVERSTEP = 0.01
+# A tree that is quick to build, as most are asked only once.
 _QUICK_TREE = {"leafsize": 24, "balanced_tree": False, "compact_nodes": False}
 
 
@@ -117,10 +127,10 @@ def fit_periods(points: Array, periods: Array) -> Geometry:
             seams[j] = values[gaps.argmax()] + gaps.max() / 2
         else:
             values = np.sort(points[:, j] % period)
-            run = len(values) // 20 + 1
+            run = int(_SEAM_SHARE * len(values)) + 1
             # Ties in a rounded column must not be broken by how it was shifted.
             spans = ((np.r_[values[run:], values[:run] + period] - values) / period).round(9)
-            seams[j], crossed[j] = values[spans.argmax()] + spans.max() * period * 0.4937, 1
+            seams[j], crossed[j] = values[spans.argmax()] + spans.max() * period * _SEAM_PLACE, 1
     return Geometry(periods, _starts(points, periods), seams, crossed)
 
 
@@ -154,7 +164,7 @@ def fit_sphere(points: Array, weights: Array) -> Geometry:
 def _starts(points: Array, periods: Array) -> Array:
     """Follow the input: from zero, from minus half a period, or else from its least value."""
     low, high = points.min(axis=0), points.max(axis=0)
-    is_centred = (low < 0) & (np.maximum(-low, high) <= periods * 0.51)
+    is_centred = (low < 0) & (np.maximum(-low, high) <= periods * (0.5 + _OVERSTEP))
     return np.where(
-        is_centred, -periods / 2, np.where((low >= 0) & (high <= periods * 1.01), 0, low)
+        is_centred, -periods / 2, np.where((low >= 0) & (high <= periods * (1 + _OVERSTEP)), 0, low)
     )

@@ -7,7 +7,8 @@ import numpy as np
 
 from dlsddr.core.jit import Array
 
-_TILE_VALUES, _BUCKET = 2**22, 16
+# Sizes that suit the cache, set on `benchmarks.wide`: a tile's scores and rows, and a bucket's.
+_TILE_VALUES, _TILE_ROWS, _BUCKET = 2**22, (256, 1024), 16
 
 
 def half_squares(points: Array) -> Array:
@@ -21,7 +22,7 @@ def closeness(queries: Array, points: Array) -> Iterator[tuple[slice, Array]]:
     """
     # One more column takes the points' lengths into the product.
     extended = np.column_stack([points, -half_squares(points)])
-    step = int(np.clip(_TILE_VALUES // len(points), 256, 1024))
+    step = int(np.clip(_TILE_VALUES // len(points), *_TILE_ROWS))
     tile = np.ones((min(step, len(queries)), extended.shape[1]), points.dtype)
     scores = np.empty((len(tile), len(points)), points.dtype)
     for start in range(0, len(queries), step):

@@ -9,7 +9,8 @@ import numpy as np
 
 from dlsddr.core.jit import Array
 
-FOLD = 64
+#: NumPy is slow on short rows, so this many are taken as one.
+ROWS_ABREAST = 64
 #: The most columns that are ever modelled as they are. A wider sample keeps its single precision.
 MOST_COLUMNS = 100
 
@@ -107,9 +108,8 @@ def finish_draw(draw: Draw, size: int) -> Sample:
 
 def _bounds(points: Array) -> Array:
     points = points if points.dtype.kind == "f" else points.astype(np.float64)
-    # NumPy is slow along the first axis of a narrow array, so rows are first folded side by side.
-    whole = len(points) // FOLD * FOLD
-    folded, size = points[:whole].reshape(-1, FOLD * points.shape[1]), points.shape[1]
+    whole = len(points) // ROWS_ABREAST * ROWS_ABREAST
+    folded, size = points[:whole].reshape(-1, ROWS_ABREAST * points.shape[1]), points.shape[1]
     low, high = folded.min(axis=0, initial=np.inf), folded.max(axis=0, initial=-np.inf)
     lows, highs = (np.vstack([part.reshape(-1, size), points[whole:]]) for part in (low, high))
     return np.array([lows.min(axis=0), highs.max(axis=0)], np.float64)

@@ -7,11 +7,16 @@ import numpy as np
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.cosine import chart, from_chart
 from dlsddr.core.sample.geometry import Geometry, Space, flat_space
-from dlsddr.core.sample.sampling import FOLD, finite_rows
+from dlsddr.core.sample.sampling import ROWS_ABREAST, finite_rows
 
 Scaling = Literal["columns", "common"]
+# The values of a batch that stays in the cache.
 _CACHED_VALUES = 2**17
+# Set by trial on the outliers, fill values and far-apart fields of the tests.
+# The share at each end of a column that has no say in its spread. More ignores small clusters.
+_TRIMMED = 0.01
 # At most this share of the steps between values are gaps, each over this share of all the rest.
+# With narrower gaps, the valleys between near clusters would change a column's scale.
 _MOST_GAPS, _WIDE_GAP = 0.15, 0.5
 # Of the distance between parts. A spread within them that is less is an error of rounding.
 _FINEST_PART = 1e-8
@@ -157,7 +162,7 @@ def fit_scaler(
     n_features = points.shape[1]
     origin, scales = np.empty(n_features), np.empty(n_features)
     for j, column in enumerate(np.ascontiguousarray(points.T)):
-        low, middle, high = weighted_quantiles(column, weights, [0.01, 0.5, 0.99])
+        low, middle, high = weighted_quantiles(column, weights, [_TRIMMED, 0.5, 1 - _TRIMMED])
         if robust and low < high:
             middle, centered = _without_gaps(np.clip(column, low, high), middle)
         else:
@@ -215,7 +220,7 @@ def fit_curved_scaler(
 def _without_redundant(scaler: Scaler, points: Array, varying: Array) -> Scaler:
     """Leave out constant columns, and those that are a linear function of earlier ones."""
     rows = np.hstack([scaler.enter(points), np.ones((len(points), 1))])
-    # Equal norms stop one wild row from making the columns look alike.
+    # Equal norms stop one extreme row from making the columns look alike.
     rows /= np.sqrt(np.einsum("na,na->n", rows, rows))[:, None]
     gram = rows.T @ rows
     # With few rows, columns depend on each other by chance.
@@ -233,9 +238,8 @@ def _without_redundant(scaler: Scaler, points: Array, varying: Array) -> Scaler:
 
 
 def _standardized(points: Array, origin: Array, scales: Array) -> Array:
-    """NumPy is slow on short rows, so many are taken as one."""
-    working, whole = np.empty(points.shape), len(points) // FOLD * FOLD
-    for rows, count in (slice(whole), FOLD), (slice(whole, None), 1):
+    working, whole = np.empty(points.shape), len(points) // ROWS_ABREAST * ROWS_ABREAST
+    for rows, count in (slice(whole), ROWS_ABREAST), (slice(whole, None), 1):
         given, out = (part[rows].reshape(-1, count * len(origin)) for part in (points, working))
         np.subtract(given, np.tile(origin, count), out=out, dtype=np.float64)
         out /= np.tile(scales, count)

@@ -6,17 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.hashing import find_keys, mix
-from dlsddr.core.jit import Array, kernel, plain
+from dlsddr.core.jit import Array, compiled, plain
 from dlsddr.core.sample.geometry import Space
-from dlsddr.core.sample.observations import WILDEST, Observations, typical_count
+from dlsddr.core.sample.observations import (
+    HEAVY_QUANTILE,
+    LARGEST_VALUE,
+    Observations,
+    typical_count,
+)
 from dlsddr.core.sample.rounding import Rounding
 from dlsddr.core.sample.sampling import Block, Sample, finite_rows, row_uniforms
 from dlsddr.core.sample.scaling import Scaler, weighted_quantiles
 
-# Weights are whole multiples of this, so that their sums are the same in any order.
-_WEIGHT_STEP = 2.0**-20
-_HEAVIEST = 2.0**30
-# Rounding errors do not change a row's fold.
+# Weights are whole multiples of the first, so that their sums are the same in any order. None
+# exceeds the second, so that those sums stay exact.
+_WEIGHT_STEP, _HEAVIEST = 2.0**-20, 2.0**30
+# Rows are hashed in so many steps to a unit, so that rounding errors do not change their fold.
 _HASHED_STEPS = 2.0**32
 # Each row has a seam of its own, within this share of the period, so that none is a hard edge.
 _SEAM_BLUR = 0.05
@@ -71,7 +76,7 @@ class Stream:
         weights = whole_steps(weights)
         if self.is_histogram:
             hashes = (self.uniforms(block, 1) * 2**52).astype(np.int64)
-        usable &= (weights > 0) & finite_rows(points, WILDEST)
+        usable &= (weights > 0) & finite_rows(points, LARGEST_VALUE)
         kept = slice(None) if usable.all() else np.flatnonzero(usable)
         points = points[kept]
         for axis, rounding in (*enumerate(self.atoms), *enumerate(self.roundings)):
@@ -103,7 +108,7 @@ def find_piles(sample: Sample, points: Array, shares: Array, seed: int) -> Piles
 def weight_of_one(sample: Sample, counts: Array, observed: Observations) -> float:
     """Return the input's weight of one observation. ``counts`` are the sample's distinct rows'."""
     # Rows are drawn in proportion to their weight, so this mean makes the total Kish's size.
-    heaviest = weighted_quantiles(sample.weights, np.ones(len(sample.weights)), [0.99])[0]
+    heaviest = weighted_quantiles(sample.weights, np.ones(len(sample.weights)), [HEAVY_QUANTILE])[0]
     weight = np.average(
         np.minimum(sample.weights, heaviest), weights=sample.counts / sample.counts.max()
     )
@@ -117,14 +122,15 @@ def weight_of_one(sample: Sample, counts: Array, observed: Observations) -> floa
     return float(weight * max(repeats, 1.0))
 
 
-@kernel
+@compiled
 def hash_rows(points: Array, seed: int) -> Array:
     hashes = np.empty(len(points), np.int64)
     for row in range(len(points)):
         state = seed
         for a in range(points.shape[1]):
             state = mix(
-                state, np.int64(max(-WILDEST, min(WILDEST, points[row, a])) * _HASHED_STEPS)
+                state,
+                np.int64(max(-LARGEST_VALUE, min(LARGEST_VALUE, points[row, a])) * _HASHED_STEPS),
             )
         hashes[row] = state & (2**62 - 1)
     return hashes

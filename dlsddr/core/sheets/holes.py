@@ -7,7 +7,7 @@ from dlsddr.core.modes.tree import connect
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sheets.topology import edges_of, rim_sides
 
-# In edges. Closing a hole takes a time that grows with the square of this.
+# A limit of time, in edges. Closing a hole takes the square of this.
 _LONGEST_RIM = 80
 
 

@@ -9,6 +9,7 @@ from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Space
 
 # A ridge point further than this many of its corners' reaches from a face's middle is not on it.
+# Chosen on the surfaces of `benchmarks.solids`: more gives a sheet the rows beyond its rim.
 _MEMBER_REACHES = 2.5
 
 

@@ -12,17 +12,23 @@ from scipy.spatial import KDTree
 from dlsddr.core.ascent.field import Fit
 from dlsddr.core.filaments.evidence import contrast, highest_flanks
 from dlsddr.core.filaments.nodes import Nodes, nodes_at
-from dlsddr.core.jit import Array, kernel, plain, take
+from dlsddr.core.jit import Array, compiled, plain, take
 
-# In node radii, the widest circle through a triangle. It spans the gap where two sheets cross.
-_WIDEST_CIRCLE = 3.0
-_NEIGHBOURS = 48
-_LEAST_SCORE = 1.0  # in standard errors
-_RIPPLE = 0.4  # in log density, of an even sheet
-# In log density. A node so far below another lies in the ground around it.
+# Set by trial on the surfaces of `benchmarks.solids`. Each trades holes against false joins.
+# In node radii, the widest circle through a triangle, which spans the gap where two sheets cross;
+# and the neighbours that fill twice that.
+_WIDEST_CIRCLE, _NEIGHBOURS = 3.0, 48
+# In standard errors, by which a node must stand above its flanks.
+_LEAST_SCORE = 1.0
+# In log density. A node so far below another lies in the background around it.
 _MOST_STEP = 2.5
 # The cosine of the greatest angle between two nodes' planes, and the sine of a link's to either.
 _ALIKE, _LEVEL = 0.7, 0.45
+# A plateau is the height that this share of the nodes around exceeds, which holds at a rim too.
+_PLATEAU_SHARE = 1 / 3
+# A sheet is lumpy by as much as the heights at these shares differ by more than an even one's. Its
+# plateau is then lower by so many times that, so that the dips between its clumps are no rims.
+_LUMPY_SHARES, _RIPPLE, _LOWERING = (0.1, 0.45), 0.4, 3
 
 
 class Planes(NamedTuple):
@@ -72,16 +78,14 @@ def find_stars(fit: Fit, nodes: Nodes, planes: Planes, part: int, n_parts: int) 
 
 
 def _plateaus(heights: Array, counts: Array) -> Array:
-    """Return the upper third of each row, which lies within the sheet even at its rim.
-
-    It is lower where the sheet is lumpy, so that the ground between its lumps is no rim.
-    """
-    ranks = (counts[:, None] * np.array([0.1, 1 / 3, 0.45])).astype(int)
-    top, third, middle = np.take_along_axis(-np.sort(-heights, axis=1), ranks, axis=1).T
-    return third - 3 * (top - middle - _RIPPLE).clip(0)
+    """Return the level of the sheet around each node, from ``counts`` of its row of ``heights``."""
+    ranks = (counts[:, None] * np.array([_PLATEAU_SHARE, *_LUMPY_SHARES])).astype(int)
+    plateaus, top, middle = np.take_along_axis(-np.sort(-heights, axis=1), ranks, axis=1).T
+    lumpiness = (top - middle - _RIPPLE).clip(0)
+    return plateaus - _LOWERING * lumpiness
 
 
-@kernel
+@compiled
 def _delaunay(flat: Array, is_near: Array) -> tuple[Array, Array]:
     """Return the third corner left of each edge from the origin to ``flat`` (n, k, 2).
 

@@ -7,11 +7,12 @@ edge has more than two.
 import numpy as np
 
 from dlsddr.core.filaments.nodes import Nodes
-from dlsddr.core.jit import Array, kernel, plain
+from dlsddr.core.jit import Array, compiled, plain
 from dlsddr.core.sample.geometry import Space
 from dlsddr.core.sheets.holes import close_holes
 from dlsddr.core.sheets.stars import Stars
 
+# The faces at one node. A Delaunay star has six, and hardly ever twice that.
 _MOST_CORNERS = 16
 
 
@@ -29,7 +30,7 @@ def triangulate(nodes: Nodes, tangents: Array, stars: Stars, space: Space) -> Ar
     )
 
 
-@kernel
+@compiled
 def _take(triangles: Array, angles: Array, n_nodes: int) -> Array:
     """Mark the triangles that fit; ``angles`` (T, 3, 2) are those of each corner's two edges."""
     is_taken, turn = np.ones(len(triangles), np.bool_), 2 * np.pi

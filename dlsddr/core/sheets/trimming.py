@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.ascent.field import Fit, Motion
+from dlsddr.core.ascent.field import AscentOptions, Fit
 from dlsddr.core.filaments import evidence
 from dlsddr.core.filaments.bends import sags_of
-from dlsddr.core.filaments.evidence import Threshold, Verdict
+from dlsddr.core.filaments.evidence import Assessment, Threshold
 from dlsddr.core.filaments.nodes import Nodes, nodes_at
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.geometry import Space
@@ -16,6 +16,7 @@ from dlsddr.core.sheets.rims import true_rims
 from dlsddr.core.sheets.stars import Planes
 from dlsddr.core.sheets.topology import edges_of, is_on_rim, orient, subdivide
 
+# Set by trial on `benchmarks.solids`. Each trades lost area against sheets where there is none.
 # Rings of faces that a rim may lose, so that a step in density does not part a sheet.
 _RIM_RINGS = 6
 # The side of a sheet's window, in those of a curve. It is no shorter than the kernels.
@@ -41,7 +42,7 @@ class Middles(NamedTuple):
 
 
 def measure_edges(
-    motion: Motion,
+    options: AscentOptions,
     roundest: float,
     fit: Fit,
     nodes: Nodes,
@@ -53,15 +54,15 @@ def measure_edges(
     edges = np.array_split(edges, n_parts)[part]
     starts, ends = nodes.places[edges.T]
     ways = fit.space.between(starts, ends)
-    sags, has_arrived = sags_of(fit, middles := starts + ways / 2, ways, motion)
+    sags, has_arrived = sags_of(fit, middles := starts + ways / 2, ways, options)
     landed, _, roundness = nodes_at(fit, middles + sags, 2)
     sags *= ((roundness < roundest) & has_arrived)[:, None]
-    # Nodes lie on chance lumps too, so it is the ways between them that must stand out.
+    # Nodes lie on chance blobs too, so it is the ways between them that must stand out.
     volumes, places = nodes.volumes[edges].mean(axis=1), middles + sags
     flanks = evidence.highest_flanks(fit, places, planes.sideways[edges[:, 0]])
-    heights = fit.field.at(places).height.clip(-1e3)
+    heights = fit.field.at(places).height.clip(evidence.LOWEST)
     # The error is that of the logarithm, to which empty flanks tell more: sheets have few windows.
-    errors = np.sqrt(2) * np.exp(-np.minimum(heights + volumes, 100) / 2)
+    errors = np.sqrt(2) * np.exp(-np.minimum(heights + volumes, evidence.HIGHEST) / 2)
     scores = (heights - flanks).clip(0, _DEEPEST_FALL) / errors
     # A curve has a ridge of two dimensions too, a ribbon, but is nearly as round as it is thin.
     return Middles(sags, landed.heights, np.minimum(scores, _ROUND_SCORE / (roundness + 1e-9)))
@@ -76,26 +77,28 @@ def build_sheets(
     middles: Middles,
     units: Array,
     threshold: Threshold,
-) -> tuple[Sheets, Verdict]:
+) -> tuple[Sheets, Assessment]:
     """Keep the sheets that pass the ``threshold``; ``units`` (D,) order them."""
     edges, _ = edges_of(faces)
     if not len(faces := _without_voids(nodes, fit.space, plateaus, faces, middles.heights)):
-        return no_sheets(len(units)), Verdict.of_nothing(len(units))
+        return no_sheets(len(units)), Assessment.of_nothing(len(units))
     owners, faces = orient(faces)
     areas = areas_of(legs_of(nodes.places, faces, fit.space))
     windows = areas / np.maximum(_WINDOW * nodes.windows, nodes.lengths)[faces].mean(axis=1) ** 2
     left, sides = edges_of(faces)
     sides = np.searchsorted(edges @ [len(plateaus), 1], left @ [len(plateaus), 1])[sides]
     gains = windows * evidence.gains_of(middles.scores[sides].mean(axis=1))
-    significance, verdict = evidence.judge(nodes, faces[:, 0], owners, gains, windows, threshold)
+    significance, assessment = evidence.assess(
+        nodes, faces[:, 0], owners, gains, windows, threshold
+    )
     if not (kept := significance > threshold.least).any():
-        return no_sheets(len(units)), verdict
+        return no_sheets(len(units)), assessment
     faces, sides, owners = (part[kept[owners]] for part in (faces, sides, owners))
     places = true_rims(fit, nodes, planes.tangents, plateaus, faces)
     halfway = places[edges[:, 0]] + fit.space.between(*places[edges.T]) / 2 + middles.sags
     faces = subdivide(faces, len(places) + sides)
     found = Sheets(np.vstack([places, halfway]), faces, np.repeat(owners, 4), significance)
-    return _in_order(keep_sheets(found, kept), fit, units), verdict
+    return _in_order(keep_sheets(found, kept), fit, units), assessment
 
 
 def _without_voids(

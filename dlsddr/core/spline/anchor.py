@@ -13,11 +13,27 @@ from dlsddr.core.jit import F32, Array
 from dlsddr.core.spline.basis import REACHING, SIDE, Separable, quadrature
 from dlsddr.core.spline.bricks import Bricks
 
-# On each axis: the integral of a squared B-spline, and the sum of its squared overlaps with all.
-_SQUARE, _OVERLAPS = 151 / 315, 0.344
-# A few repeated or heavy rows may raise the variance of a count this much; a larger pile is real.
+# Exact, on each axis: the integral of a squared B-spline, the sum of its squared overlaps with
+# all, and its greatest value.
+_SQUARE, _OVERLAPS, _TOP = 151 / 315, 0.344, 2 / 3
+# In log density. Beyond it lie overflow, and slow subnormal numbers.
+_LOG_LIMIT = 50
+
+# Set by trial on `benchmarks.accuracy`.
+# The most by which repeated or heavy rows may raise a count's variance. More hides real clumps.
 _MOST_DISPERSION = 8.0
-_SCALING_STEPS = 5
+# The most that one node adds to a wide mean of the noise, and of the misfit. More lets it decide.
+_MOST_NOISE, _MOST_MISFIT = 50, 9
+# In standard errors, from where a faint misfit over many bricks counts. Less refines more noise.
+_WIDE_Z = 4
+# The weight of one node's excess deviance in the mean around it. Less misses clumps of a few rows.
+_SPIKE_WEIGHT = 60
+# In rows, added to each count. More steadies empty nodes, and hides single rows.
+_PSEUDOCOUNT = F32(0.05)
+# A node with less excess misfit, or with fewer rows found and expected, is not worth its memory.
+_LEAST_EXCESS, _LEAST_ROWS = 0.05, 0.1
+# Of the iterative scaling. More steps cost time, and more momentum overshoots.
+_SCALING_STEPS, _MOMENTUM = 5, F32(0.6)
 
 
 class Counts(NamedTuple):
@@ -28,7 +44,7 @@ class Counts(NamedTuple):
     expected: Array  # by the levels above
 
 
-class Bars(NamedTuple):
+class Thresholds(NamedTuple):
     """How much misfit chance explains."""
 
     high: float  # in the mean around a node, where nothing else is known ...
@@ -46,8 +62,7 @@ def expected_counts(bricks: Bricks, cubes: Array, correction: Array) -> Array:
     def work(some: slice, added: Array) -> Array:
         added += cubes[some]
         values = evaluate(added)
-        # The limits keep clear of overflow, and of slow subnormal numbers.
-        return integrate(np.exp(values.clip(-50, 50, out=values), out=values))
+        return integrate(np.exp(values.clip(-_LOG_LIMIT, _LOG_LIMIT, out=values), out=values))
 
     return bricks.apply(work, correction)
 
@@ -59,46 +74,56 @@ def _triangle(size: int) -> Separable:
     return Separable([boxes.T @ boxes] * size)
 
 
+def _pool(bricks: Bricks, values: Array) -> Array:
+    """Add up the ``values`` around each node, with triangular weights."""
+    return bricks.apply(lambda _, cubes: _triangle(bricks.size)(cubes), values)
+
+
+def _wide_mean(bricks: Bricks, values: Array, weights: Array) -> tuple[Array, Array]:
+    """Return for each node the mean of weighted ``values`` in the bricks around, and its weight."""
+    total = bricks.around(weights) + 1e-6
+    means, nodes = bricks.around(values) / total, SIDE**bricks.size
+    return means.astype(F32).repeat(nodes), total.astype(F32).repeat(nodes)
+
+
 def prior_variances(
-    bricks: Bricks, is_whole: Array, counts: Counts, inherited: Array, bars: Bars
+    bricks: Bricks, is_whole: Array, counts: Counts, inherited: Array, thresholds: Thresholds
 ) -> tuple[Array, Array]:
     """Estimate the variance of each node's correction from the misfit around it (empirical Bayes).
 
-    The misfit is the mean squared Pearson residual, and only what exceeds a bar counts. The bar
-    falls as the evidence of the level above, ``inherited`` from 0 to 1, or of the wider
+    The misfit is the mean squared Pearson residual, and only its excess over a threshold counts.
+    That falls as the evidence of the level above, ``inherited`` from 0 to 1, or of the wider
     surroundings grows. Also return the evidence on this level.
     """
-    means = (counts.rows + counts.expected) / 2 + F32(0.05)
-    say = is_whole * np.minimum(counts.rows + counts.expected, 1)
-    scale, residuals = say / (F32(_SQUARE**bricks.size) * means), counts.rows - counts.expected
-    squares = residuals * scale * residuals
+    size, residuals = bricks.size, counts.rows - counts.expected
+    means = (counts.rows + counts.expected) / 2 + _PSEUDOCOUNT
+    weights = is_whole * np.minimum(counts.rows + counts.expected, 1)
+    scale, total = weights / (F32(_SQUARE**size) * means), _pool(bricks, weights) + F32(1e-6)
+    squares, noise = residuals * scale * residuals, counts.signed**2 * scale
 
-    def pool(values: Array) -> Array:
-        return bricks.apply(lambda _, cubes: _triangle(bricks.size)(cubes), values)
+    # Weights and repeats make counts noisier than Poisson's.
+    wide_noise, many = _wide_mean(bricks, np.minimum(noise, _MOST_NOISE * weights), weights)
+    wide_noise = wide_noise.clip(1, _MOST_DISPERSION)
+    dispersion = (_pool(bricks, noise) / total - 1).clip(wide_noise, _MOST_DISPERSION)
 
-    # Weights and repeats make counts noisier than Poisson's. No one node may decide a wide mean.
-    many, noise = bricks.around(say) + 1e-6, counts.signed**2 * scale
-    wide_noise = (bricks.around(np.minimum(noise, 50 * say)) / many).clip(1, _MOST_DISPERSION)
-    wide_noise = np.repeat(wide_noise.astype(F32), SIDE**bricks.size)
-    total = pool(say) + F32(1e-6)
-    dispersion = (pool(noise) / total - 1).clip(wide_noise, _MOST_DISPERSION)
-    # Structure that is faint everywhere shows only over many bricks, by four standard errors.
-    wide_misfit = bricks.around(np.minimum(squares / wide_noise, 9 * say)) / many
-    error = np.sqrt(2 * (_OVERLAPS / _SQUARE**2) ** bricks.size / many)
-    # On a line those bricks have too few nodes for their mean to be Gaussian.
-    if bricks.size > 1 and (widespread := ((wide_misfit - 1) / error - 4).clip(0, 1)).any():
-        widespread = np.repeat(widespread.astype(F32), SIDE**bricks.size)
-        inherited = np.maximum(inherited, pool(say * widespread) / total)
-    # A tight clump is lost in that mean, so a count that chance cannot explain adds to it.
-    # It is counted in rows at the B-spline's top, which is 2/3 on each axis.
-    ratios = (counts.rows + F32(0.05)) / (counts.expected + F32(0.05))
-    deviances = (counts.rows * np.log(ratios) - residuals) * F32(2 * 1.5**bricks.size)
-    spikes = (say * (residuals > 0) * deviances / dispersion - F32(bars.spike)).clip(0)
-    misfit = pool(squares + 60 * spikes) / total
-    excess = misfit - dispersion * (F32(bars.high) - F32(bars.high - bars.low) * inherited)
-    # Where next to no row is found or expected, there is nothing to correct.
-    excess *= (excess > 0.05) & (say > 0.1)
-    return excess * F32((_SQUARE / _OVERLAPS) ** bricks.size) / means, excess / (misfit + F32(1e-6))
+    # Structure that is faint everywhere shows only over many bricks. On a line those have too few
+    # nodes for their mean to be Gaussian.
+    capped = np.minimum(squares / wide_noise, _MOST_MISFIT * weights)
+    errors = np.sqrt(2 * (_OVERLAPS / _SQUARE**2) ** size / many)
+    widespread = ((_wide_mean(bricks, capped, weights)[0] - 1) / errors - _WIDE_Z).clip(0, 1)
+    if size > 1 and widespread.any():
+        inherited = np.maximum(inherited, _pool(bricks, weights * widespread) / total)
+
+    # A tight clump is lost in a mean, so a single count that chance cannot explain adds to it.
+    ratios = (counts.rows + _PSEUDOCOUNT) / (counts.expected + _PSEUDOCOUNT)
+    deviances = (counts.rows * np.log(ratios) - residuals) * F32(2 / _TOP**size)
+    spikes = (weights * (residuals > 0) * deviances / dispersion - F32(thresholds.spike)).clip(0)
+    misfit = _pool(bricks, squares + _SPIKE_WEIGHT * spikes) / total
+
+    high, low, _ = map(F32, thresholds)
+    excess = misfit - dispersion * (high - (high - low) * inherited)
+    excess *= (excess > _LEAST_EXCESS) & (weights > _LEAST_ROWS)
+    return excess * F32((_SQUARE / _OVERLAPS) ** size) / means, excess / (misfit + F32(1e-6))
 
 
 def scale_to_counts(bricks: Bricks, cubes: Array, counts: Counts, precisions: Array) -> Array:
@@ -112,7 +137,7 @@ def scale_to_counts(bricks: Bricks, cubes: Array, counts: Counts, precisions: Ar
     found = before = ahead = np.zeros(len(free), F32)
     for step in range(_SCALING_STEPS):
         if step:
-            correction[free] = ahead = found + F32(0.6) * (found - before)
+            correction[free] = ahead = found + _MOMENTUM * (found - before)
             expected = expected_counts(bricks, cubes, correction)[free]
         ratios = (rows + lent * (1 - ahead.clip(max=0))) / (expected + lent * (1 + ahead.clip(0)))
         found, before = ahead + np.log(ratios), found

@@ -9,7 +9,7 @@ from functools import cache, reduce
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
-from dlsddr.core.jit import F32, Array, kernel
+from dlsddr.core.jit import F32, Array, compiled
 from dlsddr.core.vectors import copy_run
 
 #: The most columns for which there is a lattice.
@@ -86,7 +86,7 @@ def subdivide(cubes: Array, kept: Array, out: Array | None = None) -> Array:
     return out
 
 
-@kernel
+@compiled
 def _pick_halves(finer: Array, kept: Array, places: Array, out: Array) -> int:
     count = 0
     for b in range(len(kept)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.hashing import find_keys, make_table, slot_of
-from dlsddr.core.jit import Array, kernel, plain
+from dlsddr.core.jit import Array, compiled, plain
 from dlsddr.core.sample.stream import Prepared
 from dlsddr.core.spline.bins import PLACE_BITS, Bins, gather_bricks, merge_bins, sorted_bins
 from dlsddr.core.spline.bricks import HASH, names_of
@@ -122,7 +122,7 @@ def tree_order(lattice: Lattice, points: Array) -> Array:
     return np.sort(keys << row_bits | np.arange(len(points))) & (1 << row_bits) - 1
 
 
-@kernel
+@compiled
 def _keys(
     points: Array,
     origin: Array,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array, highest_bit, kernel, plain
+from dlsddr.core.jit import Array, compiled, highest_bit, plain
 
 #: A key is a brick's number, above this many interleaved bits of the place in it (Morton order).
 PLACE_BITS = 42
@@ -100,7 +100,7 @@ def coarsen(keys: Array, weights: Array, bits: int) -> tuple[Array, Array]:
     return _coarsen(keys, weights, int(bits))
 
 
-@kernel
+@compiled
 def _coarsen(keys: Array, weights: Array, bits: int) -> tuple[Array, Array]:
     count = min(len(keys), 1)
     for k in range(1, len(keys)):
@@ -114,7 +114,7 @@ def _coarsen(keys: Array, weights: Array, bits: int) -> tuple[Array, Array]:
     return joined, sums
 
 
-@kernel
+@compiled
 def _interleave(keys: Array, weights: Array, heads: Array) -> tuple[Array, Array]:
     """Merge ascending runs of keys from their ``heads`` to `_END`, with no branch to mispredict."""
     merged, sums, count = np.empty(len(keys), np.int64), np.empty(weights.shape), 0
@@ -134,7 +134,7 @@ def _interleave(keys: Array, weights: Array, heads: Array) -> tuple[Array, Array
         count += 1
 
 
-@kernel
+@compiled
 def _partings(keys: Array, starts: Array, stops: Array) -> Array:
     """Count the neighbours in each run by the highest bit in which they differ."""
     counts = np.zeros((len(starts), PLACE_BITS + 1), np.int64)
@@ -145,7 +145,7 @@ def _partings(keys: Array, starts: Array, stops: Array) -> Array:
     return counts
 
 
-@kernel
+@compiled
 def _copy_runs(
     keys: Array,
     weights: Array,
@@ -174,7 +174,7 @@ def descend(bins: Bins, halves: Array, size: int) -> Bins:
     return Bins(keys, weights, bins.shift + 1)
 
 
-@kernel
+@compiled
 def _descend(keys: Array, weights: Array, halves: Array, size: int) -> tuple[Array, Array]:
     kept, sums, count = np.empty(len(keys), np.int64), np.empty(weights.shape), 0
     for k in range(len(keys)):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.hashing import find_keys
-from dlsddr.core.jit import F32, Array, inlined, lean_kernel
+from dlsddr.core.jit import F32, Array, compiled_no_alloc, inlined
 from dlsddr.core.spline.basis import REACHING, SIDE, grid, slabs, strides
 from dlsddr.core.vectors import add_run, copy_run
 
@@ -138,7 +138,7 @@ def _row_starts(ahead: Array, b: int, owners: Array, j: int) -> tuple[int, int]:
     return ahead[b, step] * own + within, ahead[b, step + np.uint64(1)] * own + within
 
 
-@lean_kernel
+@compiled_no_alloc
 def _gather(ahead: Array, owners: Array, vector: Array, cubes: Array) -> None:
     for b in range(len(cubes)):
         for j in range(0, cubes.shape[1], REACHING):
@@ -147,7 +147,7 @@ def _gather(ahead: Array, owners: Array, vector: Array, cubes: Array) -> None:
             copy_run(3, vector, two, cubes, at + SIDE)
 
 
-@lean_kernel
+@compiled_no_alloc
 def _scatter(ahead: Array, owners: Array, cubes: Array, vector: Array) -> None:
     for b in range(len(cubes)):
         for j in range(0, cubes.shape[1], REACHING):

@@ -8,8 +8,8 @@ import numpy as np
 from dlsddr.core.jit import F32, Array
 from dlsddr.core.sample.stream import Prepared
 from dlsddr.core.spline.anchor import (
-    Bars,
     Counts,
+    Thresholds,
     expected_counts,
     prior_variances,
     scale_to_counts,
@@ -19,7 +19,7 @@ from dlsddr.core.spline.binning import bin_in_memory
 from dlsddr.core.spline.bins import BIN_BITS, PLACE_BITS, Bins, descend
 from dlsddr.core.spline.bricks import Bricks, distinct, positions_in
 from dlsddr.core.spline.lattice import DEEPEST, Lattice
-from dlsddr.core.spline.octree import Fitted, Layer, assemble
+from dlsddr.core.spline.octree import FittedSpline, Layer, assemble
 from dlsddr.core.spline.patches import (
     MOST_VALUES,
     Patch,
@@ -33,16 +33,35 @@ from dlsddr.core.spline.patches import (
 from dlsddr.core.spline.solve import anchor_weights, solve_level
 from dlsddr.core.spline.sums import Binned
 
+# Set by trial on `benchmarks.accuracy` and `benchmarks.scenes`. Lower thresholds show fainter
+# structure, and more noise.
+# That of the misfit is 2 log10(rows / this), as more rows make more tests, within these limits.
+_THRESHOLD_ROWS, _THRESHOLD_LIMITS = 10, (3, 6)
+# Its factor where there surely is structure; on a line, where a node has few neighbours; and for a
+# spline that is sensitive.
+_WITHIN_STRUCTURE, _ON_A_LINE, _SENSITIVE = 0.1, 2.5, 0.5
+# That of a single node's deviance is this power of the rows: more than the log n of chance, as real
+# rows are not independent.
+_SPIKE_POWER = 0.25
+# By columns, the fewest rows under a B-spline that is halved. Fewer follow thinner curves, at a
+# cost in memory: a curve keeps half of its rows on each level, but a blob in three an eighth.
+_FEWEST_ROWS = {1: 3.0, 2: 3.0, 3: 6.0}
+
+# Limits of time, set on `benchmarks.scale`. A B-spline is halved with no misfit if it has the first
+# share of all rows, held between the numbers that follow; but never with under the second share.
+_CROWD_SHARE, _LEAST_CROWD_SHARE = 2**-14, 2**-18
+_FEWEST_IN_CROWD, _MOST_IN_CROWD = {1: 32, 2: 16, 3: 32}, 2048
+
 
 class Plan(NamedTuple):
     """All that is settled before the rows are read."""
 
     lattice: Lattice
     deepest: int  # the last level
-    bars: Bars
+    thresholds: Thresholds
     crowd: float  # a B-spline over so many rows is halved even if they show no misfit
     fewest: float = 3.0  # one over fewer rows is never halved
-    penalty: float = 0.2  # lambda, on roughness
+    penalty: float = 0.2  # lambda: more is smoother; set on the gradient's error
     most_bricks: float = np.inf
     most_bins: int = 2**20  # of a patch, which bounds the memory of a task
 
@@ -54,19 +73,13 @@ def make_plan(lattice: Lattice, n_rows: float, step: float, *, is_sensitive: boo
     """
     # Cells much finer than that would trace its grid.
     deepest = np.clip(np.log2(lattice.cell(0).max() / max(step, 1e-9)) + 0.5, 1, DEEPEST)
-    # More rows make more tests. On a line a node has fewer neighbours, so its misfit is noisier.
     size = len(lattice.roots)
-    noise = 2.5 if size == 1 else 1
-    bar = noise * float(np.clip(2 * np.log10(n_rows / 10), 3, 6))
-    # The greatest chance count grows as log n; rows that are not independent ask for more.
-    bars = Bars(bar, bar / 10, noise * n_rows**0.25)
-    if is_sensitive:
-        bars = Bars(*(each / 2 for each in bars))
-    # The search for structure that leaves no trace has a bounded cost.
-    crowd = max(np.clip(n_rows / 2**14, 16 if size == 2 else 32, 2048), n_rows / 2**18)
-    # A thin curve keeps half of its rows on each level, but a lump in three columns an eighth.
-    fewest = 6.0 if size == 3 else 3.0
-    return Plan(lattice, int(deepest), bars, float(crowd), fewest)
+    factor = (_ON_A_LINE if size == 1 else 1) * (_SENSITIVE if is_sensitive else 1)
+    high = factor * float(np.clip(2 * np.log10(n_rows / _THRESHOLD_ROWS), *_THRESHOLD_LIMITS))
+    thresholds = Thresholds(high, _WITHIN_STRUCTURE * high, factor * n_rows**_SPIKE_POWER)
+    crowd = np.clip(_CROWD_SHARE * n_rows, _FEWEST_IN_CROWD[size], _MOST_IN_CROWD)
+    crowd = float(max(crowd, _LEAST_CROWD_SHARE * n_rows))
+    return Plan(lattice, int(deepest), thresholds, crowd, _FEWEST_ROWS[size])
 
 
 class Refined(NamedTuple):
@@ -88,7 +101,7 @@ def fit_level(bricks: Bricks, rows: Binned, cubes: Array, inherited: Array, plan
     plain = bricks.add_up(lambda some: rows.slab(some).counts())
     signed = bricks.add_up(lambda some: rows.slab(some).counts(signed=True))
     counts = Counts(plain, signed, expected_counts(bricks, cubes, correction))
-    variances, evidence = prior_variances(bricks, is_whole, counts, inherited, plan.bars)
+    variances, evidence = prior_variances(bricks, is_whole, counts, inherited, plan.thresholds)
     if (is_free := variances > 0).any():
         precisions = is_free / (variances + ~is_free)
         reached = bricks.reached(is_free)
@@ -185,7 +198,7 @@ def _without_unused(layers: list[Layer]) -> list[Layer]:
 Sweep = Callable[[Sequence[Patch]], Sequence[Refined]]
 
 
-def fit_spline(plan: Plan, sweep: Sweep) -> tuple[Fitted, bool]:
+def fit_spline(plan: Plan, sweep: Sweep) -> tuple[FittedSpline, bool]:
     """Fit all levels. ``sweep`` bins every row, and gives `refine_patch` of each patch.
 
     Also tell whether the fit has ended by itself, within the most bricks.
@@ -199,7 +212,7 @@ def fit_spline(plan: Plan, sweep: Sweep) -> tuple[Fitted, bool]:
     return assemble(plan.lattice, layers), not waiting
 
 
-def fit_in_memory(plan: Plan, rows: Prepared) -> Fitted:
+def fit_in_memory(plan: Plan, rows: Prepared) -> FittedSpline:
     """Do as `fit_spline` within one task, for few ``rows``."""
 
     def sweep(patches: Sequence[Patch]) -> list[Refined]:

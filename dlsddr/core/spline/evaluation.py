@@ -8,13 +8,13 @@ from dlsddr.core.jit import (
     F32,
     LANES,
     Array,
+    compiled,
+    compiled_no_alloc,
     highest_bit,
     inlined,
-    inner,
-    kernel,
-    lean,
-    lean_kernel,
     plain,
+    subroutine,
+    subroutine_no_alloc,
 )
 from dlsddr.core.lanes import Lanes, lanes_in, load, tiles_of, unload
 from dlsddr.core.spline.basis import REACHING, SIDE, basis_at, grid
@@ -77,12 +77,12 @@ def _descend(
         brick, bits = child, bits - 1
 
 
-@inner
+@subroutine
 def _no_path() -> Array:
     return np.full(_BITS + 5, _BITS + 1)
 
 
-@lean
+@subroutine_no_alloc
 def _subdivide_one(coarse: Array, half: int, cube: Array) -> None:
     """Fill in the ``cube`` of a half of a brick, axis by axis, as `subdivide` does for many."""
     step, u, even, mid, low = 1, np.uint64, F32(0.5), F32(0.75), F32(0.125)
@@ -100,7 +100,7 @@ def _subdivide_one(coarse: Array, half: int, cube: Array) -> None:
         step, half, coarse = step * REACHING, half >> 1, cube
 
 
-@lean
+@subroutine_no_alloc
 def _work_out(tree: Octree, deep: Deep, path: Array, cubes: Array, aheads: Array) -> None:
     """Fill in the ``cubes`` and ``aheads`` of the bricks on a ``path``, as far as they are new."""
     x, y, z, bits = path[_BITS + 1], path[_BITS + 2], path[_BITS + 3], path[_BITS + 4]
@@ -146,7 +146,7 @@ def _neighbourhoods(tree: Octree, points: Array, count: int) -> tuple[Array, Arr
     return found
 
 
-@lean_kernel
+@compiled_no_alloc
 def _gather(
     tree: Octree,
     deep: Deep | None,
@@ -184,7 +184,7 @@ def _gather(
                     out[np.uint64(4 * row + k), i] = cube[np.uint64(start + k)]
 
 
-@lean
+@subroutine_no_alloc
 def _gather_beyond(tree: Octree, points: Array, i: int, coefficients: Array, places: Array) -> None:
     size, (origin, sides, roots, _) = len(points), tree.lattice
     coefficients[:, i], places[size, i] = tree.top, SIDE
@@ -196,7 +196,7 @@ def _gather_beyond(tree: Octree, points: Array, i: int, coefficients: Array, pla
             coefficients[node, i] -= offset * offset * tree.precisions[a] / 2
 
 
-@lean
+@subroutine_no_alloc
 def _fill_weights(places: Array, cells: Array, side: float, n: int, weights: Array) -> None:
     """Fill in the four B-splines on one axis and their two derivatives, (3, 4, lanes)."""
     for i in range(n):
@@ -213,7 +213,7 @@ def _fill_weights(places: Array, cells: Array, side: float, n: int, weights: Arr
         weights[2, 3, i], weights[2, 2, i] = twice * t, twice * (3 * s - 2)
 
 
-@lean
+@subroutine_no_alloc
 def _contract(given: Array, count: int, weights: Array, n: int, out: Array) -> None:
     """Sum over the last axis of ``4 * count`` nodes."""
     for j in range(count):
@@ -233,7 +233,7 @@ def evaluate_spline(tree: Octree, lanes: Lanes, count: int, order: int) -> None:
     _interpolate(*around, tree.lattice.sides, lanes, count, 2 if order else 0, *work)
 
 
-@lean_kernel
+@compiled_no_alloc
 def _interpolate(
     coefficients: Array,
     tiled_places: Array,
@@ -306,7 +306,7 @@ def spline_ratios(tree: Octree, indices: Array, points: Array) -> Array:
     return np.column_stack([ratio(tuple(np.repeat(np.arange(size), j))) for j in indices])
 
 
-@kernel
+@compiled
 def find_leaves(tree: Octree, points: Array) -> tuple[Array, Array]:
     """Return the leaf at each of ``points`` (D, n), or -1, and its side over that of a root."""
     leaves, sides = np.full(points.shape[1], -1), np.full(points.shape[1], np.inf)
@@ -319,7 +319,7 @@ def find_leaves(tree: Octree, points: Array) -> tuple[Array, Array]:
     return leaves, sides
 
 
-@kernel
+@compiled
 def leaf_shares(tree: Octree, groups: Array, points: Array, widest: float) -> tuple[Array, Array]:
     """Return the leaf at each of ``points`` (D, n), and its group's share of those around.
 

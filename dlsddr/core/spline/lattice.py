@@ -10,7 +10,12 @@ from dlsddr.core.spline.basis import REACHING, SIDE, grid
 
 #: Deeper levels would be lost in the rounding of a double.
 DEEPEST = 45
-MOST_ROOTS = 32  # on one axis
+#: On one axis. It bounds the first level of a long, thin period.
+MOST_ROOTS = 32
+# In roots. The rows stay a cell and a half from each rim, where B-splines are not whole.
+_RIMS = 0.75
+# In roots. It is a third of a bin on every level, so that no plane of rows meets a border.
+_OFF_MIDDLE = 1 / 48
 
 
 class Lattice(NamedTuple):
@@ -40,7 +45,7 @@ class Lattice(NamedTuple):
     def faint_gaussian(self) -> tuple[float, Array]:
         """Return its log density at the middle, and its precisions (D,) in cells of a root.
 
-        It holds less than a row, and makes empty ground slope towards the rows.
+        It holds less than a row, and makes empty space slope towards the rows.
         """
         return -float(np.log(self.sides * self.roots).sum()), (1 - self.wraps) / self.roots**2
 
@@ -49,10 +54,8 @@ def lay_out(bounds: Array, space: Space) -> Lattice:
     """Cover the working ``bounds`` (2, D) with cells that are as near to cubes as periods allow."""
     wraps, extents = space.periods > 0, np.maximum(np.ptp(bounds, axis=0), 1e-9)
     side = space.periods[wraps].min() if wraps.any() else SIDE * extents.max()
-    # The rows stay a cell and a half from the rim, where B-splines are not whole.
-    roots = np.where(wraps, np.rint(space.periods / side), np.ceil(extents / side + 0.75 - 1e-9))
+    roots = np.where(wraps, np.rint(space.periods / side), np.ceil(extents / side + _RIMS - 1e-9))
     roots = roots.clip(1, MOST_ROOTS).astype(np.int64)
-    sides = np.where(wraps, space.periods / roots, np.maximum(side, extents / (roots - 0.75)))
-    # Off the middle by a third of a bin on every level, so that no plane of rows meets a border.
-    origin = np.where(wraps, space.lows, bounds.mean(axis=0) - sides * (roots / 2 + 1 / 48))
+    sides = np.where(wraps, space.periods / roots, np.maximum(side, extents / (roots - _RIMS)))
+    origin = np.where(wraps, space.lows, bounds.mean(axis=0) - sides * (roots / 2 + _OFF_MIDDLE))
     return Lattice(origin, sides, roots, wraps.astype(np.int64))

@@ -55,7 +55,7 @@ class Spline(NamedTuple):
         return start == len(self.halves) and not count
 
 
-class Fitted(NamedTuple):
+class FittedSpline(NamedTuple):
     spline: Spline
     weights: Array  # (B, 2 ** D) of the rows in each half of each brick
 
@@ -66,7 +66,7 @@ class Fitted(NamedTuple):
         return float(self.spline.lattice.cell(int(np.argmax(passed >= passed[-1] / 2))).max())
 
 
-def assemble(lattice: Lattice, layers: Sequence[Layer]) -> Fitted:
+def assemble(lattice: Lattice, layers: Sequence[Layer]) -> FittedSpline:
     """Join the patches' layers. A brick stays if a correction reaches it, or one of its halves."""
     size, depth = len(lattice.roots), max(layer.level for layer in layers) + 1
     by_level = [[layer for layer in layers if layer.level == level] for level in range(depth)]
@@ -88,7 +88,7 @@ def assemble(lattice: Lattice, layers: Sequence[Layer]) -> Fitted:
         parts.append((halves.astype(np.int8), corrections[:-1], weights[:-1]))
         corners = finer[halves]
     halves, corrections, weights = map(np.concatenate, zip(*parts, strict=True))
-    return Fitted(Spline(lattice, halves, corrections), weights)
+    return FittedSpline(Spline(lattice, halves, corrections), weights)
 
 
 class Deep(NamedTuple):

@@ -15,9 +15,12 @@ from dlsddr.core.spline.bins import BIN_BITS
 from dlsddr.core.spline.bricks import positions_in, wrapped
 from dlsddr.core.spline.lattice import Lattice
 
+# Set on `benchmarks.scale`. Each trades a task's memory against the work that is done twice.
 # In bricks. Nodes at the halo's outer rim cannot be fitted, which upsets those in the next brick.
 _HALO = 2
-#: A patch whose cubes have more values than this is split, which bounds the memory of a task.
+# In bricks, the side of a patch that is wide enough for its halo to be the lesser part.
+_AMPLE_SIDE = 8 * _HALO
+#: A patch whose cubes have more values than this is split.
 MOST_VALUES = 2**23
 # A patch that is fitted for one level only may have so many times the usual bins.
 _SPARE_BINS = 3
@@ -64,7 +67,7 @@ def brick_bins(size: int) -> int:
 
 def ample_bricks(size: int) -> int:
     """Return the bricks of a patch that is wide enough for its halo to be the lesser part."""
-    return (8 * _HALO) ** size
+    return _AMPLE_SIDE**size
 
 
 def split_patch(patch: Patch, lattice: Lattice, most: int) -> Iterator[Patch]:

@@ -12,22 +12,27 @@ from functools import cache
 
 import numpy as np
 
-from dlsddr.core.jit import F32, Array, lean_kernel
+from dlsddr.core.jit import F32, Array, compiled_no_alloc
 from dlsddr.core.spline.basis import REACHING, SIDE, grid, strides
 from dlsddr.core.spline.bricks import Bricks
 from dlsddr.core.spline.sums import Binned
 
-# A solve ends once each free node has this much loss left to gain. Its noise alone is about 1.
+# Set by trial on the gradient's error in `benchmarks.accuracy`.
+# The anchor's pull for each row, and for each root of the rows. A row adds about 0.6 to G's
+# diagonal. More keeps nearer to the counts, and less risks an erratic fit at a hard edge.
+_ROW_PULL, _ROOT_PULL = 0.3, 5
+# A solve ends once each free node has this much loss left to gain; its noise alone is about 1.
+# Less, or more steps, only cost time.
 _TOLERANCE, _MOST_STEPS = 1e-4, 60
 
 
 def anchor_weights(counts: Array) -> Array:
     """Return a, from the rows under each B-spline.
 
-    A row adds about 0.6 to G's diagonal. So the anchor leads where rows are few, as the loss
-    rewards a wild fit there, and where they are many it holds only what varies slowly.
+    The anchor leads where rows are few, as the loss rewards an erratic fit there. Where they are
+    many, it holds only what varies slowly.
     """
-    return 0.3 * counts + 5 * np.sqrt(counts + 0.5)
+    return _ROW_PULL * counts + _ROOT_PULL * np.sqrt(counts + 0.5)
 
 
 @cache
@@ -74,7 +79,7 @@ def solve_level(
     return solution
 
 
-@lean_kernel
+@compiled_no_alloc
 def _add_roughness(
     cubes: Array, weights: Array, inner: Array, steps: Array, sums: Array, work: Array
 ) -> None:

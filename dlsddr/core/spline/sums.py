@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import F32, Array, kernel, plain
+from dlsddr.core.jit import F32, Array, compiled, plain
 from dlsddr.core.spline.basis import REACHING, SIDE, basis_at, grid, strides
 from dlsddr.core.spline.bins import BIN_BITS, PLACE_BITS, Bins, coarsen
 from dlsddr.core.vectors import add_run, copy_run
@@ -113,7 +113,7 @@ class Binned(NamedTuple):
         return sums
 
 
-@kernel
+@compiled
 def _add(
     cells: Array,
     starts: Array,
@@ -139,7 +139,7 @@ def _add(
             own[j] = 0
 
 
-@kernel
+@compiled
 def _multiply(
     cells: Array,
     starts: Array,

@@ -12,7 +12,16 @@ from dlsddr.core.spline.evaluation import spline_ratios
 from dlsddr.core.spline.lattice import lay_out
 from dlsddr.core.spline.octree import Spline, expand
 
-_LOOKS, _GREAT_IMBALANCE = 3, 0.35
+# Set by trial on the hard shapes of `benchmarks.accuracy`. The *balance* is the least mean slope of
+# a column over the greatest.
+# The most trial fits, and the balance that is near enough. Higher ones cost time.
+_TRIALS, _BALANCED = 3, 0.7
+# A trial has helped if it raises the balance to this power of the first. Lower rescales less often.
+_PROGRESS = 0.8
+# A second trial that has not helped gets a third below this balance. Higher stretches thin figures.
+_GREAT_IMBALANCE = 0.35
+# The most that a column shrinks. Less could press its structure into one cell.
+_LEAST_FACTOR = 1 / 16
 
 
 def held_out_loss(spline: Spline, rows: Prepared) -> float:
@@ -40,22 +49,22 @@ def balancing_factors(rows: Prepared, steps: Array) -> Array:
     size = len(steps)
     factors, unit = np.ones(size), np.eye(size, dtype=int)
     balances = []
-    for _ in range(_LOOKS):  # the first blurs the finer columns most
+    for _ in range(_TRIALS):  # the first blurs the finer columns most
         points = rows.points * factors
         lattice = lay_out(np.quantile(points, [0, 1], axis=0), flat_space(size))
         plan = make_plan(lattice, rows.weights.sum(), (steps * factors).min())
         tree = expand(fit_in_memory(plan, rows._replace(points=points)).spline)
         slopes = rows.weights @ np.abs(spline_ratios(tree, unit, points))
         balances.append(slopes.min() / (slopes.max() + 1e-300))
-        if balances[-1] > 0.7:  # near enough
+        if balances[-1] > _BALANCED:
             return factors
-        # A thin figure is as steep as the cells allow, in any scales. But so is a lump that the
-        # look has blurred, which only a great imbalance can do twice.
-        is_stuck = len(balances) > 1 and balances[-1] < balances[0] ** 0.8
-        if is_stuck and (len(balances) == _LOOKS or balances[0] > _GREAT_IMBALANCE):
+        # A thin figure is as steep as the cells allow, in any scales. But so is a blob that the
+        # trial has blurred, which only a great imbalance can do twice.
+        is_stuck = len(balances) > 1 and balances[-1] < balances[0] ** _PROGRESS
+        if is_stuck and (len(balances) == _TRIALS or balances[0] > _GREAT_IMBALANCE):
             return np.ones(size)
         factors = factors * slopes
-        factors = np.maximum(factors / factors.max(), 1 / 16)
+        factors = np.maximum(factors / factors.max(), _LEAST_FACTOR)
         if len(balances) > 1 and not is_stuck:
             break
     return factors

@@ -9,7 +9,7 @@ from typing import IO, Any, cast
 
 from dlsddr.errors import InputError, StoreError, optional_import
 from dlsddr.io.readers.text.spool import read_range
-from dlsddr.io.readers.text.stream import Stream, compression_of
+from dlsddr.io.readers.text.stream import TextStream, compression_of
 from dlsddr.io.storage.faults import describe_fault
 from dlsddr.io.storage.files import File, Ranges
 from dlsddr.io.storage.stores import redact
@@ -29,8 +29,8 @@ def raw_head(file: File, count: int = _HEAD_BYTES) -> bytes:
     return file.patiently(read)
 
 
-def _unpacked(file: File) -> Stream:
-    return Stream(file, compression_of(raw_head(file, 8)), "utf-8")
+def _unpacked(file: File) -> TextStream:
+    return TextStream(file, compression_of(raw_head(file, 8)), "utf-8")
 
 
 def head(file: File) -> bytes:
@@ -40,7 +40,7 @@ def head(file: File) -> bytes:
         return raw
 
     def read() -> bytes:
-        with closing(Stream(file, compression, "utf-8").frames()) as frames:
+        with closing(TextStream(file, compression, "utf-8").frames()) as frames:
             return next(frames, b"")[:_HEAD_BYTES]
 
     return file.patiently(read)
@@ -59,7 +59,7 @@ def _part_within(file: File, size: int | None, start: int, stop: int) -> bytes:
     return b"" if size is not None and start >= size else file.part(start, stop)
 
 
-def _part(stream: Stream, key: str, start: int, stop: int) -> bytes:
+def _part(stream: TextStream, key: str, start: int, stop: int) -> bytes:
     return stream.file.patiently(lambda: read_range(stream, key, start, stop))
 
 

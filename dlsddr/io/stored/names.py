@@ -35,7 +35,7 @@ SIZE_NAMES["sheet_id"] = "sheet_size", "sheet"
 # A model: for each part, "attribute: stored name [content [rule]]". The content is another part,
 # or an array's axes. An axis is a number, or a letter that means one length throughout a model:
 # D columns, R of them kept (S is one more), K base kernels, b centres seen in M directions,
-# P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes, Q pieces with U entries
+# P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes, Q Gaussians with U entries
 # in a triangle and B boxes, A peaks in a tree with J saddles and I owners, L bricks with H halves
 # and G nodes of their own, Y parts of a field, at most Z - 1 roots on an axis, X columns of the
 # input where a chart may have fewer, s sheets with v vertices and f faces, q quantiles;
@@ -60,7 +60,7 @@ PARTS = {
     "Clusters": """scaler: frame Scaler, field: field Density, reach: reach Reach,
         part_peaks: part_peaks Y -<I, peak_labels: peak_labels I <C,
         modes: modes CR, depths: depths C any""",
-    "GraphClusters": """scaler: frame Scaler, field: field SiteField, reach: reach Reach,
+    "GraphClusters": """scaler: frame Scaler, field: field MicroclusterField, reach: reach Reach,
         part_peaks: part_peaks Y <I, peak_labels: peak_labels I <C,
         modes: modes CR, depths: depths C any""",
     "PaperClusters": """scaler: frame Scaler, field: field PaperField, reach: reach Reach,
@@ -70,7 +70,7 @@ PARTS = {
     "SmoothClusters": """scaler: frame Scaler, field: field MixtureField, reach: reach Reach,
         peaks: peaks EndPoints, peak_labels: peak_labels E <C, core_limits: core_limits K,
         core_labels: core_labels K -<C, modes: modes CR, depths: depths C any""",
-    "PieceClusters": """scaler: frame Scaler, field: field PiecesField,
+    "PieceClusters": """scaler: frame Scaler, field: field GaussianSumField,
         piece_labels: piece_labels Q -<C,
         stray_distance: stray_distance - positive, cores: cores Mixture, core_limits: core_limits K,
         core_labels: core_labels K <C, modes: modes CR, depths: depths C any""",
@@ -82,19 +82,20 @@ PARTS = {
         turn: turn? 33""",
     "Space": "lows: lows R, periods: periods R, curvature: curvature -",
     "SplineField": "spline: - Spline, curvature: curvature -",
-    "FlatsField": "spline: - Spline, curvature: curvature -, flats: flats Pieces",  # format 3 only
+    # The next is of format 3 only.
+    "FlatsField": "spline: - Spline, curvature: curvature -, flats: flats GaussianSum",
     "Spline": """lattice: lattice Lattice, halves: halves LH <2,
         corrections: corrections LG single""",
     "Lattice": "origin: origin R, sides: sides R positive, roots: roots R <Z, wraps: wraps R <2",
     "SplineRatios": "field: - SplineField, indices: indices PR <4",
     "MixtureField": "base: base Mixture, kernels: - KernelSum, curvature: curvature? -",
-    "SiteField": """means: sites YR single, weights: weights Y positive,
+    "MicroclusterField": """means: sites YR single, weights: weights Y positive,
         variance: variance - positive, left_out: left_out? -""",
     "PaperField": "ratios: - Ratios",
-    "PiecesField": "pieces: - Pieces, kernels: kernels? KernelSum",
-    "BlurredField": "pieces: cells Pieces, width: blur - positive",
-    "BlurredRatios": "pieces: - Pieces, indices: indices PR <O",
-    "Pieces": """weights: weights Q positive, log_peaks: log_peaks Q, means: means RQ,
+    "GaussianSumField": "gaussians: - GaussianSum, kernels: kernels? KernelSum",
+    "BlurredField": "gaussians: cells GaussianSum, width: blur - positive",
+    "BlurredRatios": "gaussians: - GaussianSum, indices: indices PR <O",
+    "GaussianSum": """weights: weights Q positive, log_peaks: log_peaks Q, means: means RQ,
         precisions: precisions UQ, boxes: boxes B2R, cutoff: cutoff - positive,
         space: space Space""",
     "KernelSum": """projection: lens MR, centers: centers bM, widths: widths b positive,
@@ -112,7 +113,7 @@ PARTS = {
         significance: significance s""",
 }
 _DENSITIES = {"flats.boxes": "FlatsField", "halves": "SplineField"}
-_DENSITIES |= {"coefficients": "MixtureField", "blur": "BlurredField", "boxes": "PiecesField"}
+_DENSITIES |= {"coefficients": "MixtureField", "blur": "BlurredField", "boxes": "GaussianSumField"}
 #: Parts that come in several kinds, and an array that marks each; the first that is there counts.
 KINDS = {
     "Density": _DENSITIES,

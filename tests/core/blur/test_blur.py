@@ -52,7 +52,7 @@ def test_bounded_cells_keep_all_weight(most, rng):
 
 def test_only_a_lone_wild_row_is_a_stray():
     X = np.array([[0.0, 0], [15, 0], [-9999, 0], [500, 500], [501, 502]])
-    assert sorted(cells.without_strays(binned(X, -1), 10).means[:, 0]) == [0, 15, 500, 501]
+    assert sorted(cells.without_outliers(binned(X, -1), 10).means[:, 0]) == [0, 15, 500, 501]
 
 
 def test_steering_finds_the_tangent_and_the_curvature_of_a_ring(rng):
@@ -90,21 +90,23 @@ def test_the_folds_share_out_whole_cells(rng):
 
 def test_the_ladder_ends_where_rows_are_alone_or_rounded(rng):
     X = rng.random((4096, 2))
-    assert [rung.level for rung in widths.plan_ladder(SPACE, X, 4096, 0)] == [*range(-1, -8, -1)]
-    assert widths.plan_ladder(SPACE, X, 4096, 0.05)[-1].level == -3
-    large = widths.plan_ladder(SPACE, X, 2**26, 0)
+    assert [octave.level for octave in widths.plan_octaves(SPACE, X, 4096, 0)] == [
+        *range(-1, -8, -1)
+    ]
+    assert widths.plan_octaves(SPACE, X, 4096, 0.05)[-1].level == -3
+    large = widths.plan_octaves(SPACE, X, 2**26, 0)
     assert large[0].tiles is None and 0 < len(large[-1].tiles) < 100
 
 
 def test_each_region_gets_the_width_that_has_evidence_there(rng):
     X = np.r_[rng.random((2000, 2)), rng.random((2000, 2)) + 20]
-    ladder, found = [widths.Rung(-3), widths.Rung(-5)], []
-    for (level, _), own in zip(ladder, (X[:500], X[-500:]), strict=True):
+    octaves, found = [widths.Octave(-3), widths.Octave(-5)], []
+    for (level, _), own in zip(octaves, (X[:500], X[-500:]), strict=True):
         found.append(widths.Evidence(own, np.full(500, 10.0), np.full(500, 2.0**level / 2)))
-    chosen = widths.choose_widths(SPACE, ladder, [binned(X, -3), binned(X, -5)], found, 1)
+    chosen = widths.choose_widths(SPACE, octaves, [binned(X, -3), binned(X, -5)], found, 1)
     assert_allclose(chosen.on_map(SPACE, X[[0, -1]]), np.exp2([-3, -5]) / cells.SIDE, rtol=0.05)
     nothing = [take(each, slice(0)) for each in found]
-    assert widths.choose_widths(SPACE, ladder, [], nothing, 1) is None
+    assert widths.choose_widths(SPACE, octaves, [], nothing, 1) is None
 
 
 def test_hermites_recurrence_agrees_with_finite_differences(rng):

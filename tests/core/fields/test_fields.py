@@ -7,8 +7,8 @@ import pytest
 
 from dlsddr.core.fields.mixture import kernel_fit
 from dlsddr.core.fields.spline import spline_fit
+from dlsddr.core.gaussians.truncated import build_gaussians
 from dlsddr.core.lanes import locality_order
-from dlsddr.core.pieces.pieces import build_pieces
 from dlsddr.core.ratios.log_density import no_kernels
 from tests import clouds, splines
 
@@ -19,13 +19,13 @@ MEANS, COUNTS = np.array([[-1.0, 0], [1, 0]]), np.array([6000.0, 3000])
 def fit(request):
     fit, rows = splines.exact_fit(MEANS, np.full((2, 2), 0.09), COUNTS)
     if request.param == "pieces":
-        pieces, _ = build_pieces(COUNTS, MEANS, 0.09 * np.array([np.eye(2)] * 2))
-        return kernel_fit(pieces, no_kernels(2), rows, fit.space)
+        gaussians, _ = build_gaussians(COUNTS, MEANS, 0.09 * np.array([np.eye(2)] * 2))
+        return kernel_fit(gaussians, no_kernels(2), rows, fit.space)
     return spline_fit(splines.fit(rows.points), fit.space) if request.param == "spline" else fit
 
 
 def test_the_density_and_the_sites_each_add_up_to_the_rows(fit):
-    # A piece is lowered a little, so that it ends.
+    # A Gaussian is lowered a little, so that it ends.
     grid = np.mgrid[-3:3:0.02, -2:2:0.02].reshape(2, -1).T
     assert np.exp(fit.field.log_density(grid)).sum() * 0.02**2 == pytest.approx(9000, rel=0.04)
     assert fit.sites.weights.sum() == pytest.approx(9000)

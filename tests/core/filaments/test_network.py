@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.field import AscentOptions
 from dlsddr.core.blur.cells import Cells
 from dlsddr.core.fields.blurred import blurred_fit
 from dlsddr.core.filaments import evidence
@@ -32,7 +32,7 @@ def line(count, step=1.0):
 
 
 def nodes_of(fit):
-    nodes = find_nodes(fit, fit.sites.places + np.array([0, 0.5]), Motion(200, 1))
+    nodes = find_nodes(fit, fit.sites.places + np.array([0, 0.5]), AscentOptions(200, 1))
     return evidence.with_clumping(fit, nodes, find_neighbours(nodes, SPACE))
 
 
@@ -53,7 +53,7 @@ def pruned(places, pairs, gains, least=3):
     found = prune(even_nodes(places, 100), links, SPACE, Threshold(least))
     return dict(
         zip(map(tuple, found.pairs.tolist()), found.significance, strict=True)
-    ), found.verdict
+    ), found.assessment
 
 
 def test_nodes_lie_on_a_line_with_its_width_and_its_rows():
@@ -123,10 +123,10 @@ def test_a_side_branch_must_pass_the_threshold(gain, least, stays):
 
 def test_the_verdict_names_the_threshold_at_which_a_curve_stays():
     graph = line(30), chain(0, 29), [1.2] * 29
-    kept, verdict = pruned(*graph)
-    assert not kept and 0 < verdict.significance < 3
-    assert len(pruned(*graph, 0.99 * verdict.significance)[0]) == 29
-    assert not pruned(*graph, 1.01 * verdict.significance)[0]
+    kept, assessment = pruned(*graph)
+    assert not kept and 0 < assessment.significance < 3
+    assert len(pruned(*graph, 0.99 * assessment.significance)[0]) == 29
+    assert not pruned(*graph, 1.01 * assessment.significance)[0]
 
 
 @pytest.mark.parametrize("which", range(4))
@@ -151,5 +151,5 @@ def test_a_chord_gets_a_vertex_where_the_ridge_bends():
     angles = np.linspace(0, 2 * np.pi, 200, endpoint=False)
     ring = 20 * np.c_[np.cos(angles), np.sin(angles)]
     chord = Curves(ring[[0, 10]], np.zeros(2, int), np.ones(2), np.array([[0, 1]]), ring[[0, 10]])
-    bent = follow_bends(blurred(ring, 1), chord, Motion(50, 1)).vertices
+    bent = follow_bends(blurred(ring, 1), chord, AscentOptions(50, 1)).vertices
     assert_allclose(bent, ring[[0, 5, 10]], atol=0.04)

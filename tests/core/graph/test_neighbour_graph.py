@@ -7,9 +7,9 @@ from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score
 
-from dlsddr.core.ascent.field import Motion
-from dlsddr.core.fields.sites import SiteField
-from dlsddr.core.graph.agglomeration import climb, gather_sites, join_sites
+from dlsddr.core.ascent.field import AscentOptions
+from dlsddr.core.fields.microclusters import MicroclusterField
+from dlsddr.core.graph.agglomeration import climb, gather_microclusters, join_microclusters
 from dlsddr.core.graph.bottlenecks import least_significance, sags, significance
 from dlsddr.core.graph.hierarchy import join_clusters
 from dlsddr.core.graph.links import disjoint_pairs, link_rows, links_between, links_within
@@ -65,13 +65,13 @@ def test_a_cut_is_a_valley_only_between_two_lumps(size, gap, rng):
     assert (found > least_significance(len(X))) == (gap > 0)
 
 
-def test_sites_are_small_and_pure_and_join_into_the_topics(rng):
+def test_microclusters_are_small_and_pure_and_join_into_the_topics(rng):
     X, truth = clouds.topics(12, 1200, 64, rng)
     links = graph_of(X)
-    sites = gather_sites(links)
-    assert np.bincount(sites).min() >= 8 and np.bincount(sites).mean() < 20
-    joined = join_sites(links, sites, rng)
-    labels = connect(joined.pairs, len(joined.distinctness))[joined.sites]
+    microclusters = gather_microclusters(links)
+    assert np.bincount(microclusters).min() >= 8 and np.bincount(microclusters).mean() < 20
+    joined = join_microclusters(links, microclusters, rng)
+    labels = connect(joined.pairs, len(joined.distinctness))[joined.microclusters]
     assert adjusted_rand_score(truth, labels) == 1
     assert (
         joined.significance.max() <= least_significance(len(X)) < joined.distinctness[labels].min()
@@ -97,14 +97,14 @@ def test_linked_clusters_join_first_and_then_the_nearest():
 
 def test_the_field_is_its_sum_of_kernels(rng):
     means, weights = rng.normal(size=(20, 6)).astype("f4"), rng.uniform(1, 9, 20)
-    field, points = SiteField(means, weights, 0.7), rng.normal(size=(30, 6))
+    field, points = MicroclusterField(means, weights, 0.7), rng.normal(size=(30, 6))
 
     def exact(points):
         return np.log(np.exp(-cdist(points, means, "sqeuclidean") / 1.4) @ weights)
 
     assert_allclose(field.log_density(points), exact(points), atol=1e-4)
     assert_allclose(field.gradient(points), clouds.slope(exact, points), atol=1e-3)
-    assert np.abs(field.gradient(field.move(points, Motion(500)).ends)).max() < 0.02
+    assert np.abs(field.gradient(field.move(points, AscentOptions(500)).ends)).max() < 0.02
 
 
 @pytest.mark.parametrize("shape", [(300, 20), (20, 300)])

@@ -19,18 +19,24 @@ def test_mixture_ratios_match_finite_differences(index, rng):
 
 
 def test_leave_one_out_score_matches_refitting_without_each_row(rng):
-    points, floor, shape = rng.normal(size=(80, 2)) * [1, 2], np.zeros(2), np.diag([1.0, 4.0])
+    points, min_variance, shape = (
+        rng.normal(size=(80, 2)) * [1, 2],
+        np.zeros(2),
+        np.diag([1.0, 4.0]),
+    )
 
     def fit(rows):
-        start = shrink(np.ones(1), np.zeros((1, 2)), shape[None], 1e4, floor, shape)
-        return refine(tile(rows, np.ones(len(rows))), start, floor, 5, keep_shape=True)
+        start = shrink(np.ones(1), np.zeros((1, 2)), shape[None], 1e4, min_variance, shape)
+        return refine(tile(rows, np.ones(len(rows))), start, min_variance, 5, keep_shape=True)
 
-    def log_density(kernels, row):
-        return multivariate_t(kernels.means[0], kernels.scales[0], 1e4).logpdf(row)
+    def log_density(components, row):
+        return multivariate_t(components.means[0], components.scales[0], 1e4).logpdf(row)
 
     whole = fit(points)
-    expected = sum(log_density(fit(np.delete(points, i, 0)).kernels, points[i]) for i in range(80))
-    optimism = log_density(whole.kernels, points).sum() - expected
+    expected = sum(
+        log_density(fit(np.delete(points, i, 0)).components, points[i]) for i in range(80)
+    )
+    optimism = log_density(whole.components, points).sum() - expected
     assert optimism > 3
     # The score leaves the shares adding up to 1 - 1/n, which costs every model the same 1.
     assert whole.score + 1 == pytest.approx(expected, abs=0.1 * optimism)

@@ -7,15 +7,15 @@ from scipy.spatial import KDTree
 from scipy.stats import norm
 
 from dlsddr.core.modes.local_background import local_floors
-from dlsddr.core.modes.profiles import count_profiles, scan_profiles
-from dlsddr.core.modes.saddles import Saddles
-from dlsddr.core.modes.threads import (
+from dlsddr.core.modes.manifolds import (
     PATCH,
-    find_thick_threads,
-    find_threads,
     flat_patches,
+    link_on_manifolds,
+    link_on_thick_manifolds,
     patches_at,
 )
+from dlsddr.core.modes.profiles import count_profiles, scan_profiles
+from dlsddr.core.modes.saddles import Saddles
 from dlsddr.core.sample.geometry import flat_space
 from dlsddr.core.sample.observations import Observations
 from tests import clouds
@@ -31,7 +31,7 @@ def profile(X, weights=1.0, basins=0):
     return count_profiles(rows, space.kd_tree(X), basins, space, saddle, shapes, np.ones(1, bool))
 
 
-def rise(X, basins=0):
+def z_score(X, basins=0):
     return scan_profiles(*profile(X, 1.0, basins), np.full((1, 2), np.inf))[0]
 
 
@@ -52,17 +52,17 @@ def test_an_even_figure_seldom_dips_and_two_lumps_do(size, rng):
     def draw(along):
         return np.c_[along, rng.normal(size=(len(along), size - 1))]
 
-    assert np.mean([rise(draw(rng.uniform(-6, 6, 1000))) > 2.06 for _ in range(200)]) < 0.04
-    assert rise(draw(rng.normal(rng.choice([-2, 2], 1000)))) > 5
+    assert np.mean([z_score(draw(rng.uniform(-6, 6, 1000))) > 2.06 for _ in range(200)]) < 0.04
+    assert z_score(draw(rng.normal(rng.choice([-2, 2], 1000)))) > 5
 
 
 def test_the_rows_of_other_clusters_raise_no_side(rng):
     X = np.r_[rng.uniform(-6, 6, 1000), rng.normal(rng.choice([-2, 2], 1000), 0.3)][:, None]
-    assert rise(X, -1 * (np.arange(2000) >= 1000)) < 2 < 10 < rise(X)
+    assert z_score(X, -1 * (np.arange(2000) >= 1000)) < 2 < 10 < z_score(X)
 
 
 def test_a_step_is_no_valley(rng):
-    assert rise(np.r_[rng.uniform(-6, 6, 10_000), rng.uniform(1, 6, 90_000)][:, None]) < 2
+    assert z_score(np.r_[rng.uniform(-6, 6, 10_000), rng.uniform(1, 6, 90_000)][:, None]) < 2
 
 
 def test_curves_and_sheets_are_flat_and_lumps_are_not(rng):
@@ -84,7 +84,7 @@ def test_a_patch_is_flat_across_the_seam_of_a_period():
 
 
 def threads(X, basins):
-    pairs, _ = find_threads(KDTree(X), basins.astype(int), np.arange(len(X)), basins.max() + 1)
+    pairs, _ = link_on_manifolds(KDTree(X), basins.astype(int), np.arange(len(X)), basins.max() + 1)
     return np.sort(pairs, axis=1).tolist()
 
 
@@ -128,7 +128,7 @@ def test_a_thick_curve_is_joined_unless_an_empty_gap_runs_along_it(gap, rng):
     along, sides = rng.random(8000), np.arange(8000) % 2
     X = np.c_[along, gap * sides + 0.003 * rng.normal(size=8000)]
     clusters = sides if gap else (along > 0.5).astype(int)
-    links = find_thick_threads(flat_space(2), KDTree(X), X, clusters)
+    links = link_on_thick_manifolds(flat_space(2), KDTree(X), X, clusters)
     assert np.sort(clusters[links]).tolist() == ([] if gap else [[0, 1]])
 
 

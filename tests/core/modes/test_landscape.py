@@ -34,10 +34,10 @@ def landscape(fit, bounds=UNBOUNDED):
 
 
 def tree_of(fit, observed, min_size=0):
-    land = landscape(fit)
-    near = between_peaks(fit, land, neighbouring_peaks(fit.space, land), ALL)
-    saddles = concatenate([between_sites(fit, land, ALL), near])
-    return peaks_of_parts(merge_tree(fit, land, saddles, observed, min_size), fit, land)
+    watershed = landscape(fit)
+    near = between_peaks(fit, watershed, neighbouring_peaks(fit.space, watershed), ALL)
+    saddles = concatenate([between_sites(fit, watershed, ALL), near])
+    return peaks_of_parts(merge_tree(fit, watershed, saddles, observed, min_size), fit, watershed)
 
 
 @pytest.mark.parametrize(("as_spline", "slack"), [(False, 0.02), (True, 0.15)])
@@ -46,19 +46,22 @@ def test_peaks_and_their_saddle_are_those_of_the_density(as_spline, slack):
         return np.log(40_000 * norm.pdf(x) + 20_000 * norm.pdf(x - 4)) + norm.logpdf(0)
 
     fit, _ = pair(as_spline=as_spline)
-    land, lowest = landscape(fit), minimize_scalar(height, bounds=(1, 3))
-    two = np.argsort(-land.sizes)[:2]
-    np.testing.assert_allclose(land.peaks.places[two], [[0, 0], [4, 0]], atol=slack)
-    np.testing.assert_allclose(land.sizes[two], [40_000, 20_000], rtol=slack)
-    for found in (between_sites(fit, land, ALL), between_peaks(fit, land, two[None], ALL)):
+    watershed, lowest = landscape(fit), minimize_scalar(height, bounds=(1, 3))
+    two = np.argsort(-watershed.sizes)[:2]
+    np.testing.assert_allclose(watershed.peaks.places[two], [[0, 0], [4, 0]], atol=slack)
+    np.testing.assert_allclose(watershed.sizes[two], [40_000, 20_000], rtol=slack)
+    for found in (
+        between_sites(fit, watershed, ALL),
+        between_peaks(fit, watershed, two[None], ALL),
+    ):
         (own,) = np.flatnonzero(np.isin(found.pairs, two).all(axis=1))
         assert found.heights[own] == pytest.approx(lowest.fun, abs=slack)
         np.testing.assert_allclose(found.places[own], [lowest.x, 0], atol=0.3)
 
 
 def test_a_peak_stays_within_the_bounds():
-    land = landscape(pair()[0], np.array([[0.5, -9], [9, 9]]))
-    assert land.peaks.places[:, 0].min() == 0.5
+    watershed = landscape(pair()[0], np.array([[0.5, -9], [9, 9]]))
+    assert watershed.peaks.places[:, 0].min() == 0.5
 
 
 @pytest.mark.parametrize("as_spline", [False, True])
@@ -72,7 +75,7 @@ def test_a_valley_that_the_rows_do_not_have_is_not_significant():
     fit, _ = pair(3.5, 2000)
     even = np.random.default_rng(0).normal([1.5, 0], [2.5, 1], (6000, 2))
     _, own = pair(3.5, 2000)
-    filled = tree_of(fit, Observations(even, own.weights, own.floor))[0]
+    filled = tree_of(fit, Observations(even, own.weights, own.min_variance))[0]
     assert filled.significance[0] < filled.least_significance < tree_of(fit, own)[0].significance[0]
 
 
@@ -83,8 +86,8 @@ def test_a_side_of_too_few_rows_is_joined_for_good():
 def test_far_groups_of_peaks_are_connected():
     means = np.r_[np.arange(9), 1000 + np.arange(9)][:, None] * [10, 0]
     fit, _ = splines.exact_fit(means, np.ones((18, 2)), [50] * 18)
-    land = landscape(fit)
-    sides = land.peaks.places[neighbouring_peaks(fit.space, land), 0] > 500
+    watershed = landscape(fit)
+    sides = watershed.peaks.places[neighbouring_peaks(fit.space, watershed), 0] > 500
     assert (sides[:, 0] != sides[:, 1]).any()
 
 

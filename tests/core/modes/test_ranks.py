@@ -13,8 +13,8 @@ def test_peaks_are_pooled_by_size_and_one_without_rows_is_a_gaussian(rng):
     heights = rng.random(8000) + (owners == 0)
     quantiles = height_quantiles(np.array([2.0, 1, 5]), 3, owners, heights, np.ones(8000))
     ranking = rank_heights(quantiles, np.array([3.0, 1, 9]), np.array([1, 1, 0]))
-    asked = np.array([2, 1.5, 1, 0.5, -9])
-    found = ranking.outlier_scores(np.ones(5, int), asked, None)
+    outputs = np.array([2, 1.5, 1, 0.5, -9])
+    found = ranking.outlier_scores(np.ones(5, int), outputs, None)
     assert_allclose(found, [0, 0.375, 0.75, 0.875, 1], atol=0.015)
     depths = np.array([0.1, 1, 3])
     found = ranking.outlier_scores(np.zeros(3, int), 5 - depths, None)
@@ -30,5 +30,7 @@ def test_each_cluster_has_its_own_saddle_or_else_the_ground():
     background = Background(1.0, np.array([900.0, 20, 30, 800]), np.array([900.0, 10, 15, 8]))
     assert cluster_significance(tree, background, labels, False).tolist() == [30, 4, 30]
     # Fifty rows where 25 were expected, by the Poisson deviance.
-    on_ground = np.sqrt(2 * (50 * np.log(2) - 25))
-    assert_allclose(cluster_significance(tree, background, labels, True), [on_ground, 4, 0], 0.01)
+    on_background = np.sqrt(2 * (50 * np.log(2) - 25))
+    assert_allclose(
+        cluster_significance(tree, background, labels, True), [on_background, 4, 0], 0.01
+    )

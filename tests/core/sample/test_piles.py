@@ -31,7 +31,7 @@ def test_near_copies_become_one_row(size, rng):
 
 
 @pytest.mark.parametrize(("n_groups", "spread"), [(20, 1e-7), (200, 1e-2), (2000, 1)])
-def test_few_sites_and_small_clusters_are_no_copies(n_groups, spread, rng):
+def test_few_locations_and_small_clusters_are_no_copies(n_groups, spread, rng):
     points = rng.normal(rng.normal(size=(n_groups, 3)).repeat(8, axis=0), spread)
     assert len(merge_copies(points, np.ones(len(points)))[0]) == len(points)
 

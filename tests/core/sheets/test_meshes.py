@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial import ConvexHull, Delaunay
 
-from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.field import AscentOptions
 from dlsddr.core.filaments.evidence import Threshold
 from dlsddr.core.filaments.nodes import Nodes, find_nodes, thin_nodes
 from dlsddr.core.sample.geometry import Space, flat_space
@@ -104,7 +104,7 @@ def test_areas_and_distances_are_in_the_inputs_units_and_wrap():
 @pytest.fixture(scope="module")
 def pancake():
     fit, rows = splines.exact_fit([[0, 0, 0]], [[1, 1, 0.0025]], [20_000])
-    nodes = thin_nodes(find_nodes(fit, rows.points[:5000], Motion(50, 2)), SPACE)
+    nodes = thin_nodes(find_nodes(fit, rows.points[:5000], AscentOptions(50, 2)), SPACE)
     planes = find_planes(fit, nodes)
     stars = find_stars(fit, nodes, planes, 0, 1)
     return fit, nodes, planes, stars, triangulate(nodes, planes.tangents, stars, SPACE)
@@ -121,12 +121,12 @@ def test_a_rim_moves_to_where_the_density_has_fallen_by_half(pancake):
 def test_a_sheet_stays_if_it_is_as_significant_as_is_asked(pancake):
     fit, nodes, planes, stars, faces = pancake
     middles = measure_edges(
-        Motion(50, 2), 0.5, fit, nodes, planes, topology.edges_of(faces)[0], 0, 1
+        AscentOptions(50, 2), 0.5, fit, nodes, planes, topology.edges_of(faces)[0], 0, 1
     )
     given = fit, nodes, planes, stars.plateaus, faces, middles, np.ones(3)
-    sheets, verdict = build_sheets(*given, Threshold(1))
+    sheets, assessment = build_sheets(*given, Threshold(1))
     assert len(sheets.faces) > 20
     assert_allclose(sheets.vertices[:, 2], 0, atol=1e-3)
-    assert_allclose(sheets.significance, [verdict.significance])
-    assert len(build_sheets(*given, Threshold(verdict.significance - 0.1))[0].faces)
-    assert not len(build_sheets(*given, Threshold(verdict.significance + 0.1))[0].faces)
+    assert_allclose(sheets.significance, [assessment.significance])
+    assert len(build_sheets(*given, Threshold(assessment.significance - 0.1))[0].faces)
+    assert not len(build_sheets(*given, Threshold(assessment.significance + 0.1))[0].faces)

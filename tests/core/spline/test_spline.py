@@ -15,8 +15,8 @@ from dlsddr.core.fields.spline import SplineField, spline_fit
 from dlsddr.core.hashing import find_keys
 from dlsddr.core.sample.geometry import Space, flat_space
 from dlsddr.core.spline.anchor import (
-    Bars,
     Counts,
+    Thresholds,
     expected_counts,
     prior_variances,
     scale_to_counts,
@@ -92,7 +92,7 @@ def test_scaling_brings_the_counts_near_only_where_they_are_off():
     squares = np.r_[((splines.own_nodes(grid(6, 2)) - 11) ** 2).sum(axis=1), np.zeros(16)]
     counts = expected_counts(bricks, cubes, np.exp(-squares / 4))
     sums = Counts(counts, zeros, expected)
-    variances, _ = prior_variances(bricks, is_whole, sums, zeros, Bars(6, 6, np.inf))
+    variances, _ = prior_variances(bricks, is_whole, sums, zeros, Thresholds(6, 6, np.inf))
     assert variances[is_whole & (squares < 4)].all() and not variances[squares > 72].any()
     precisions = (variances > 0) / (variances + 1e-30)
     correction = scale_to_counts(bricks, cubes, sums, precisions.astype("f4"))

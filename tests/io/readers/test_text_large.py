@@ -79,8 +79,8 @@ def test_blocks_can_be_read_in_any_order(write, packer):
 def test_a_process_unpacks_once_however_many_blocks_and_passes(write, monkeypatch):
     points = open_points(write(gzip.compress(TEXT + b"1,2\n")))
     passes = []
-    frames = stream.Stream.frames
-    monkeypatch.setattr(stream.Stream, "frames", lambda self: passes.append(1) or frames(self))
+    frames = stream.TextStream.frames
+    monkeypatch.setattr(stream.TextStream, "frames", lambda self: passes.append(1) or frames(self))
     points.compute()
     points[::-1].compute()
     assert len(passes) == 1

@@ -11,14 +11,14 @@ import pyarrow.csv
 from dlsddr.errors import InputError
 from dlsddr.io.readers.text.dialect import Dialect, squeeze
 from dlsddr.io.readers.text.options import SEPARATOR_NAMES, WHITESPACE
-from dlsddr.io.readers.text.stream import Stream, count_lines
+from dlsddr.io.readers.text.stream import TextStream, count_lines
 
 
 @dataclass(frozen=True)
 class Piece:
     """Whole rows of text, starting on line number ``line``."""
 
-    stream: Stream
+    stream: TextStream
     dialect: Dialect
     data: bytes
     line: int

@@ -11,9 +11,9 @@ from dlsddr.io.readers.text.dialect import Dialect, is_rule, split
 from dlsddr.io.readers.text.numbers import MISSING_WORDS, Kind, kind_of
 from dlsddr.io.readers.text.options import WHITESPACE, TextOptions
 from dlsddr.io.readers.text.preambles import is_sentence, numbered_names, plain_top
-from dlsddr.io.readers.text.sample import Sample, take_sample
+from dlsddr.io.readers.text.sample import TextSample, take_sample
 from dlsddr.io.readers.text.separator import detect_dialect
-from dlsddr.io.readers.text.stream import Stream
+from dlsddr.io.readers.text.stream import TextStream
 from dlsddr.io.table.columns import is_index
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
@@ -39,7 +39,7 @@ class Layout:
     line: int
 
 
-def detect_layout(stream: Stream, options: TextOptions, missing: Sequence[str]) -> Layout:
+def detect_layout(stream: TextStream, options: TextOptions, missing: Sequence[str]) -> Layout:
     """Work out the dialect, the names and the first row from the top of a file."""
     name = stream.file.name
     sample = take_sample(stream, options.skip_rows or 0)
@@ -64,7 +64,7 @@ def detect_layout(stream: Stream, options: TextOptions, missing: Sequence[str]) 
 class _Top:
     """The lines at the top of a file: titles, comments, a header, units and the first rows."""
 
-    def __init__(self, sample: Sample, dialect: Dialect, name: str) -> None:
+    def __init__(self, sample: TextSample, dialect: Dialect, name: str) -> None:
         lines = self.lines = sample.lines
         self.numbers, self.dialect, self.name = sample.numbers, dialect, name
         self.cells = [split(line, dialect.separator) for line in lines]

@@ -9,7 +9,7 @@ from dlsddr.io.readers.text.dialect import Dialect, is_rule, split
 from dlsddr.io.readers.text.layout import Layout
 from dlsddr.io.readers.text.numbers import Kind, kind_of
 from dlsddr.io.readers.text.options import WHITESPACE
-from dlsddr.io.readers.text.stream import Stream, check_line_lengths, count_lines, last_line_end
+from dlsddr.io.readers.text.stream import TextStream, check_line_lengths, count_lines, last_line_end
 
 PIECE_BYTES = 4 * 2**20
 # This much is held back from each cut, so that a footer lies whole in the last piece.
@@ -25,7 +25,7 @@ _SUMMARY = re.compile(
 logger = logging.getLogger("dlsddr")
 
 
-def cut_pieces(stream: Stream, layout: Layout) -> Iterator[tuple[int, Piece]]:
+def cut_pieces(stream: TextStream, layout: Layout) -> Iterator[tuple[int, Piece]]:
     """Yield each piece with its offset, holding little more than one in memory."""
     dialect, offset, line = layout.dialect, layout.offset, layout.line
     skip, held = offset, b""
@@ -66,7 +66,7 @@ def _row_end(data: bytes, stop: int) -> int:
     return last if quotes % 2 or not cut else cut
 
 
-def _without_footer(data: bytes, stream: Stream, dialect: Dialect, first_line: int) -> bytes:
+def _without_footer(data: bytes, stream: TextStream, dialect: Dialect, first_line: int) -> bytes:
     data = data[: _filled_end(data, dialect)]
     start = last_line_end(data, 0, max(0, len(data) - FOOTER_BYTES))
     raw = data[start:].splitlines(keepends=True)

@@ -6,7 +6,7 @@ import re
 from contextlib import closing
 from dataclasses import dataclass
 
-from dlsddr.io.readers.text.stream import MAX_LINE_BYTES, Stream, check_line_lengths
+from dlsddr.io.readers.text.stream import MAX_LINE_BYTES, TextStream, check_line_lengths
 
 SAMPLE_LINES = 1000
 
@@ -17,7 +17,7 @@ _HAS_NUMBER = re.compile(rb"(^|[,;\t|]) *-?[0-9][0-9.]* *([,;\t|]|\s*$)")
 
 
 @dataclass(frozen=True)
-class Sample:
+class TextSample:
     """Records as single lines. ``offsets`` and ``numbers`` place each, and the one after them."""
 
     lines: list[str]
@@ -25,10 +25,10 @@ class Sample:
     numbers: list[int]
 
 
-def take_sample(stream: Stream, skip: int) -> Sample:
+def take_sample(stream: TextStream, skip: int) -> TextSample:
     """Read the first records after ``skip`` lines."""
     offset, raw = _first_lines(stream, skip)
-    sample = Sample([], [offset], [skip + 1])
+    sample = TextSample([], [offset], [skip + 1])
     start = 0
     while start < len(raw):
         stop = _record_end(raw, start)
@@ -53,7 +53,7 @@ def _record_end(raw: list[bytes], start: int) -> int:
     return start + 1
 
 
-def _first_lines(stream: Stream, skip: int) -> tuple[int, list[bytes]]:
+def _first_lines(stream: TextStream, skip: int) -> tuple[int, list[bytes]]:
     offset, size, wanted, rest = 0, 0, SAMPLE_LINES, b""
     sample: list[bytes] = []
     with closing(stream.frames()) as frames:

@@ -14,7 +14,7 @@ from collections import OrderedDict
 import dask
 import pyarrow as pa
 
-from dlsddr.io.readers.text.stream import Stream
+from dlsddr.io.readers.text.stream import TextStream
 from dlsddr.io.storage.stores import explained
 
 _MOST_SPOOLS = 16
@@ -23,7 +23,7 @@ _spools: OrderedDict[str, "_Spool"] = OrderedDict()
 _spools_lock = threading.Lock()
 
 
-def read_range(stream: Stream, key: str, start: int, stop: int) -> bytes:
+def read_range(stream: TextStream, key: str, start: int, stop: int) -> bytes:
     """Return a range of the text whose contents ``key`` identifies."""
     if stream.is_seekable:
         return stream.file.read(start, stop)
@@ -39,7 +39,7 @@ def read_range(stream: Stream, key: str, start: int, stop: int) -> bytes:
 
 
 class _Spool:
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: TextStream) -> None:
         folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
         self.label = f"the scratch folder {folder} (Dask's temporary-directory)"
         with explained(self.label):

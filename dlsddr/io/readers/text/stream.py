@@ -41,7 +41,7 @@ _ASCII_SUPERSETS = ("utf-8", "ascii", "cp125", "iso8859", "mac-", "koi8", "cp437
 
 
 @dataclass(frozen=True)
-class Stream:
+class TextStream:
     """A text file. Offsets count the bytes that `frames` yields."""
 
     file: File
@@ -80,7 +80,7 @@ def compression_of(start: bytes) -> str | None:
     return next((kind for mark, kind in _COMPRESSIONS.items() if start.startswith(mark)), None)
 
 
-def open_stream(file: File, encoding: str | None) -> Stream:
+def open_stream(file: File, encoding: str | None) -> TextStream:
     """Tell a file's compression and encoding from its first bytes, whatever its name."""
     with file.open(in_order=True) as raw:
         compression = compression_of(raw.read(8))
@@ -92,7 +92,7 @@ def open_stream(file: File, encoding: str | None) -> Stream:
     if encoding in ("utf-16", "utf-32") and not marked:
         encoding += "-be" if head.startswith(b"\0") else "-le"
     found = marked or encoding or _guess_encoding(head)
-    stream = Stream(file, compression, found, found == "cp1252" and not encoding)
+    stream = TextStream(file, compression, found, found == "cp1252" and not encoding)
     # Binary values may follow a header of text.
     starts = (part.decode(stream.encoding, errors="replace") for part in (head[:4096], head))
     if any(len(_CONTROL.findall(start)) > len(start) // 50 for start in starts):

@@ -29,7 +29,7 @@ from dlsddr.io.readers.text.numbers import (
 from dlsddr.io.readers.text.parsed import Kept, Parsed
 from dlsddr.io.readers.text.pieces import cut_pieces
 from dlsddr.io.readers.text.spool import read_range
-from dlsddr.io.readers.text.stream import Stream, open_stream
+from dlsddr.io.readers.text.stream import TextStream, open_stream
 from dlsddr.io.storage.files import File
 from dlsddr.io.table.blocks import as_points, block_rows, from_readers, gather, read_name
 from dlsddr.io.table.columns import Columns, feature_names, find, listing, settle
@@ -52,7 +52,7 @@ class _Span:
 class _Reader:
     """All that a task needs in order to read any span of one file."""
 
-    stream: Stream
+    stream: TextStream
     dialect: Dialect
     notation: Notation
     chosen: tuple[int, ...]
@@ -97,7 +97,7 @@ class _Reader:
 class _Scan:
     """What one pass over a file found."""
 
-    stream: Stream
+    stream: TextStream
     layout: Layout
     notation: Notation | None
     parsed: Parsed

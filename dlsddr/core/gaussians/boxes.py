@@ -1,15 +1,15 @@
-"""A balanced tree of boxes around pieces. Its shape follows from their number alone."""
+"""A bounding volume hierarchy of Gaussians, whose shape follows from their number alone."""
 
 import numpy as np
 
-from dlsddr.core.jit import Array, kernel, lean
+from dlsddr.core.jit import Array, compiled, subroutine_no_alloc
 
-#: Pieces in a leaf.
+#: The Gaussians in a leaf, which fill a few vectors. Stored models depend on it.
 LEAF = 16
 
 
-@kernel
-def plant_tree(items: Array) -> tuple[Array, Array]:
+@compiled
+def build_hierarchy(items: Array) -> tuple[Array, Array]:
     """Order ``items`` (K, 2 D: mean, then extent) in place by halving; also return the boxes."""
     count, size = len(items), items.shape[1] // 2
     order, n_leaves = np.arange(count), (count + LEAF - 1) // LEAF
@@ -39,7 +39,7 @@ def plant_tree(items: Array) -> tuple[Array, Array]:
     return order, boxes
 
 
-@lean
+@subroutine_no_alloc
 def _select(items: Array, order: Array, axis: int, low: int, high: int, place: int) -> None:
     """Hoare's selection: afterwards no item before ``place`` exceeds one from it on."""
     while low < high:

@@ -1,4 +1,4 @@
-"""Find the pieces that reach a point, and add them up."""
+"""Find the Gaussians that reach a point, and add them up."""
 
 from __future__ import annotations
 
@@ -6,23 +6,35 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array, exp, highest_bit, inlined, inner, kernel, lean, lean_kernel, log
+from dlsddr.core.gaussians.boxes import LEAF
+from dlsddr.core.jit import (
+    Array,
+    compiled,
+    compiled_no_alloc,
+    exp,
+    highest_bit,
+    inlined,
+    log,
+    subroutine,
+    subroutine_no_alloc,
+)
 from dlsddr.core.lanes import Lanes, lanes_in, tiles_of
-from dlsddr.core.pieces.tree import LEAF
 
 if TYPE_CHECKING:
-    from dlsddr.core.pieces.pieces import Pieces
+    from dlsddr.core.gaussians.truncated import GaussianSum
 
+# No tree that fits in memory is deeper.
 _DEEPEST = 64
-_RUN = 64  # the most pieces that are tried together: a bit for each
+# The most Gaussians that are tried together: a bit of one word for each.
+_RUN = 64
 
 
 class Near(NamedTuple):
-    """The pieces around one point, and scratch space."""
+    """The Gaussians around one point, and scratch space."""
 
     point: Array  # (D,)
-    runs: Array  # (leaves, 2) ranges of pieces whose boxes hold the point
-    found: Array  # the pieces that reach it ...
+    runs: Array  # (leaves, 2) ranges of Gaussians whose boxes hold the point
+    found: Array  # the Gaussians that reach it ...
     distances: Array  # ... their squared distances ...
     logs: Array  # ... and their log values, before the cut
     profiles: Array  # (3, found) value, and two derivatives by minus half the squared distance
@@ -30,20 +42,20 @@ class Near(NamedTuple):
     work: Array
 
 
-@inner
-def make_near(pieces: Pieces) -> Near:
+@subroutine
+def make_near(gaussians: GaussianSum) -> Near:
     # Only as much of these is ever touched as one point needs.
-    size, count = pieces.means.shape
-    runs, stack = np.empty((len(pieces.boxes), 2), np.int64), np.empty((_DEEPEST, 3), np.int64)
+    size, count = gaussians.means.shape
+    runs, stack = np.empty((len(gaussians.boxes), 2), np.int64), np.empty((_DEEPEST, 3), np.int64)
     found, work = np.empty(count, np.int64), np.empty((size + 1, _RUN + size))
     values = np.empty(count), np.empty(count), np.empty((3, count))
     return Near(np.empty(size), runs, found, *values, stack, work)
 
 
-@lean
-def _find_runs(pieces: Pieces, near: Near) -> int:
+@subroutine_no_alloc
+def _find_runs(gaussians: GaussianSum, near: Near) -> int:
     """Fill in the runs around the point; return how many."""
-    boxes, point, stack, runs = pieces.boxes, near.point, near.stack, near.runs
+    boxes, point, stack, runs = gaussians.boxes, near.point, near.stack, near.runs
     node, first, last, depth, count = 0, 0, (len(boxes) + 1) // 2, 0, 0
     while True:
         inside, at = True, np.uint64(node)
@@ -63,7 +75,7 @@ def _find_runs(pieces: Pieces, near: Near) -> int:
             if not (count and runs[count - 1, 1] == start and start - runs[count - 1, 0] < _RUN):
                 runs[count, 0] = start
                 count += 1
-            runs[count - 1, 1] = min(start + LEAF, len(pieces.weights))
+            runs[count - 1, 1] = min(start + LEAF, len(gaussians.weights))
         if not depth:
             return count
         depth -= 1
@@ -71,9 +83,9 @@ def _find_runs(pieces: Pieces, near: Near) -> int:
 
 
 @inlined
-def _few_axes(pieces: Pieces, point: Array, k: int, size: int) -> tuple:
-    """Return a piece's squared distance, slope and precision, with zeros up to three axes."""
-    means, entries = pieces.means, pieces.precisions
+def _few_axes(gaussians: GaussianSum, point: Array, k: int, size: int) -> tuple:
+    """Return a Gaussian's squared distance, slope and precision, with zeros up to three axes."""
+    means, entries = gaussians.means, gaussians.precisions
     x, xx = means[0, k] - point[0], entries[0, k]
     y = z = xy = yy = xz = yz = zz = 0.0
     if size > 1:
@@ -85,18 +97,20 @@ def _few_axes(pieces: Pieces, point: Array, k: int, size: int) -> tuple:
 
 
 @inlined
-def _hits(pieces: Pieces, point: Array, start: int, length: int, size: int) -> int:
-    """Set a bit for each piece of a run that reaches the point. No store hinders the vectors."""
+def _hits(gaussians: GaussianSum, point: Array, start: int, length: int, size: int) -> int:
+    """Set a bit for each Gaussian of a run that reaches the point. No store hinders the vectors."""
     hits = np.uint64(0)
     for i in range(length):
-        hits |= np.uint64(_few_axes(pieces, point, start + i, size)[0] < pieces.cutoff) << i
+        hits |= np.uint64(_few_axes(gaussians, point, start + i, size)[0] < gaussians.cutoff) << i
     return hits  # type: ignore[return-value]
 
 
 @inlined
-def _measure_run(pieces: Pieces, point: Array, start: int, length: int, work: Array) -> None:
-    """Put the squared distances of a run of pieces in the last row of ``work``."""
-    means, precisions, size = pieces.means, pieces.precisions, len(point)
+def _measure_run(
+    gaussians: GaussianSum, point: Array, start: int, length: int, work: Array
+) -> None:
+    """Put the squared distances of a run of Gaussians in the last row of ``work``."""
+    means, precisions, size = gaussians.means, gaussians.precisions, len(point)
     if length < LEAF // 2:  # too few to fill the vectors
         for i in range(length):
             work[size, i] = 0.0
@@ -120,63 +134,65 @@ def _measure_run(pieces: Pieces, point: Array, start: int, length: int, work: Ar
                     work[size, i] += both * precisions[entry, start + i] * work[a, i] * work[b, i]
 
 
-@lean
-def gather(pieces: Pieces, near: Near) -> int:
-    """Fill in the pieces that reach the point; return how many."""
+@subroutine_no_alloc
+def gather(gaussians: GaussianSum, near: Near) -> int:
+    """Fill in the Gaussians that reach the point; return how many."""
     found, distances, work, size = near.found, near.distances, near.work, len(near.point)
-    count, cutoff, (lows, periods, _) = np.uint64(0), pieces.cutoff, pieces.space
+    count, cutoff, (lows, periods, _) = np.uint64(0), gaussians.cutoff, gaussians.space
     one = np.uint64(1)
     for a in range(size):
         if periods[a]:
             near.point[a] -= periods[a] * np.floor((near.point[a] - lows[a]) / periods[a])
-    for run in range(_find_runs(pieces, near)):
+    for run in range(_find_runs(gaussians, near)):
         start, length = (
             np.uint64(near.runs[run, 0]),
             np.uint64(near.runs[run, 1] - near.runs[run, 0]),
         )
         if 1 < size <= 3:  # with the size a constant, the loop vectorises
             if size == 2:
-                hits = _hits(pieces, near.point, start, length, 2)
+                hits = _hits(gaussians, near.point, start, length, 2)
             else:
-                hits = _hits(pieces, near.point, start, length, 3)
+                hits = _hits(gaussians, near.point, start, length, 3)
             while hits:
                 rest = hits & (hits - one)
                 k, hits = start + np.uint64(highest_bit(hits ^ rest)), rest
-                found[count], distances[count] = k, _few_axes(pieces, near.point, k, size)[0]
+                found[count], distances[count] = k, _few_axes(gaussians, near.point, k, size)[0]
                 count += one
             continue
-        _measure_run(pieces, near.point, start, length, work)
+        _measure_run(gaussians, near.point, start, length, work)
         for i in range(length):
             distance = work[size, i]
             found[count], distances[count] = start + i, distance
             count += np.uint64(distance < cutoff)
     for m in range(count):
-        near.logs[m] = pieces.log_peaks[np.uint64(found[m])] - 0.5 * distances[m]
+        near.logs[m] = gaussians.log_peaks[np.uint64(found[m])] - 0.5 * distances[m]
     return np.int64(count)  # type: ignore[return-value]
 
 
-@lean
-def weigh(pieces: Pieces, near: Near, count: int) -> float:
-    """Fill in the profiles of the pieces found; return the log of their unit.
+@subroutine_no_alloc
+def weigh(gaussians: GaussianSum, near: Near, count: int) -> float:
+    """Fill in the profiles of the Gaussians found; return the log of their unit.
 
-    A piece's tangent at the cutoff is taken off, so that the gradient has no step there.
+    A Gaussian's tangent at the cutoff is taken off, so that the gradient has no step there.
     """
     top, logs, distances, profiles = -np.inf, near.logs, near.distances, near.profiles
     for m in range(count):
         top = max(top, logs[m])
     for m in range(count):
-        room = 0.5 * (pieces.cutoff - distances[m])
+        room = 0.5 * (gaussians.cutoff - distances[m])
         bend, rim = exp(logs[m] - top), exp(logs[m] - top - room)
         profiles[0, m], profiles[1, m], profiles[2, m] = bend - rim * (1 + room), bend - rim, bend
     return top
 
 
-@lean
-def _sum_few_axes(pieces: Pieces, near: Near, count: int, sums: Array) -> None:
+@subroutine_no_alloc
+def _sum_few_axes(gaussians: GaussianSum, near: Near, count: int, sums: Array) -> None:
     """Do as `_sum_any_axes` for up to three, several times as fast with the sums in registers."""
     total = gx = gy = gz = s0 = s1 = s2 = s3 = s4 = s5 = b0 = b1 = b2 = b3 = b4 = b5 = 0.0
     for m in range(count):
-        _, (u, v, w), p = _few_axes(pieces, near.point, np.uint64(near.found[m]), len(near.point))
+        _, (u, v, w), p = _few_axes(
+            gaussians, near.point, np.uint64(near.found[m]), len(near.point)
+        )
         value, pull, bend = near.profiles[0, m], near.profiles[1, m], near.profiles[2, m]
         total, gx, gy, gz = total + value, gx + pull * u, gy + pull * v, gz + pull * w
         s0, s1, s2 = s0 + pull * p[0], s1 + pull * p[1], s2 + pull * p[2]
@@ -188,8 +204,8 @@ def _sum_few_axes(pieces: Pieces, near: Near, count: int, sums: Array) -> None:
     sums[3, 0], sums[3, 1], sums[3, 2], sums[3, 3], sums[3, 4], sums[3, 5] = b0, b1, b2, b3, b4, b5
 
 
-@lean
-def _sum_any_axes(pieces: Pieces, near: Near, count: int, sums: Array) -> None:
+@subroutine_no_alloc
+def _sum_any_axes(gaussians: GaussianSum, near: Near, count: int, sums: Array) -> None:
     """Add up the value, the gradient, the stiffness and the outer products of the slopes."""
     size, work = len(near.point), near.work
     for row in range(4):
@@ -200,9 +216,9 @@ def _sum_any_axes(pieces: Pieces, near: Near, count: int, sums: Array) -> None:
         value, pull, bend = near.profiles[0, m], near.profiles[1, m], near.profiles[2, m]
         sums[0, 0] += value
         for a in range(size):  # the offset, and the slope
-            work[a, 0], work[a, 1] = pieces.means[a, k] - near.point[a], 0.0
+            work[a, 0], work[a, 1] = gaussians.means[a, k] - near.point[a], 0.0
             for b in range(a + 1):
-                precision = pieces.precisions[a * (a + 1) // 2 + b, k]
+                precision = gaussians.precisions[a * (a + 1) // 2 + b, k]
                 sums[2, a * (a + 1) // 2 + b] += pull * precision
                 work[a, 1] += precision * work[b, 0]
                 work[b, 1] += precision * work[a, 0] if b < a else 0.0
@@ -212,32 +228,32 @@ def _sum_any_axes(pieces: Pieces, near: Near, count: int, sums: Array) -> None:
                 sums[3, a * (a + 1) // 2 + b] += bend * work[a, 1] * work[b, 1]
 
 
-def evaluate_pieces(pieces: Pieces, lanes: Lanes, count: int, order: int) -> None:
-    """Evaluate the first ``count`` points. The log density is minus infinity beyond all pieces."""
-    sums = np.zeros((4, max(len(pieces.precisions), 6)))
-    _evaluate(pieces, lanes, count, order, make_near(pieces), sums)
+def evaluate_gaussians(gaussians: GaussianSum, lanes: Lanes, count: int, order: int) -> None:
+    """Evaluate the first ``count`` points. Beyond all Gaussians, the density is zero."""
+    sums = np.zeros((4, max(len(gaussians.precisions), 6)))
+    _evaluate(gaussians, lanes, count, order, make_near(gaussians), sums)
 
 
-@lean_kernel
+@compiled_no_alloc
 def _evaluate(
-    pieces: Pieces, lanes: Lanes, n_points: int, order: int, near: Near, sums: Array
+    gaussians: GaussianSum, lanes: Lanes, n_points: int, order: int, near: Near, sums: Array
 ) -> None:
     size = len(near.point)
     for t in range(tiles_of(n_points)):
         for i in range(lanes_in(t, n_points)):
             for a in range(size):
                 near.point[a] = lanes.points[t, a, i]
-            count = gather(pieces, near)
-            log_unit = weigh(pieces, near, count)
+            count = gather(gaussians, near)
+            log_unit = weigh(gaussians, near, count)
             if not order:
                 total = 0.0
                 for m in range(count):
                     total += near.profiles[0, m]
                 sums[0, 0] = total
             elif size > 3:
-                _sum_any_axes(pieces, near, count, sums)
+                _sum_any_axes(gaussians, near, count, sums)
             else:
-                _sum_few_axes(pieces, near, count, sums)
+                _sum_few_axes(gaussians, near, count, sums)
             covered = sums[0, 0] > 1e-12
             inverse = 1 / sums[0, 0] if covered else 0.0
             height = log_unit + log(sums[0, 0]) if covered else -np.inf
@@ -253,21 +269,23 @@ def _evaluate(
                     lanes.hessian[t, a, b, i] = (sums[3, entry] - sums[2, entry]) * inverse - outer
 
 
-def strongest_pieces(pieces: Pieces, groups: Array, points: Array) -> tuple[Array, Array]:
-    """Return the piece that gives most at each point, or -1, and the share that its group gives."""
+def strongest_gaussians(
+    gaussians: GaussianSum, groups: Array, points: Array
+) -> tuple[Array, Array]:
+    """Return the Gaussian that gives most at each point, or -1, and its group's share."""
     best, shares = np.full(len(points), -1), np.zeros(len(points))
-    _strongest(pieces, groups, points, make_near(pieces), best, shares)
+    _strongest(gaussians, groups, points, make_near(gaussians), best, shares)
     return best, shares
 
 
-@lean_kernel
+@compiled_no_alloc
 def _strongest(
-    pieces: Pieces, groups: Array, points: Array, near: Near, best: Array, shares: Array
+    gaussians: GaussianSum, groups: Array, points: Array, near: Near, best: Array, shares: Array
 ) -> None:
     for i in range(len(points)):
         for a in range(len(near.point)):
             near.point[a] = points[i, a]
-        count, top, mine, total = gather(pieces, near), -np.inf, 0.0, 0.0
+        count, top, mine, total = gather(gaussians, near), -np.inf, 0.0, 0.0
         for m in range(count):
             if near.logs[m] > top:
                 top, best[i] = near.logs[m], near.found[m]
@@ -279,15 +297,15 @@ def _strongest(
         shares[i] = mine / (total + 1e-300)
 
 
-@kernel
-def rival_pieces(pieces: Pieces, basins: Array, own: Array) -> Array:
-    """Return the strongest piece (n, 2) of two other basins at each mean of ``own``, or -1."""
-    near = make_near(pieces)
+@compiled
+def rival_gaussians(gaussians: GaussianSum, basins: Array, own: Array) -> Array:
+    """Return the strongest Gaussian (n, 2) of two other basins at each mean of ``own``, or -1."""
+    near = make_near(gaussians)
     rivals, logs = np.full((len(own), 2), -1), np.full((len(own), 2), -np.inf)
     for i, k in enumerate(own):
         for a in range(len(near.point)):
-            near.point[a] = pieces.means[a, k]
-        count, taken = gather(pieces, near), -1
+            near.point[a] = gaussians.means[a, k]
+        count, taken = gather(gaussians, near), -1
         for rank in range(2):
             for m in range(count):
                 basin = basins[near.found[m]]

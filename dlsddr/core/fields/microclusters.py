@@ -5,16 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.ascent.field import Motion
+from dlsddr.core.ascent.field import AscentOptions
 from dlsddr.core.ascent.mean_shift import EVERYWHERE, Ascent, Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.neighbours import closeness, half_squares
 
-_TOLERANCE = 1e-2  # in kernel widths
+# In kernel widths. A shorter step ends a climb, as single precision cannot resolve it.
+_TOLERANCE = 1e-2
+# In log density. A kernel so far below the nearest would be a slow subnormal number.
+_NEGLIGIBLE = -60
 
 
-class SiteField(NamedTuple):
+class MicroclusterField(NamedTuple):
     means: Array  # (S, R) float32
     weights: Array  # (S,) in observations
     variance: float
@@ -51,7 +54,9 @@ class SiteField(NamedTuple):
         heights, ends = np.empty(len(points)), np.empty(points.shape)
         for some, scores, term in self.log_kernels(points):
             tops = scores.max(axis=1)
-            pulls = np.exp((scores - tops[:, None]).clip(-60)) * self.weights.astype(np.float32)
+            pulls = np.exp((scores - tops[:, None]).clip(_NEGLIGIBLE)) * self.weights.astype(
+                np.float32
+            )
             totals = pulls.sum(axis=1)
             heights[some], ends[some] = np.log(totals) + tops + term, pulls @ self.means
             ends[some] /= totals[:, None]
@@ -63,9 +68,9 @@ class SiteField(NamedTuple):
     def gradient(self, points: Array) -> Array:
         return (self._shifted(points)[1] - points) / self.variance
 
-    def move(self, points: Array, motion: Motion, reach: Reach = EVERYWHERE) -> Ascent:
+    def move(self, points: Array, options: AscentOptions, reach: Reach = EVERYWHERE) -> Ascent:
         ascent, rows = Ascent.start(points), np.arange(len(points))
-        for _ in range(motion.max_iter):
+        for _ in range(options.max_iter):
             starts = ascent.ends[rows]
             ascent.ends[rows], ascent.steps[rows] = self._shifted(starts)[1], ascent.steps[rows] + 1
             has_ended = 2 * half_squares(ascent.ends[rows] - starts) < _TOLERANCE**2 * self.variance

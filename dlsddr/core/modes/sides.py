@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.jit import Array, kernel, plain
-from dlsddr.core.modes.basins import Landscape
+from dlsddr.core.jit import Array, compiled, plain
+from dlsddr.core.modes.basins import Watershed
 from dlsddr.core.modes.tree import root
 
 
-class Branches(NamedTuple):
+class Sides(NamedTuple):
     """Each has the shape (E, 2)."""
 
     sizes: Array  # the weight of all its basins
@@ -18,19 +18,23 @@ class Branches(NamedTuple):
     means: Array  # ... and by how much they do
 
 
-def branches_at(land: Landscape, heights: Array, pairs: Array, levels: Array) -> Branches:
+def sides_at(watershed: Watershed, heights: Array, pairs: Array, levels: Array) -> Sides:
     """Join the ``pairs`` (E, 2) of basins at their ``levels``. The sites have the ``heights``."""
     down = np.argsort(-heights)
-    sites = plain(land.basins[down], np.int32), plain(heights[down]), plain(land.weights[down])
-    basins = np.c_[land.sizes, land.peaks.heights, np.zeros((len(land.sizes), 2))]
+    sites = (
+        plain(watershed.basins[down], np.int32),
+        plain(heights[down]),
+        plain(watershed.weights[down]),
+    )
+    basins = np.c_[watershed.sizes, watershed.peaks.heights, np.zeros((len(watershed.sizes), 2))]
     order = np.argsort(-levels, kind="stable")
     sizes, tops, masses, sums = _gather(
         *sites, plain(basins), plain(pairs, int), plain(levels), order
     )
-    return Branches(sizes, tops, masses, sums / (masses + 1e-300) - levels[:, None])
+    return Sides(sizes, tops, masses, sums / (masses + 1e-300) - levels[:, None])
 
 
-@kernel
+@compiled
 def _gather(
     basins: Array,
     heights: Array,

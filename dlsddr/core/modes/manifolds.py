@@ -1,4 +1,4 @@
-"""Find the basins that an unbroken thin curve or sheet of rows passes through.
+"""Find the basins that a manifold, an unbroken thin curve or sheet of rows, passes through.
 
 A field cannot tell how thin such a figure is. Its heights there follow its own cells or components,
 and the columns' scales, so its valleys are no evidence. The rows' neighbours are. A figure that is
@@ -15,20 +15,25 @@ from dlsddr.core.modes.tree import connect
 from dlsddr.core.sample.geometry import Space
 
 #: The points of a patch. The nearest two thirds of them join their basins: a chance gap in a curve
-#: is that long once in ten million rows.
+#: is that long once in ten million rows. More would join figures that are further apart.
 PATCH, _INNER = 24, 16
-#: A patch is flat if its variance falls to this share from its first axis or its second.
-FLAT = 0.05
 # Greenwood's statistic of the gaps along a patch. Even rows give 0.08, and three clumps over 0.2.
 _BROKEN = 0.18
-#: Thin figures hold at least this share of the patches of what they join. Else they are bridges.
-LEAST_SHARE = 0.2
+
+# Set by trial on `benchmarks.scenes`. Each trades figures that stay whole against false joins.
+# A patch is flat if its variance falls to this share from its first axis or its second.
+_FLAT = 0.05
+# Thin figures hold at least this share of the patches of what they join. Else they are bridges.
+_LEAST_SHARE = 0.2
 # A patch this much wider than is usual there lies in a real valley.
 _WIDEST = 5.0
-# The rows that each cluster keeps in the coarser looks. With fewer, a row of blobs is a thread.
+# The rows that each cluster keeps in the coarser looks. With fewer, a row of blobs is a curve.
 _FEWER_ROWS = 1000, 400, 150
-#: The most patches in one look.
-PROBES = 2**14
+
+#: Limits of time: the most patches in one look, and those that choose a route.
+PROBES, _ROUTE_PROBES = 2**14, 512
+# By what share a neighbour may be further off than the true one.
+_SLACK = 0.3
 
 
 def flat_patches(offsets: Array) -> Array:
@@ -36,21 +41,23 @@ def flat_patches(offsets: Array) -> Array:
     centred = offsets - offsets.mean(axis=1, keepdims=True)
     variances, axes = np.linalg.eigh(centred.mT @ centred)
     leading = variances[:, :-4:-1]
-    is_flat = (leading[:, 1:] < FLAT * leading[:, :-1]).any(axis=1)
+    is_flat = (leading[:, 1:] < _FLAT * leading[:, :-1]).any(axis=1)
     gaps = np.diff(np.sort((centred @ axes[:, :, -1:])[..., 0], axis=1))
     return is_flat & ((gaps**2).sum(axis=1) < _BROKEN * gaps.sum(axis=1) ** 2)
 
 
 def patches_at(index: KDTree, probes: Array) -> tuple[Array, Array, Array]:
     """Return the points (n, k) around the ``probes`` (n,), their reach, and which are flat."""
-    gaps, members = index.query(index.data[probes], PATCH, eps=0.3)
+    gaps, members = index.query(index.data[probes], PATCH, eps=_SLACK)
     offsets = index.data[members] - index.data[probes, None]
     if index.boxsize is not None:
         offsets -= index.boxsize * np.rint(offsets / np.where(index.boxsize, index.boxsize, 1))
     return members, gaps[:, -1], flat_patches(offsets)
 
 
-def find_threads(index: KDTree, basins: Array, probes: Array, count: int) -> tuple[Array, Array]:
+def link_on_manifolds(
+    index: KDTree, basins: Array, probes: Array, count: int
+) -> tuple[Array, Array]:
     """Return the pairs (E, 2) of the ``count`` basins that are joined, and a probe between each.
 
     ``basins`` (n,) are those of the points in the ``index``, or -1.
@@ -63,13 +70,13 @@ def find_threads(index: KDTree, basins: Array, probes: Array, count: int) -> tup
     figures = connect(pairs, count)[own]
     patches = np.bincount(figures)[figures]
     usual = np.exp(np.bincount(figures, np.log(reaches + 1e-300))[figures] / patches)
-    is_thin = np.bincount(figures, is_flat)[figures] >= LEAST_SHARE * patches
+    is_thin = np.bincount(figures, is_flat)[figures] >= _LEAST_SHARE * patches
     kept = np.flatnonzero((is_thin & (reaches < _WIDEST * usual))[which])
     kept = kept[np.unique(pair_names(pairs[kept]), return_index=True)[1]]
     return pairs[kept], probes[which[kept]]
 
 
-def find_thick_threads(space: Space, index: KDTree, points: Array, clusters: Array) -> Array:
+def link_on_thick_manifolds(space: Space, index: KDTree, points: Array, clusters: Array) -> Array:
     """Return pairs (E, 2) of touching ``points`` (n, D) whose ``clusters`` (n,) are one figure.
 
     The points are in random order, and in the ``index``. Those of no cluster have -1.
@@ -87,13 +94,13 @@ def find_thick_threads(space: Space, index: KDTree, points: Array, clusters: Arr
         first = best_of_each(groups[kept[probes]], -probes, _INNER)
         if not patches_at(fewer, first)[2].any():  # a quick look at each
             continue
-        pairs = find_threads(fewer, groups[kept], probes, count)[0]
+        pairs = link_on_manifolds(fewer, groups[kept], probes, count)[0]
         if len(pairs):
             # Two figures side by side look like one from afar, but an empty gap parts them.
             is_paired = np.isin(groups, pairs)
             # In the tree's own order, each search finds the last one's nodes in the cache.
             new = index.indices[(is_paired & (nearest[:, 0] < 0))[index.indices]]
-            nearest[new] = index.query(index.data[new], nearest.shape[1], eps=0.3)[1]
+            nearest[new] = index.query(index.data[new], nearest.shape[1], eps=_SLACK)[1]
             rows, rank = np.nonzero(is_paired[:, None] & (groups[nearest] != groups[:, None]))
             links = np.c_[rows, nearest[rows, rank]]
             names = pair_names(groups[links])
@@ -109,12 +116,12 @@ def has_close_curves(space: Space, points: Array) -> bool:
     """
     if len(points) < PATCH or points.shape[1] < 2:
         return False
-    probes = points[:512]
+    probes = points[:_ROUTE_PROBES]
     offsets = space.between(probes[:, None], points[space.kd_tree(points).query(probes, PATCH)[1]])
-    return bool(np.mean(_are_lines(offsets[:, : PATCH // 3]) & ~_are_lines(offsets)) > LEAST_SHARE)
+    return bool(np.mean(_are_lines(offsets[:, : PATCH // 3]) & ~_are_lines(offsets)) > _LEAST_SHARE)
 
 
 def _are_lines(offsets: Array) -> Array:
     centred = offsets - offsets.mean(axis=1, keepdims=True)
     variances = np.linalg.eigvalsh(centred.mT @ centred)
-    return np.asarray(variances[:, -2] < FLAT * variances[:, -1])
+    return np.asarray(variances[:, -2] < _FLAT * variances[:, -1])
