@@ -1,10 +1,13 @@
-"""Compile the kernels of the default preset, so that no later process has to."""
+"""Compile the default preset's code, so that no later process has to."""
+
+import warnings
 
 import dask
 
 import dlsddr
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", dlsddr.DlsddrWarning)
     dask.config.set({"dlsddr.progress": False})
     for n_rows, n_features in ((1000, 2), (1000, 4), (110_000, 4)):
         X, _ = dlsddr.datasets.three_blobs(n_rows, n_features=n_features, random_state=0)

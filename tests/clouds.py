@@ -309,3 +309,9 @@ def slope(function, X, step=1e-4):
     """Differentiate by central differences."""
     steps = step * np.eye(X.shape[1])
     return np.column_stack([function(X + h) - function(X - h) for h in steps]) / (2 * step)
+
+
+def slanted_lines(rng, slope=0.5):
+    """Return four thin lines side by side, of 100 rows each, and their labels."""
+    along, labels = rng.random(400), np.arange(400) % 4
+    return np.c_[along, rng.normal(0.06 * labels + slope * along, 1e-3)], labels

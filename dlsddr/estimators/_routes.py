@@ -66,7 +66,9 @@ def _suits_lattice(training: Training) -> bool:
 
 
 def _rank(observed: Observations) -> int:
-    centred = observed.points[:_RANKED_ROWS] - np.median(observed.points[:_RANKED_ROWS], axis=0)
+    points = observed.points[:_RANKED_ROWS]
+    middle = np.abs(points - np.median(points, axis=0)).max(axis=1).argmin()
+    centred = points - points[middle]  # a row lies in their plane, and the median may not
     centred /= 1 + np.abs(centred).max(axis=1, keepdims=True)
     return int(np.linalg.matrix_rank(np.atleast_2d(np.cov(centred.T)), rtol=1e-14))
 

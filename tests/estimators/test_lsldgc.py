@@ -55,9 +55,7 @@ def test_counts_on_a_log_scale_are_one_cluster(rng):
 def test_one_mode_of_any_shape(draw, n_features, rng):
     counts = [fit(getattr(rng, draw)((5000, n_features))).n_clusters_ for _ in range(4)]
     # On a flat top, noise now and then digs a valley that passes for real.
-    # So may a gap in the thin arm of a heavy tail in three columns.
-    is_thin = (draw, n_features) == ("standard_cauchy", 3)
-    assert sum(counts) <= 4 + (draw == "random") + 2 * is_thin
+    assert sum(counts) <= 4 + (draw == "random")
 
 
 @pytest.mark.long

@@ -82,12 +82,18 @@ def test_walls_are_a_stable_level_above_their_scan_lines(rng):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("kind", "seed"), [("lines", 2), ("wires", 1)])
-def test_sparse_curves_are_told_apart_and_stored(kind, seed, tmp_path):
-    """Not all draws are right: ``benchmarks.scenes`` has the mean scores."""
-    X, truth = scenes.bundle(scenes.BUNDLES[kind], 120, np.random.default_rng(seed))
+def test_sparse_curves_are_told_apart_in_most_draws(rng):
+    """The manual has a mean ARI of 0.9 for these, and their failures are whole."""
+    draws = [scenes.bundle(scenes.BUNDLES[kind], 120, rng) for kind in ["lines", "wires"] * 6]
+    assert sum(ari(truth, fit(X).labels_) > 0.98 for X, truth in draws) >= 9
+
+
+@pytest.mark.parametrize("slope", [0, 0.5])
+def test_curves_side_by_side_are_firm_clusters_and_are_stored(slope, rng, tmp_path):
+    X, truth = clouds.slanted_lines(rng, slope)
+    assert np.mean(fit(X, cluster_all=False).labels_ < 0) < 0.05
     model = fit(X, n_bootstrap=2)
-    assert ari(truth, model.labels_) > 0.98 and np.median(model.membership(X)) > 0.5
+    assert ari(truth, model.labels_) > 0.98 and np.median(model.membership(X)) > 0.9
     model.save(tmp_path / "model.zarr")
     stored = load(tmp_path / "model.zarr")
     assert (stored.predict(X) == model.labels_).all()

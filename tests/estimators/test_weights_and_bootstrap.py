@@ -22,8 +22,9 @@ def test_an_intensity_image_gives_its_two_bumps(side, scale):
     grid, bumps = pixels(side), np.array([[-1.5, -1.0], [1.5, 1.0]])
     weights = scale * np.exp(-((grid[:, None] - bumps) ** 2).sum(axis=2) / 0.8) @ [1.0, 0.6]
     model = LSLDGC(random_state=0).fit(grid, sample_weight=weights)
-    # So few pixels count as few rows, and fix a mode only to within one of them.
-    assert_allclose(model.cluster_centers_, bumps, atol=0.2 if side == 30 else 0.08)
+    # The guide states this limit for bumps that are a few pixels wide.
+    pixel = grid[1, 0] - grid[0, 0]
+    assert_allclose(model.cluster_centers_, bumps, atol=0.7 * pixel if side == 30 else 0.08)
 
 
 def test_an_intensity_image_gives_its_ring():
@@ -81,13 +82,16 @@ def test_regions_cover_the_true_modes():
 
 @pytest.mark.long
 @pytest.mark.parametrize("preset", ["auto", "paper"])
-def test_errors_are_in_the_inputs_units(preset, rng):
-    X, truth = blobs(2000, rng)
-    model = LSLDGC(n_bootstrap=40, preset=preset, random_state=0).fit(X * [1, 100])
-    of_the_mean = np.sqrt(0.1 / np.sum(truth == 0)) * np.array([1, 100])
-    ratio = model.mode_errors_[0] / of_the_mean
-    assert (ratio > 0.7).all()
-    assert (ratio < 3).all()
+def test_errors_are_about_the_spread_of_the_mode_over_fresh_draws(preset, rng):
+    """They are in the input's units, and the manual says that they may be half as large again."""
+    units, draws = np.array([1, 100]), [blobs(1000, rng)[0] for _ in range(20)]
+    fits = [
+        LSLDGC(n_bootstrap=12 * (k < 4), preset=preset, random_state=0).fit(X * units)
+        for k, X in enumerate(draws)
+    ]
+    misses = [fit.cluster_centers_[0] / units - BLOB_MEANS[0] for fit in fits]
+    errors = [fit.mode_errors_[0] / units for fit in fits[:4]]
+    assert 0.7 < np.sqrt(np.mean(np.square(errors)) / np.mean(np.square(misses))) < 1.7
 
 
 @pytest.mark.long
@@ -109,7 +113,7 @@ def test_bands_hold_the_true_ridge_and_shrink_with_rows(rng):
         miss = np.abs(np.linalg.norm(curves["vertices"], axis=1) - 0.995)
         widths.append(float(curves["band"].mean()))
         inside.append(np.mean(miss <= curves["band"].values))
-    assert np.mean(inside) > 0.7
+    assert np.mean(inside) > 0.8
     assert widths[-1] < 0.6 * widths[0] < 0.03
 
 

@@ -75,3 +75,16 @@ def test_the_manual_points_to_files_that_exist():
     named = re.findall(r"`((?:core|engine|io|estimators|jobs)/[\w/.]+)`", page)
     assert len(named) > 30
     assert [name for name in named if not (ROOT / name).exists()] == []
+
+
+def test_every_number_of_the_method_has_a_comment_above_it_or_its_group():
+    for path in FILES:
+        if path.relative_to(ROOT).parts[0] in ("core", "estimators") and path.name != "jit.py":
+            for group in path.read_text().split("\n\n"):
+                if re.search(r"(?m)^[A-Z_][A-Z_, ]* = [-(\[]?\d", group):
+                    assert group.lstrip().startswith("#") or "\n#" in group, (path, group)
+
+
+def test_no_two_classes_have_one_name():
+    names = [n for path in FILES for n in re.findall(r"(?m)^class ([A-Z]\w*)", path.read_text())]
+    assert sorted(name for name in set(names) if names.count(name) > 1) == []

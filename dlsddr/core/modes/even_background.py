@@ -23,10 +23,13 @@ RATIO = 2.5
 _EMPTIEST = 1 / 3
 # Three such shares for the empty balls, whose estimates differ if the rows thin out.
 _BALL_SHARES = np.array([1.5, 1, 0.4]) * _EMPTIEST
-# The factor by which the hull's edge alone makes them differ. Lower takes more noise for tails.
+# A spline rises at each row, so its lowest parts may have so many times too few, and empty balls do
+# better. More takes the narrow gaps between clusters for a background.
+_MOST_SHORTFALL = 5
+# The factor by which the hull's edge alone makes those differ. Lower takes noise for tails.
 _EDGE_FALL = 1.5
-# In the columns' own spreads. Rows beyond would make the hull mostly void.
-_FARTHEST = 10.0
+# Rows beyond so many spreads would make the hull mostly void, and up to this share are left out.
+_FARTHEST, _MOST_OUTLIERS = 10.0, 0.05
 # Limits of time. The hull and the empty balls also lose their meaning in many columns.
 _ROWS, _PROBES, _MOST_HULL_COLUMNS = 16_384, 4096, 3
 # In log area. A sphere whose projection stretches less is probed as if it were flat.
@@ -55,19 +58,20 @@ def likeliest_floor(probes: Array, heights: Array, weights: Array, share: float)
 def even_floor(fit: Fit, observed: Observations, rng: np.random.Generator) -> float:
     """Return the log density at which a row is as likely to be of an even background as not."""
     rows = observed.take(slice(_ROWS))
-    is_near = np.abs(rows.points).max(axis=1) < _FARTHEST
-    rows = rows.take(is_near) if is_near.sum() > 1 else rows
+    offsets = np.abs(rows.points).max(axis=1)
+    # A column's scale leaves out its gaps, so whole clusters may lie many spreads away.
+    rows = rows.take(offsets < max(_FARTHEST, 2 * np.quantile(offsets, 1 - _MOST_OUTLIERS)))
     probes, inner, log_volume = _even_probes(rows.points, fit.space, rng)
     weights = rows.weights * inner / rows.weights.sum()
     found = fit.field.log_density(probes), fit.field.log_density(rows.points), weights
-    if probes.shape[1] > _MOST_HULL_COLUMNS:
-        share = storey_share(*found)
-    else:  # a spline rises at each row, so its lowest parts have too few
+    share, least = storey_share(*found), -np.inf
+    if probes.shape[1] <= _MOST_HULL_COLUMNS:
         log_spacing, thinning = _log_spacing(rows.points, probes, fit.space)
-        share = min(np.exp(log_volume - log_spacing) / len(rows) / thinning, 1)
-    even = np.log(RATIO * share * fit.sites.weights.sum() + 1e-300) - log_volume
-    # Where a wide component stands for the background, its own middle is higher than that.
-    return max(float(even), likeliest_floor(*found, share))
+        by_balls = np.exp(log_volume - log_spacing) / len(rows) / thinning
+        share = min(by_balls, _MOST_SHORTFALL * share, 1)
+    else:  # a wide component stands for the background, and its own middle is higher than that
+        least = likeliest_floor(*found, share)
+    return max(float(np.log(RATIO * share * fit.sites.weights.sum() + 1e-300) - log_volume), least)
 
 
 def _log_spacing(points: Array, probes: Array, space: Space) -> tuple[float, float]:

@@ -9,8 +9,8 @@ from dlsddr.core.sheets.holes import outward_ways
 from dlsddr.core.sheets.topology import rim_sides
 
 # Set on the areas of the surfaces in `benchmarks.solids`.
-# A blurred edge lies where the density has fallen to half, and long kernels spill a little more.
-_HALF = np.log(1.7)
+#: A blurred edge lies where the density has fallen to half, and long kernels spill a little more.
+HALF = np.log(1.7)
 # In node radii, where a rim is looked for beyond its nodes. Further follows the noise's tail.
 _OUTWARDS = np.linspace(0, 3, 13)
 # Another sheet stands in the way if one of so many nodes is within so many radii, and the squared
@@ -27,7 +27,7 @@ def true_rims(fit: Fit, nodes: Nodes, tangents: Array, plateaus: Array, faces: A
     ways *= nodes.radii[rim, None] / (np.linalg.norm(ways, axis=1, keepdims=True) + 1e-300)
     probes = places[rim, None] + _OUTWARDS[:, None] * ways[:, None]
     heights = fit.field.at(probes.reshape(-1, ways.shape[1])).height.reshape(probes.shape[:2])
-    above = np.minimum.accumulate(heights.clip(-1e9), axis=1) - plateaus[rim, None] + _HALF
+    above = np.minimum.accumulate(heights.clip(-1e9), axis=1) - plateaus[rim, None] + HALF
     # Of each step, the share that lies above half.
     steps = (above[:, :-1] / (above[:, :-1] - above[:, 1:] + 1e-12)).clip(0, 1) @ np.diff(_OUTWARDS)
     used = np.unique(faces)
