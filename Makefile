@@ -13,7 +13,9 @@ demo: $(VENV)/.has-notebook
 test: $(VENV)/.has-test build/schemas/.fetched
 	@# Compile once here, or every test process would do it at the same time.
 	$(BIN)/python deploy/warm_up.py
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
+	$(BIN)/python -m compileall -q dlsddr
+	@# Many tests wait for a server or a browser, so three processes suit two cores.
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist loadfile $(PYTEST_FLAGS)
 
 quick: $(VENV)/.has-test build/schemas/.fetched
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow and not long' $(PYTEST_FLAGS)

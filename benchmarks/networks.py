@@ -1,4 +1,4 @@
-"""Filaments on generated networks of kinds that had no part in the design.
+"""Filaments on generated networks of six kinds, on which no default was set.
 
 Run as ``python -m benchmarks.networks``. The pictures go to ``output/networks.png``.
 """

@@ -1,11 +1,13 @@
 import os
 
+import dask
 import numpy as np
 import pytest
 
 # Cloud clients must never go looking for credentials beyond this process.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["MPLBACKEND"] = "agg"
+dask.config.set({"dlsddr.progress": False})
 
 pytest_plugins = ["bucket"]
 

@@ -149,7 +149,7 @@ def test_a_limit_that_stops_the_refinement_is_said(rng):
 
 
 def test_a_full_mixture_goes_on_splitting(monkeypatch, rng):
-    monkeypatch.setattr(growth, "MAX_KERNELS", 20)
+    monkeypatch.setattr(growth, "MAX_COMPONENTS", 20)
     monkeypatch.setattr(growth.grow_mixture, "__defaults__", (20, 2, None))
     X, truth = clouds.many_blobs(30, 300, 4, rng)
     assert_found(fit(X), truth)

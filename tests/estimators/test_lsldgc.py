@@ -55,7 +55,9 @@ def test_counts_on_a_log_scale_are_one_cluster(rng):
 def test_one_mode_of_any_shape(draw, n_features, rng):
     counts = [fit(getattr(rng, draw)((5000, n_features))).n_clusters_ for _ in range(4)]
     # On a flat top, noise now and then digs a valley that passes for real.
-    assert sum(counts) <= 4 + (draw == "random")
+    # The manual's limits say the same of a heavy tail's thin arm in three columns.
+    is_thin = (draw, n_features) == ("standard_cauchy", 3)
+    assert sum(counts) <= 4 + (draw == "random" or is_thin)
 
 
 @pytest.mark.long

@@ -183,7 +183,8 @@ def test_secrets_stay_out_of_graphs_and_stores(proxy, out, local, monkeypatch):
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "only-the-option-is-right")
     options = {"key": KEY, "secret": SECRET}
     load(local).save(f"{out}.model", storage_options=options)
-    cluster(INPUT, out, model=f"{out}.model", storage_options=options)
-    cluster(INPUT, out, model=out, storage_options=options, overwrite=True)
+    with dask.config.set({"dlsddr.block-rows": 10**6}):
+        cluster(INPUT, out, model=f"{out}.model", storage_options=options)
+        cluster(INPUT, out, model=out, storage_options=options, overwrite=True)
     monkeypatch.undo()
     assert not [key for key, data in objects(out).items() if SECRET.encode() in data]

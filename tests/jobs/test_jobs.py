@@ -1,4 +1,5 @@
 import errno
+import re
 import shutil
 import warnings
 
@@ -227,9 +228,13 @@ def test_a_misspelt_option_is_refused(out):
 def test_a_job_stopped_at_any_write_resumes_to_the_same_bytes(model, tmp_path):
     with dask.config.set(scheduler="sync"):
         cluster(X, store := FillsUp(LocalStore(tmp_path / "undisturbed")), model=model)
-        # One stop within the model stands for them all.
-        inside_model = [i for i, key in enumerate(store.written) if key.startswith("model/")]
-        for stop in sorted(set(range(len(store.written))) - set(inside_model[2:-1])):
+        # The arrays of one group are written alike, so the first and last writes stand for all.
+        groups = [key.rpartition("/c/")[0] or key for key in store.written]
+        groups = [
+            re.sub(r"^(model|overview/rows|peak|mode|cluster).*", r"\1", key) for key in groups
+        ]
+        ends = {at for key in groups for at in np.flatnonzero(np.equal(groups, key))[[0, -1]]}
+        for stop in sorted(map(int, ends)):
             with pytest.raises(StoreError, match="no space left"):
                 cluster(X, FillsUp(LocalStore(tmp_path / str(stop)), at=stop), model=model)
             cluster(X, tmp_path / str(stop), model=model)

@@ -110,14 +110,14 @@ def test_bad_input_leaves_nothing_and_an_earlier_result_whole(stages, tmp_path):
 def test_a_job_maps_each_row_once_and_numbers_its_clusters_by_size(case, stages, tmp_path):
     _, points, options = JOBS[case]
     counts, kind = Counter(), type(LSLDGC(random_state=0, **options).fit(points)._state["model"])
-    answer = kind.answer
+    locate = kind._locate
 
-    def counting(self, motion, asked, rows, *more):
+    def counting(self, options, outputs, rows, *more):
         counts["rows"] += len(rows)
-        return answer(self, motion, asked, rows, *more)
+        return locate(self, options, outputs, rows, *more)
 
     with pytest.MonkeyPatch.context() as patch, dask.config.set(scheduler="sync"):
-        patch.setattr(kind, "answer", counting)
+        patch.setattr(kind, "_locate", counting)
         result = cluster(points, tmp_path / "out", **options)
     assert issubclass(kind, Clusters) and "count" in stages
     assert counts["rows"] == len(points)

@@ -5,11 +5,14 @@ Gaussian. What is left is dropped if it is noise, or if the rows are too few to 
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import chdtri, ndtri, rel_entr
 
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.axes import (
     MOST_DIRECTIONS,
+    PAIRED_ROWS,
+    is_surely_positive,
     neighbour_scaler,
     principal_axes,
 )
@@ -83,10 +86,11 @@ def with_directions(
     count = min(_above_noise(variances, max(points.shape)), room)
     rest = rows - rows @ axes[:, :count] @ axes[:, :count].T
     lumpy, splits = _lumpy_columns(rest)
+    is_full = _has_neighbours(np.delete(rest, lumpy[: room - count], axis=1), rng)
     # Flat or skewed noise columns are lumpy too, but they leave room for those with a dip.
     telling = len(lumpy) if count else np.count_nonzero(splits > _SURE_SPLIT)
-    is_crowded = count + telling >= room
-    if not count + len(lumpy):
+    is_crowded = count + telling >= room or (is_full and count > 0)
+    if is_full or not count + len(lumpy):
         count, lumpy = axes.shape[1], lumpy[splits > _EVEN_SPLIT]
     lumpy = lumpy[: max(room - count, room // 4)]
     count = min(count, room - len(lumpy))
@@ -136,3 +140,14 @@ def _lumpy_columns(rows: Array) -> tuple[Array, Array]:
     splits = splits[trimmed : count - 1 - trimmed].max(axis=0)
     order = np.argsort(-splits, kind="stable")
     return lumpy[order], splits[order]
+
+
+def _has_neighbours(rows: Array, rng: np.random.Generator) -> bool:
+    """Tell whether rows that are close in half of the columns are close in the others too."""
+    rows = rows[:PAIRED_ROWS, rng.permutation(rows.shape[1])]
+    one, other = np.array_split(rows, 2, axis=1)
+    if not other.size:
+        return False
+    gaps = cdist(one, one, "cosine") + np.diag(np.full(len(one), np.inf))
+    agreement = (other * other[np.nan_to_num(gaps, nan=2).argmin(axis=1)]).sum(axis=1)
+    return is_surely_positive(agreement)
