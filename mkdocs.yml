@@ -10,6 +10,7 @@ nav:
       - Pictures, maps and export: pictures.md
       - Clusters and cloud storage: clusters.md
   - Method: method.md
+  - Limits: limits.md
   - Measurements:
       - Accuracy: accuracy.md
       - Speed and scale: speed.md
