@@ -62,7 +62,7 @@ def draw_routes() -> None:
     estimators = LSLDGC(**settings), LSLDGC(n_centers=20, **settings), LSDRF(**settings)
     models = [estimator.fit(X)._state["model"] for estimator in estimators]
     titles = (
-        "Lattice: a spline's cells",
+        "Lattice: a spline's blocks of 4 by 4 cells",
         "Kernel: a mixture's components",
         "Blur: some of its kernels",
     )
@@ -103,7 +103,7 @@ def draw_valleys() -> None:
         ax.annotate(
             text, (tree.peak[peak, 0], top), (0, 6), textcoords="offset points", ha="center"
         )
-    title = f"Peaks above their saddles. A cluster needs z > {tree.least_significance:.1f}"
+    title = "Peaks above their saddles, each with the significance of that valley"
     ax.set(title=title, xticks=[], yticks=[], ylabel="density", ylim=(0, None))
     ax.legend(frameon=False)
     figure.savefig(OUTPUT / "valleys.png", dpi=90)

@@ -20,6 +20,12 @@ class Screen(io.StringIO):
         return True
 
 
+@pytest.fixture(autouse=True)
+def by_default():
+    with dask.config.set({"dlsddr.progress": None}):
+        yield
+
+
 @pytest.fixture
 def shown(monkeypatch):
     monkeypatch.setattr(progress.LogLines, "interval", 0.02)
