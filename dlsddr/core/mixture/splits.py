@@ -39,6 +39,7 @@ def views_of(offsets: Array, scale: Array) -> Array:
 def propose_cuts(views: Array, weights: Array) -> Iterator[Array]:
     """Yield masks that cut rows in two."""
     white = views[:, : views.shape[1] // 2]
+    yield white[:, -1] > 0
     for view, threshold in _best_thresholds(views, weights):
         yield views[:, view] > threshold
     radii = np.einsum("na,na->n", white, white)
