@@ -151,3 +151,9 @@ def test_a_model_with_no_meshes_says_so(settings, cure, rng):
     X = rng.normal(size=(60, 3))
     with pytest.raises(InputError, match=cure):
         fit(X, **settings).sheets(X)
+
+
+@pytest.mark.long
+def test_a_sure_sheet_lends_no_credit_to_patches_of_its_background(rng):
+    X = solids.surface("sphere", 20_000, rng)[0]
+    assert_allclose(fit(X, 2).sheets(X)["area"], [4 * np.pi], rtol=0.02)

@@ -148,12 +148,14 @@ def assess(
     windows: Array,
     threshold: Threshold,
     most_doubt: float = 1.0,
+    *,
+    pools_odds: bool,
 ) -> tuple[Array, Assessment]:
     """Return the significance of each network or sheet: the owners of the links or the faces.
 
     Each has been picked from all places and all routes, and pays for the logarithm of how many
-    those are (Bonferroni's allowance). A place is cheaper where sure ridges are common.
-    It is dearer by the rows' clumping, up to ``most_doubt``, as that is itself an estimate.
+    those are (Bonferroni's allowance). With ``pools_odds``, a place is cheaper where sure ridges
+    are common. It is dearer by the rows' clumping, up to ``most_doubt``, as that is an estimate.
     ``corners`` are a node of each link or face.
     """
     places, n_nodes = nodes.places[corners], len(nodes.places)
@@ -166,7 +168,8 @@ def assess(
     sureness = np.where(alone < alone.max(), alone, max(alone.max(), threshold.known))
     order = np.argsort(-sureness, kind="stable")
     sureness = np.r_[np.inf, sureness[order]]
-    log_odds = np.log((n_nodes + 1) / (np.r_[0, sizes[order].cumsum()] + 1)).clip(1)
+    n_sure = np.r_[0, sizes[order].cumsum()] * pools_odds
+    log_odds = np.log((n_nodes + 1) / (n_sure + 1)).clip(1)
     # A higher threshold leaves fewer sure ridges, and so raises the price. Like a q-value, the
     # significance is the highest threshold that a network passes at that threshold's own price.
     rank = np.searchsorted(-(sureness**2) * log_odds, -totals / prices, "right").clip(1) - 1

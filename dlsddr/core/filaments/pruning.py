@@ -50,7 +50,14 @@ def prune(nodes: Nodes, links: Links, space: Space, threshold: Threshold) -> Pru
     owners, degrees = connect(links.pairs, count)[links.pairs[:, 0]], (table >= 0).sum(axis=1)
     gains = links.gains - _END_PRICE * (degrees[links.pairs] == 1).sum(axis=1)
     significance, assessment = assess(
-        nodes, links.pairs[:, 0], owners, gains, links.windows, threshold, _MOST_DOUBT
+        nodes,
+        links.pairs[:, 0],
+        owners,
+        gains,
+        links.windows,
+        threshold,
+        _MOST_DOUBT,
+        pools_odds=True,
     )
     is_kept = significance[owners] > threshold.least
     while True:

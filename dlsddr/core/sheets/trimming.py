@@ -88,8 +88,9 @@ def build_sheets(
     left, sides = edges_of(faces)
     sides = np.searchsorted(edges @ [len(plateaus), 1], left @ [len(plateaus), 1])[sides]
     gains = windows * evidence.gains_of(middles.scores[sides].mean(axis=1))
+    # One sure sheet holds nearly all nodes, which is no reason to trust a patch in its background.
     significance, assessment = evidence.assess(
-        nodes, faces[:, 0], owners, gains, windows, threshold
+        nodes, faces[:, 0], owners, gains, windows, threshold, pools_odds=False
     )
     if not (kept := significance > threshold.least).any():
         return no_sheets(len(units)), assessment
