@@ -10,6 +10,7 @@ from dlsddr.core.jit import Array, concatenate, take
 from dlsddr.core.sample.stream import Stream
 from dlsddr.engine.limits import model_bytes, warn_of_limit
 from dlsddr.engine.sweep import LazyRows
+from dlsddr.errors import warn
 
 _TASKS = 64
 _PASS_VALUES = 2**25
@@ -44,8 +45,13 @@ def split_gaussians(
         fresh = [np.full(len(parts.weights), again) for parts, again in parents.values()]
         untried = np.concatenate([(untried[order] & ~tried)[alive][whole], *fresh])
         model = concatenate([take(model, whole), *(parts for parts, _ in parents.values())])
-        if is_last and untried.any():
+        if untried.any() and len(order) > most:
             warn_of_limit(f"{len(untried):,} components")
+        elif untried.any() and is_last:
+            warn(
+                f"The model stopped at {len(untried):,} components after {_MOST_ROUNDS} passes "
+                "over the rows, though they hold more detail: fit each region by itself."
+            )
         if is_last or not untried.any():
             break
     return model

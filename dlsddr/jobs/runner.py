@@ -92,6 +92,8 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
             labels = fit.run(Fitted(estimator)) if model is None else None
             from_record(*to_record(estimator))  # A model that would not load must replace nothing.
             plan: dict[str, Any] = {"job": job, "settings": settings, "checksum": fit.checksum}
+        if not overwrite and output.is_taken_over(store, header):
+            raise guards.refuse_to_resume(store, "by another job while this one was fitting")
         plan["block_rows"] = fit.block_rows
         plan["reading"] = _stored_options(reading)
         plan["source_place"] = guards.place_of(source, reading["storage_options"])

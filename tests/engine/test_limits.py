@@ -6,7 +6,9 @@ import psutil
 import pytest
 from distributed import Client, get_worker
 
+from dlsddr.engine.limits import model_bytes
 from dlsddr.engine.run import compute
+from dlsddr.errors import DlsddrWarning
 
 LIMIT = 2**30
 
@@ -28,3 +30,8 @@ def test_a_worker_near_its_limit_gives_back_the_holes_in_its_heap():
         while process.memory_info().rss > LIMIT / 2 and time.monotonic() < deadline:
             time.sleep(0.1)
         assert process.memory_info().rss < LIMIT / 2
+
+
+def test_a_model_size_past_the_most_is_cut_with_a_warning():
+    with dask.config.set({"dlsddr.model-bytes": "4GiB"}), pytest.warns(DlsddrWarning, match="3GiB"):
+        assert model_bytes() == 3 * 2**30

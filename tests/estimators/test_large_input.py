@@ -148,6 +148,15 @@ def test_a_limit_that_stops_the_refinement_is_said(rng):
         fit(X)
 
 
+def test_passes_that_run_out_are_not_blamed_on_the_models_size(monkeypatch, rng):
+    monkeypatch.setattr(growth, "MAX_COMPONENTS", 20)
+    monkeypatch.setattr(growth.grow_mixture, "__defaults__", (20, 2, None))
+    monkeypatch.setattr("dlsddr.engine.splitting._MOST_ROUNDS", 0)
+    with pytest.warns(DlsddrWarning, match="passes over the rows") as caught:
+        fit(clouds.many_blobs(30, 300, 4, rng)[0])
+    assert not [each for each in caught if "model-bytes" in str(each.message)]
+
+
 def test_a_full_mixture_goes_on_splitting(monkeypatch, rng):
     monkeypatch.setattr(growth, "MAX_COMPONENTS", 20)
     monkeypatch.setattr(growth.grow_mixture, "__defaults__", (20, 2, None))

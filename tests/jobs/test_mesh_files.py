@@ -95,6 +95,14 @@ def test_the_network_as_graphml(network, tmp_path):
     assert sum(text.count(",") + 1 for text in graph.es["geometry"]) == network.sizes["vertex"]
 
 
+def test_graphml_declares_a_third_column_in_its_geometry(tmp_path, rng):
+    X = clouds.noisy(np.c_[clouds.ring(1000, rng), np.zeros(1000)], 0.04, rng)
+    dlsddr.export(dlsddr.ridge(X, tmp_path / "out"), tmp_path / "curves.graphml")
+    (text,) = igraph.Graph.Read_GraphML(str(tmp_path / "curves.graphml")).es["geometry"]
+    assert text.startswith("LINESTRING Z (")
+    assert {len(vertex.split()) for vertex in text[14:-1].split(",")} == {3}
+
+
 def test_what_a_file_cannot_hold_is_refused_and_nothing_is_lost(sphere, network, tmp_path, rng):
     nothing = dlsddr.ridge(rng.random((200, 3)), tmp_path / "nothing", ridge_dim=2)
     for result, name, options, cause in [

@@ -13,6 +13,7 @@ from dlsddr.io.readers.request import Opened, Request
 from dlsddr.io.storage.files import File
 from dlsddr.io.table.blocks import as_points, block_rows, from_readers, gather, read_name
 from dlsddr.io.table.columns import check_width, feature_names, find, not_numbers, settle
+from dlsddr.io.table.geoparquet import joined_metadata, require_one_crs
 from dlsddr.io.table.lazy import LazyTable, Part
 from dlsddr.io.table.leaves import Leaf, is_number, leaf_values, leaves_of, point_column
 
@@ -30,6 +31,7 @@ def read_tables(tables: Sequence[LazyTable], request: Request) -> Opened:
     whole = join_tables(tables)
     leaves = _choose(whole, request, tables[0].schema.names)
     check_width(len(leaves), whole.name)
+    require_one_crs(tables, {leaf.column for leaf in leaves if leaf.key is not None})
     kinds = {kind for table in tables for kind in _check(table, leaves)}
     parts = whole.cut(most := block_rows(len(leaves)))
     blocks, lengths = gather(parts, [part.rows for part in parts], most)
@@ -48,6 +50,8 @@ def join_tables(tables: Sequence[LazyTable]) -> LazyTable:
         theirs = {field.name: field for field in other}
         fields = [_wider(field, theirs.pop(field.name, None)) for field in schema]
         schema = pa.schema(fields + [_wider(f, None) for f in theirs.values()], schema.metadata)
+    if metadata := joined_metadata([table.schema for table in tables]):
+        schema = schema.with_metadata(metadata)
 
     def cut(most: int) -> list[Part]:
         return [

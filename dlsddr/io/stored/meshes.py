@@ -56,12 +56,13 @@ def _write_graphml(tables: xr.Dataset, stream: IO[bytes]) -> None:
     names = {"length": "length", "size": "filament_size", "significance": "significance"}
     columns = {key: tables[name].values.tolist() for key, name in names.items() if name in tables}
     graph, places = networkx.MultiGraph(), tables["nodes"].values.tolist()
+    shape = "LINESTRING" + {3: " Z", 4: " ZM"}.get(len(features), "")
     for number, ends in enumerate(tables["filament_nodes"].values.tolist()):
         if ends[0] < 0:  # a free loop gets a node of its own
             ends, places = [len(places)] * 2, [*places, curves[number][0].tolist()]
         line = ", ".join(" ".join(map(repr, vertex)) for vertex in curves[number].tolist())
         own = {key: values[number] for key, values in columns.items()}
-        graph.add_edge(*ends, key=number, filament=number, geometry=f"LINESTRING ({line})", **own)
+        graph.add_edge(*ends, key=number, filament=number, geometry=f"{shape} ({line})", **own)
     for node, place in enumerate(places):
         graph.nodes[node].update(zip(features, place, strict=True))
         graph.nodes[node][free_name("degree", features)] = graph.degree[node]

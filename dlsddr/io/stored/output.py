@@ -50,13 +50,19 @@ def claim(store: Store, job: str, existing: dict[str, Any] | None) -> Iterator[N
         yield
     except BaseException as error:
         with suppress(OSError, StoreError):
-            if isinstance(error, InputError) and not earlier_work:
-                clear_scratch(store)
-            if existing is None and not groups.list_names(store, SCRATCH_PATH):
-                sync(store.delete("zarr.json"))
-                for folder in new_folders:
-                    folder.rmdir()
+            if not is_taken_over(store, existing):
+                if isinstance(error, InputError) and not earlier_work:
+                    clear_scratch(store)
+                if existing is None and not groups.list_names(store, SCRATCH_PATH):
+                    sync(store.delete("zarr.json"))
+                    for folder in new_folders:
+                        folder.rmdir()
         raise
+
+
+def is_taken_over(store: Store, existing: dict[str, Any] | None) -> bool:
+    """Whether another job has prepared a result in ``store`` since it had that header."""
+    return (groups.read_header(store) or {}).get("plan_id") != (existing or {}).get("plan_id")
 
 
 def _missing_folders(store: Store) -> list[Path]:
