@@ -30,7 +30,8 @@ lowest: | $(BIN)/uv
 		tests/jobs/test_export.py -k "every_format or object_store or on_workers"
 
 files: $(VENV)/.has-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow' tests/io tests/releases/test_released_formats.py
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -m 'not slow' tests/io/storage tests/io/stored \
+		tests/io/readers/test_points.py tests/io/readers/test_formats.py tests/releases/test_released_formats.py
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
