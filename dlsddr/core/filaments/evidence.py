@@ -154,8 +154,9 @@ def assess(
     """Return the significance of each network or sheet: the owners of the links or the faces.
 
     Each has been picked from all places and all routes, and pays for the logarithm of how many
-    those are (Bonferroni's allowance). With ``pools_odds``, a place is cheaper where sure ridges
-    are common. It is dearer by the rows' clumping, up to ``most_doubt``, as that is an estimate.
+    those are (Bonferroni's allowance). A place is cheaper where sure ridges are common; without
+    ``pools_odds`` only in the assessment, where the full price would favour widths with few nodes.
+    It is dearer by the rows' clumping, up to ``most_doubt``, as that is itself an estimate.
     ``corners`` are a node of each link or face.
     """
     places, n_nodes = nodes.places[corners], len(nodes.places)
@@ -168,8 +169,7 @@ def assess(
     sureness = np.where(alone < alone.max(), alone, max(alone.max(), threshold.known))
     order = np.argsort(-sureness, kind="stable")
     sureness = np.r_[np.inf, sureness[order]]
-    n_sure = np.r_[0, sizes[order].cumsum()] * pools_odds
-    log_odds = np.log((n_nodes + 1) / (n_sure + 1)).clip(1)
+    log_odds = np.log((n_nodes + 1) / (np.r_[0, sizes[order].cumsum()] + 1)).clip(1)
     # A higher threshold leaves fewer sure ridges, and so raises the price. Like a q-value, the
     # significance is the highest threshold that a network passes at that threshold's own price.
     rank = np.searchsorted(-(sureness**2) * log_odds, -totals / prices, "right").clip(1) - 1
@@ -179,7 +179,8 @@ def assess(
     shares = gains.clip(0) / (np.bincount(owners, gains.clip(0))[owners] + 1e-300)
     evidence = Evidence(places, shares * profits[owners], nodes.widths[corners])
     nearest = places[best], alone[owners[best]], nodes.widths[corners[best]]
-    return significance, Assessment(take(evidence, profits[owners] > 0), *nearest)
+    assessment = Assessment(take(evidence, profits[owners] > 0), *nearest)
+    return significance if pools_odds else alone, assessment
 
 
 def lowest_between(fit: Fit, nodes: Nodes, pairs: Array, part: int, n_parts: int) -> Array:
