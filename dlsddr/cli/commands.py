@@ -29,7 +29,7 @@ def _given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, A
 
 def _require_local(path: str) -> None:
     """Refuse a missing file at once. URLs and patterns are for the readers to judge."""
-    is_plain = path != "-" and ":" not in path and glob.escape(path) == path
+    is_plain = path != "-" and ":" not in os.path.splitdrive(path)[1] and glob.escape(path) == path
     if is_plain and not os.path.lexists(os.path.expanduser(path)):
         raise StoreError(f"There is no file or store at {path}.")
 

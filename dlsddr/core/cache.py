@@ -26,6 +26,8 @@ import numba
 compiling = threading.Event()
 _turn = threading.RLock()
 _PACKAGE = Path(__file__).parent.parent
+# Windows ends a path at 260 characters, and Numba's own names within a folder take up to 130.
+_LONGEST_FOLDER = 129 if os.name == "nt" else 4000
 _IMPORT = re.compile(rb"(?m)^\s*from dlsddr\.(core[\w.]*) import")
 
 
@@ -72,7 +74,7 @@ def cache_folder(module: str) -> str:
         with suppress(OSError):
             if root or prepared:
                 folder = Path(root or _passing_root(), f"{module}-{_digest(module)}")
-                if _prepare(folder, prepared):
+                if len(str(folder)) <= _LONGEST_FOLDER and _prepare(folder, prepared):
                     return str(folder)
                 prepared += folder.glob("*/*.nb[ic]")
     return ""

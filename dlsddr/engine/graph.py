@@ -1,7 +1,7 @@
 """A small task graph with readable names."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -10,10 +10,11 @@ from typing import Any
 from uuid import uuid4
 
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.local import get_sync
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dlsddr.engine.run import run_tasks
+from dlsddr.engine.run import active_client, run_tasks
 
 #: Given the name of a graph's stage and a function that runs it, returns its results.
 Journal = Callable[[str, Callable[[], tuple[Any, ...]]], tuple[Any, ...]]
@@ -51,8 +52,11 @@ class _Source(Task):
 class Graph:
     """Tasks added one by one. Far cheaper than thousands of ``dask.delayed`` objects."""
 
-    def __init__(self, tasks: Mapping[Any, Any] | None = None) -> None:
-        self.tasks = dict(tasks or {})
+    def __init__(
+        self, tasks: Mapping[Any, Any] | None = None, annotated: Sequence[Any] = ()
+    ) -> None:
+        """Start from the input's ``tasks``, of which some are in its ``annotated`` layers."""
+        self.tasks, self._annotated = dict(tasks or {}), annotated
         # A task may have effects, so a cluster must never answer from an earlier graph.
         self._token = uuid4().hex
 
@@ -119,5 +123,15 @@ class Graph:
         with warnings.catch_warnings(), journaled(None):
             # The model is bounded, and unlike scattered data it outlives a worker's death.
             warnings.filterwarnings("ignore", "Sending large graph")
-            run = partial(run_tasks, self.tasks, keys, stage)
+            run = partial(run_tasks, self._with_annotations(), keys, stage)
             return journal(stage, run) if journal else run()
+
+    def _with_annotations(self) -> Mapping[Any, Any]:
+        if not self._annotated or active_client() is None:
+            return self.tasks
+        rest, layers = dict(self.tasks), []
+        for layer in self._annotated:
+            own = {key: rest.pop(key) for key in layer if key in rest}
+            layers.append(MaterializedLayer(own, layer.annotations))
+        named = {f"{self._token}-{k}": x for k, x in enumerate([*layers, MaterializedLayer(rest)])}
+        return HighLevelGraph(named, {name: set() for name in named})

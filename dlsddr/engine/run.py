@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
@@ -34,10 +34,22 @@ def compute(*collections: Any, stage: str) -> tuple[Any, ...]:
         return dask.compute(*collections, **options)
 
 
-def run_tasks(tasks: dict[Any, Any], keys: list[Any], stage: str) -> tuple[Any, ...]:
+def persist(*collections: Any, stage: str) -> tuple[Any, ...]:
+    """Do as `compute`, but leave the blocks where they are made. A cluster is not waited for."""
+    with _watched(stage) as options:
+        is_plain = not any(map(annotated_layers, collections))
+        return dask.persist(*collections, optimize_graph=is_plain, **options)
+
+
+def annotated_layers(collection: Any) -> list[Any]:
+    """Return those with `dask.annotate`'s resources, workers or the like, which fusion loses."""
+    return [layer for layer in collection.dask.layers.values() if layer.annotations]
+
+
+def run_tasks(tasks: Mapping[Any, Any], keys: list[Any], stage: str) -> tuple[Any, ...]:
     """Do as `compute` for some ``keys`` of a graph. No worker has to hold all their values."""
     with _watched(stage) as options:
-        if (client := _client()) is None:
+        if (client := active_client()) is None:
             usual = dask.local.get_sync if _is_brief.get() else dask.threaded.get
             return tuple((get_scheduler() or usual)(tasks, keys, **options))
         futures, values = client.get(tasks, keys, sync=False), {}
@@ -62,18 +74,22 @@ def brief_tasks(is_brief: bool) -> Iterator[None]:
         _is_brief.reset(token)
 
 
-def _client() -> Any:
+def active_client() -> Any:
     """Return the active client, if any. There is none unless someone has imported its module."""
     client = getattr(get_scheduler(), "__self__", None)
     distributed = sys.modules.get("distributed")
     return client if distributed and isinstance(client, distributed.Client) else None
 
 
+def runs_in_process() -> bool:
+    return get_scheduler() in (None, dask.threaded.get, dask.local.get_sync)
+
+
 @contextmanager
 def _watched(name: str) -> Iterator[dict[str, Any]]:
     """Yield the options with which the active scheduler counts its tasks."""
     with stage(name) as meter:
-        if (client := _client()) is not None:
+        if (client := active_client()) is not None:
             if client not in _prepared:
                 client.register_plugin(import_module("dlsddr.engine.heap").TrimHeap())
                 _prepared.add(client)
@@ -83,9 +99,9 @@ def _watched(name: str) -> Iterator[dict[str, Any]]:
             ):
                 yield {}
             return
-        is_local = get_scheduler() in (None, dask.threaded.get, dask.local.get_sync)
+        callbacks = [_counting_callbacks(meter), *Callback.active]
         with _one_blas_thread:
-            yield {"callbacks": [_counting_callbacks(meter), *Callback.active]} if is_local else {}
+            yield {"callbacks": callbacks} if runs_in_process() else {}
 
 
 @contextmanager

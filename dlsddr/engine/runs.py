@@ -4,7 +4,7 @@ The input's graph is cut into such *runs* once, and every sweep sends the same o
 """
 
 import pickle
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ import cloudpickle
 from dask.task_spec import DataNode, GraphNode
 
 _SHARED = -1
+_BARRIER = "shuffle-barrier"  # of Dask's peer-to-peer shuffles and rechunks
 
 
 class Run:
@@ -88,10 +89,21 @@ def _steps_for(blocks: Sequence[Sequence[Any]], tasks: Mapping[Any, Any]) -> Ite
         yield found
 
 
-def cut_runs(tasks: Mapping[Any, Any], blocks: Sequence[Sequence[Any]], length: int) -> Runs:
+def _unpacks_shuffle(task: Any) -> bool:
+    """The scheduler sends such a task, which it knows by its key, to the worker with its shards."""
+    return any(isinstance(key, str) and key.startswith(_BARRIER) for key in task.dependencies)
+
+
+def cut_runs(
+    tasks: Mapping[Any, Any],
+    blocks: Sequence[Sequence[Any]],
+    length: int,
+    annotated: Iterable[Any] = (),
+) -> Runs:
     """Cut the ``tasks`` that give the keys of the ``blocks`` into runs of about ``length`` blocks.
 
-    A run goes on to the end of a stored chunk, unless that makes it twice as long.
+    A run goes on to the end of a stored chunk, unless that makes it twice as long. Tasks that
+    the scheduler must see, such as the ``annotated`` ones, stay out of the runs.
     """
     # Dask's older form of task does not tell what it needs.
     known = {} if any(isinstance(task, tuple | list) for task in tasks.values()) else tasks
@@ -109,6 +121,8 @@ def cut_runs(tasks: Mapping[Any, Any], blocks: Sequence[Sequence[Any]], length: 
     ranges = list(map(range, firsts, [*firsts[1:], len(blocks)]))
 
     owners = {key: some.start for some in ranges for k in some for key in blocks[k]}
+    pinned = [*annotated, *(key for key in needed_first if _unpacks_shuffle(tasks[key]))]
+    owners |= dict.fromkeys(pinned, _SHARED)
     for key in reversed(needed_first):
         for need in tasks[key].dependencies:
             if owners.setdefault(need, owners[key]) != owners[key] or need == key:

@@ -15,6 +15,7 @@ from dask.task_spec import TaskRef
 
 from dlsddr.core.sample.sampling import Block
 from dlsddr.engine.graph import Graph
+from dlsddr.engine.run import annotated_layers
 from dlsddr.engine.runs import Run, Runs, cut_runs
 from dlsddr.errors import InputError
 
@@ -53,27 +54,39 @@ class LazyRows:
         else:
             tasks, blocks = self._keyed_graph()
             runs = Runs([(number, Run([keys], {})) for number, keys in enumerate(blocks)], tasks)
-        graph, answers = Graph(runs.shared), []
+        graph, answers = Graph(runs.shared, self._annotated), []
         shared = graph.hold(f"{name}-step", partial(_call, step, merge))
         for first, run in runs.each:
             given = run, first, tuple(starts[first : first + len(run)]), *map(TaskRef, run.needs)
             answers.append(graph.call(name, call, shared, *given, is_source=run.is_source))
         return graph, answers
 
+    @property
+    def _arrays(self) -> list[da.Array]:
+        return [a for a in (self.points, self.weights) if a is not None]
+
+    @property
+    def _annotated(self) -> list[Any]:
+        return [layer for a in self._arrays for layer in annotated_layers(a)]
+
     def _keyed_graph(self) -> tuple[dict[Any, Any], list[list[Any]]]:
         """Return the tasks that read the rows, and the keys of each block's arrays."""
-        arrays = dask.optimize(*(a for a in (self.points, self.weights) if a is not None))
-        numbers = range(self.points.numblocks[0])
-        blocks = [[(a.name, number, 0)[: 1 + a.ndim] for a in arrays] for number in numbers]
-        return dict(arrays[0].__dask_graph__()), blocks
+        numbers, arrays = range(self.points.numblocks[0]), self._arrays
+        if self._annotated:
+            tasks = {key: task for a in arrays for key, task in a.dask.items()}
+        else:
+            arrays = dask.optimize(*arrays)
+            tasks = dict(arrays[0].__dask_graph__())
+        return tasks, [[(a.name, k, 0)[: 1 + a.ndim] for a in arrays] for k in numbers]
 
     @cached_property
     def _runs(self) -> Runs:
         length = min(math.ceil(self.points.numblocks[0] / _MANY_TASKS), _LONGEST_RUN)
         # A persisted array keeps its name, so the graph counts too.
-        names = tuple((a.name, id(a.dask)) for a in (self.points, self.weights) if a is not None)
+        names = tuple((a.name, id(a.dask)) for a in self._arrays)
         if (runs := _known_runs.get(names)) is None:
-            runs = _known_runs[names] = cut_runs(*self._keyed_graph(), length)
+            annotated = {key for layer in self._annotated for key in layer}
+            runs = _known_runs[names] = cut_runs(*self._keyed_graph(), length, annotated)
         return runs
 
     def sweep(self, name: str, step: Callable[[Block], Any], merge: Callable[..., Any]) -> Any:

@@ -22,10 +22,11 @@ from dlsddr.estimators._request import Task, check_bandwidth, make_request
 from dlsddr.estimators._routes import Route
 from dlsddr.estimators._search import Search
 from dlsddr.estimators._settings import check_settings, draw_seed
-from dlsddr.estimators._table import Table, read_table
+from dlsddr.estimators._table import Table, read_for_fit, read_table
 from dlsddr.estimators._training import Training
 from dlsddr.io.stored.model import write_model
 from dlsddr.io.stored.names import FORMAT_VERSION, Record, migrate
+from dlsddr.io.table.order import warn_if_unordered
 from dlsddr.legacy.pickles import PublicClass, offer_released_classes, released_arrays
 
 # A fit of fewer rows than this, in all or for each column, gets a warning. Rules of thumb.
@@ -89,10 +90,9 @@ class Estimator(BaseEstimator, ABC):
     def _start_fit(self, X: Any, sample_weight: Any) -> tuple[Training, Route, Table, LazyRows]:
         """Check everything that can be checked at once, then draw and prepare the sample."""
         check_settings(settings := self.get_params())
-        table = read_table(X)
+        table, rows = read_for_fit(X, sample_weight, self._check_features)
         require_rows(len(table.points))
-        self._check_features(width := table.points.shape[1])
-        rows, request = table.rows(sample_weight), make_request(self._task, settings, width)
+        request = make_request(self._task, settings, table.points.shape[1])
         search = Search(self.n_folds, self.fold_average, settings.get("nonnegative", False))
         training, route = prepare(request, rows, table.names, search, draw_seed(self.random_state))
         return training, route, table, rows
@@ -123,6 +123,7 @@ class Estimator(BaseEstimator, ABC):
         """Take points for a fitted model."""
         check_is_fitted(self)
         check_settings(self.get_params())
+        warn_if_unordered(X)
         table, name = read_table(X), type(self).__name__
         if (found := table.points.shape[1]) != self.n_features_in_:
             raise InputError(

@@ -1,5 +1,7 @@
 """Bring any in-memory input to one form, and results back to the input's kind."""
 
+import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,9 +18,12 @@ from dlsddr.engine.run import compute
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
 from dlsddr.io.readers import arrow
-from dlsddr.io.readers.points import open_points
-from dlsddr.io.table.blocks import stack_partitions
+from dlsddr.io.readers.points import is_at_hand, open_points
+from dlsddr.io.table.blocks import read_name
 from dlsddr.io.table.grid import Grid, flatten
+from dlsddr.io.table.held import hold
+from dlsddr.io.table.order import is_dask_frame, require_same_order
+from dlsddr.io.table.partitions import Partitions, count_partitions, hold_partitions, stack_frame
 from dlsddr.io.table.weights import open_weights, with_known_chunks
 
 # Rows in memory are cut into blocks of at most so many values, and into at least so many, so that
@@ -45,9 +50,32 @@ class Table:
         chosen = [outputs[key] for key in keys]
         return chosen if self.is_lazy else list(compute(*chosen, stage=name))
 
+    def checksum(self) -> int | None:
+        """Of rows in memory, which are the user's own and may change. Lazy ones have none."""
+        if self.is_lazy:
+            return None
+        blocks = (np.ascontiguousarray(block) for block in self.points.dask.values())
+        return hash(tuple(zlib.crc32(block.data) for block in blocks))
+
     def like_input(self, values: Any, name: str, *trailing: str) -> Any:
         """Give ``values`` (n, ...) the input's coordinates, if it had any."""
         return values if self.grid is None else self.grid.restore(values, trailing).rename(name)
+
+
+def read_for_fit(X: Any, weights: Any, check: Callable[[int], None]) -> tuple[Table, LazyRows]:
+    """Return the table, and its rows for many passes. ``check`` may first refuse its width.
+
+    The table itself stays lazy, so that answers for it outlive whatever holds the rows.
+    """
+    if is_dask_frame(X) and X.ndim == 2:
+        _require_numbers(X)
+        check(len(X.columns))
+        held, lazy, weights = hold_partitions(X, weights)
+        return read_table(lazy), read_table(held).rows(weights)
+    require_same_order(X, weights)
+    rows = (table := read_table(X)).rows(weights)
+    check(table.points.shape[1])
+    return table, rows if is_at_hand(X) else LazyRows(*hold(rows.points, rows.weights))
 
 
 def read_table(X: Any) -> Table:
@@ -58,11 +86,13 @@ def read_table(X: Any) -> Table:
     if isinstance(X, xr.DataArray | xr.Dataset):
         flat, grid = flatten(X)
         X, names = flat.data, [str(name) for name in flat["feature"].values]
+    elif isinstance(X, Partitions):
+        X, names = stack_frame(X), [str(name) for name in X.columns.columns]
     elif hasattr(X, "columns") and hasattr(X, "dtypes"):
         names = [str(name) for name in X.columns]
         _require_numbers(X)
         if is_dask_collection(X):
-            X = stack_partitions(X.astype(np.float64), np.asarray, (len(names),), np.float64)
+            X = stack_frame(count_partitions(X))
     elif hasattr(X, "chunks") and not isinstance(X, da.Array):  # a Zarr array: do not read it whole
         X = open_points(X).data
     if names is not None and names == [str(position) for position in range(len(names))]:
@@ -81,7 +111,14 @@ def read_table(X: Any) -> Table:
     if values.dtype == np.float16 and values.shape[1] <= MOST_COLUMNS:
         values = values.astype(np.float64)
     rows = max(min(_BLOCK_VALUES // values.shape[1], len(values) // _FEWEST_BLOCKS), _FEWEST_ROWS)
-    return Table(da.from_array(values, (rows, -1), name=False), False, names, grid)
+    return Table(_in_place(values, rows), False, names, grid)
+
+
+def _in_place(values: np.ndarray, rows: int) -> da.Array:
+    """Cut ``values`` into blocks of so many ``rows``. `dask.array.from_array` would copy them."""
+    name, blocks = read_name(), np.split(values, range(rows, len(values), rows))
+    graph = {(name, k, 0): block for k, block in enumerate(blocks)}
+    return da.Array(graph, name, (tuple(map(len, blocks)), values.shape[1:]), values.dtype)
 
 
 def _require_numbers(frame: Any) -> None:

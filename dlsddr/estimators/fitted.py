@@ -14,6 +14,7 @@ from dlsddr.core.modes.view import View
 from dlsddr.core.sample.cosine import unit_rows
 from dlsddr.engine.passes import RowMapper
 from dlsddr.engine.sweep import LazyRows
+from dlsddr.estimators._settings import check_settings
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,11 @@ class Fitted:
         """The function from a block of rows and their labels to their places in the `view`."""
         view = self.view
         return view and partial(place_block, self.estimator._state["model"].scaler, view)
+
+    def check(self, n_features: int) -> None:
+        """Refuse what `fit` would refuse before it reads a row."""
+        check_settings(self.estimator.get_params())
+        self.estimator._check_features(n_features)
 
     def fit(self, X: Any, sample_weight: Any) -> tuple[RowMapper, int] | None:
         """Fit, but label no row.

@@ -40,6 +40,7 @@ from dlsddr.estimators._settings import check_settings
 from dlsddr.estimators._table import Table
 from dlsddr.estimators._training import Training
 from dlsddr.estimators.tree import ClusterTree, publish_tree
+from dlsddr.io.table.order import warn_if_unordered
 
 # A joined peak with this share of the rows, and of the significance needed, is worth a warning.
 _NOTABLE_SHARE, _NEARLY = 0.1, 0.9
@@ -170,6 +171,7 @@ class LSLDGC(ClusterMixin, Mover):
 
     def _fit(self, X: Any, sample_weight: Any) -> None:
         self._label(*self._fit_model(X, sample_weight))
+        warn_if_unordered(X)
 
     def _fit_without_labels(self, X: Any, sample_weight: Any) -> bool:
         return self._fit_model(X, sample_weight)[-1]
@@ -232,7 +234,9 @@ class LSLDGC(ClusterMixin, Mover):
         return table
 
     def _label(self, table: Table, source: LazyRows, needs_count: bool) -> None:
-        self._rows, count = (table, source), len(self._state["model"].modes)
+        # For `cut`. Lazy rows may be held somewhere, and that must end with the fit.
+        self._rows = table, LazyRows(table.points) if table.is_lazy else source, table.checksum()
+        count = len(self._state["model"].modes)
         if needs_count and table.is_lazy:
             self._renumber(count_rows(self._row_mapper(), "label", count, source))
         labels, status = table.apply(self._row_mapper(), "climb", "label", "status")
@@ -259,7 +263,8 @@ class LSLDGC(ClusterMixin, Mover):
         """Return a new fitted estimator at another level of `tree_`, with no refit.
 
         It has ``labels_`` if this one was fitted in this process, which then labels its rows
-        again. It has no bootstrap errors. With neither argument, this is the default cut.
+        again, unless they were changed in place. It has no bootstrap errors. With neither
+        argument, this is the default cut.
 
         Parameters
         ----------
@@ -293,7 +298,9 @@ class LSLDGC(ClusterMixin, Mover):
             _warn_of_cut(tree, n_clusters, len(sizes))
         _put_in_order(state, sizes)
         twin._restore(state, self._names(), self.cv_results_)
-        if rows:  # lazy ones are not read, so their order rests on the sizes that the tree has
+        if rows and rows[0].checksum() != rows[2]:
+            warn("X has changed since the fit, so the cut has no labels_: call its predict.")
+        elif rows:  # lazy ones are not read, so their order rests on the sizes that the tree has
             twin._label(rows[0], rows[1], needs_count=not rows[0].is_lazy)
         return twin
 

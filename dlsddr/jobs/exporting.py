@@ -122,7 +122,7 @@ def _checked_input(header: dict[str, Any], source: Any, given: dict[str, Any]) -
         raise InputError(
             "The job had an array of weights, which its checksum covers: give it as `weights`."
         )
-    inputs = open_inputs(source, weights, reading)
+    inputs = open_inputs(source, weights, reading, joins=True)
     if inputs.features != header["features"] and set(inputs.features) >= set(header["features"]):
         inputs = inputs.select([inputs.features.index(name) for name in header["features"]])
     problem = None

@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Callable
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,14 @@ from dlsddr.engine.passes import add_up
 from dlsddr.engine.sweep import choose_block_rows
 from dlsddr.estimators.fitted import Fitted
 from dlsddr.io.storage.stores import explained
-from dlsddr.io.stored.scratch import Scratch, clear_scratch
+from dlsddr.io.stored.scratch import Scratch, clear_other_scratch
 from dlsddr.jobs.inputs import Inputs, checksum_of
 from dlsddr.jobs.mapping import CountStep
 
 # A fit of fewer rows takes seconds, and is done again.
 _FEWEST_ROWS = 2**17
+# Their versions may change what a fit finds.
+_LIBRARIES = "numpy", "scipy", "numba", "llvmlite", "dask"
 
 
 class ResumableFit:
@@ -40,19 +43,23 @@ class ResumableFit:
 
     @cached_property
     def scratch(self) -> Scratch:
-        """Work counts only for the same values, settings and code."""
+        """Work counts only for the same values, settings, code and libraries."""
         facts = (
             self.checksum,
             self.block_rows,
             self._inputs.outline(),
             self._settings,
             model_bytes(),
+            [import_module(name).__version__ for name in _LIBRARIES],
         )
         digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
         for path in sorted(Path(__file__).parents[1].rglob("*.py")):
             digest.update(path.read_bytes())
-        clear_scratch(self._store, but=(folder := digest.hexdigest()[:16]))
-        return Scratch(self._store, folder)
+        return Scratch(self._store, digest.hexdigest()[:16])
+
+    @cached_property
+    def _is_resumed(self) -> bool:
+        return clear_other_scratch(self._store, self.scratch.folder)
 
     def run(self, fitted: Fitted) -> np.ndarray | None:
         """Fit. If that has mapped all rows, return the final label of each that they were given."""
@@ -62,12 +69,12 @@ class ResumableFit:
                 unordered = fitted.fit(inputs.points, inputs.weights)
             if unordered is None:
                 return None
-            step = CountStep(*unordered, self.scratch)
+            step = CountStep(*unordered, self.scratch, self._is_resumed)
             return fitted.renumber(inputs.rows(self.block_rows).sweep("count", step, add_up))
 
     def _recall(self, stage: str, run: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
         name, self._n_graphs = f"{self._n_graphs}-{stage}", self._n_graphs + 1
-        if (results := self.scratch.get(name)) is None:
+        if not self._is_resumed or (results := self.scratch.get(name)) is None:
             self.scratch.put(name, results := run())
         elif self._n_graphs == 1:
             logging.getLogger("dlsddr").info("Resuming the fit from its finished stages.")

@@ -7,14 +7,21 @@ from contextlib import suppress
 from typing import Any
 
 import cloudpickle
-from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore
 
 from dlsddr.errors import InputError
 from dlsddr.io.storage.files import File
 from dlsddr.io.storage.listing import is_zarr_node, would_list
-from dlsddr.io.storage.stores import Options, RetryingStore, filesystem, local_folder, redact
+from dlsddr.io.storage.paths import address, canonical
+from dlsddr.io.storage.stores import (
+    Options,
+    RetryingStore,
+    filesystem,
+    is_icechunk,
+    local_folder,
+    redact,
+)
 from dlsddr.jobs.inputs import Inputs
 
 # The first release stored this where none was given, and the same command must resume its jobs.
@@ -26,6 +33,14 @@ def refuse_to_resume(store: Store, reason: str) -> InputError:
         f"{store} holds a result made {reason}; "
         "choose another output, or replace it with --overwrite (overwrite=True)."
     )
+
+
+def require_plain_store(store: Store) -> None:
+    if is_icechunk(store):
+        raise InputError(
+            "An Icechunk store cannot be a job's output, as it keeps nothing until a commit: "
+            "write to a plain Zarr store, and copy the result with icechunk.xarray.to_icechunk."
+        )
 
 
 def require_same_job(
@@ -58,7 +73,7 @@ def require_same_outline(store: Store, header: dict[str, Any], inputs: Inputs) -
 def require_input_elsewhere(store: Store, source: Any, storage_options: Options) -> None:
     if isinstance(source, str | os.PathLike):
         fs, path = filesystem(source, storage_options)
-        _require_outside(store, _address(fs, path))
+        _require_outside(store, address(fs, path))
         _require_unlisted(str(store), f"{_locate(store)}/zarr.json", source, storage_options)
     elif isinstance(source, Store):
         _require_outside(store, _locate(source))
@@ -66,7 +81,7 @@ def require_input_elsewhere(store: Store, source: Any, storage_options: Options)
 
 def _require_unlisted(name: str, place: str, source: Any, storage_options: Options) -> None:
     fs, path = filesystem(source, storage_options)
-    if would_list(_address(fs, path), place) and not is_zarr_node(File(fs, path, redact(source))):
+    if would_list(address(fs, path), place) and not is_zarr_node(File(fs, path, redact(source))):
         raise InputError(
             f"The output {name} would become part of the input {redact(source)}; "
             "choose an output outside it."
@@ -77,8 +92,8 @@ def require_not_the_input(
     file: Any, storage_options: Options, source: Any, source_options: Options
 ) -> None:
     if isinstance(source, str | os.PathLike):
-        place = _address(*filesystem(file, storage_options))
-        if place == _address(*filesystem(source, source_options)):
+        place = address(*filesystem(file, storage_options))
+        if place == address(*filesystem(source, source_options)):
             raise InputError(f"The output {redact(file)} is the input; choose another output.")
         _require_unlisted(redact(file), place, source, source_options)
 
@@ -87,15 +102,15 @@ def place_of(source: Any, storage_options: Options) -> str | None:
     """Return where an input lies, whatever the working folder, and with no secret."""
     if not isinstance(source, str | os.PathLike):
         return None
-    return redact(_address(*filesystem("/dev/stdin" if source == "-" else source, storage_options)))
+    return redact(address(*filesystem("/dev/stdin" if source == "-" else source, storage_options)))
 
 
 def require_not_its_input(file: Any, storage_options: Options, header: dict[str, Any]) -> None:
     """Refuse to replace a file of the input from which a result was made."""
     fs, path = filesystem(file, storage_options)
-    place, given = redact(_address(fs, path)), header["source"]
+    place, given = redact(address(fs, path)), header["source"]
     # The input may have moved with its result, and older results know only its name as given.
-    named = given if "://" in given else os.path.realpath(os.path.expanduser(given))
+    named = given if "://" in given else canonical(given)
     for source in filter(None, (header.get("source_place"), named)):
         if (place == source or would_list(source, place)) and fs.exists(path):
             raise InputError(f"{redact(file)} is the job's own input; choose another output.")
@@ -118,11 +133,11 @@ def require_vacant(file: Any, storage_options: Options) -> None:
         )
 
 
-def require_graph_elsewhere(store: Store, inputs: Inputs) -> None:
+def require_graph_elsewhere(store: Store, inputs: Inputs, source: Any) -> None:
     """Lazy input may read from the very result that is about to be replaced."""
     finder = _StoreFinder()
     coords = None if inputs.grid is None else inputs.grid.coords
-    finder.search((inputs.points, inputs.weights, coords))
+    finder.search((inputs.points, inputs.weights, coords, source))
     for found in finder.stores:
         _require_outside(store, _locate(found))
 
@@ -134,18 +149,12 @@ def _require_outside(store: Store, place: str) -> None:
 
 def _locate(store: Store) -> str:
     if (folder := local_folder(store)) is not None:
-        return os.path.realpath(folder)
+        return canonical(folder)
     if isinstance(store, RetryingStore):
         return _locate(store.inner)
     if isinstance(store, FsspecStore):
-        return _address(getattr(store.fs, "sync_fs", store.fs), store.path)
+        return address(getattr(store.fs, "sync_fs", store.fs), store.path)
     return str(store)
-
-
-def _address(fs: Any, path: str) -> str:
-    if isinstance(fs, LocalFileSystem):
-        return os.path.realpath(path)
-    return fs.unstrip_protocol(path).rstrip("/")
 
 
 class _StoreFinder(cloudpickle.Pickler):

@@ -15,12 +15,15 @@ from zarr.abc.store import Store
 from dlsddr.engine.passes import add_up
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
-from dlsddr.io.readers.points import open_gridded, open_source
+from dlsddr.io.readers.points import is_at_hand, open_gridded, open_source
 from dlsddr.io.storage.listing import one_reading
 from dlsddr.io.storage.stores import explained, redact
 from dlsddr.io.table.columns import as_list, listing
 from dlsddr.io.table.grid import Grid
+from dlsddr.io.table.held import AT_HAND, hold
 from dlsddr.io.table.lazy import LazyTable
+from dlsddr.io.table.order import is_dask_frame, require_same_order
+from dlsddr.io.table.partitions import hold_partitions
 from dlsddr.io.table.weights import open_weights
 from dlsddr.jobs.tally import checksum_block, format_checksum
 
@@ -41,15 +44,27 @@ class Inputs:
     grid: Grid | None
     is_table: bool
     all_columns: Callable[[], LazyTable]
+    crs: str | None = None
     weights: da.Array | None = None
     weights_name: str | None = None
+    is_at_hand: bool = False  # whether another pass over the rows costs little
 
     @property
     def features(self) -> list[str]:
         return [str(name) for name in self.points["feature"].values]
 
     def select(self, positions: list[int]) -> "Inputs":
-        return replace(self, points=self.points.isel(feature=positions).chunk(feature=-1))
+        points = self.points.isel(feature=positions).chunk(feature=-1)
+        return replace(self, points=points, crs=self.crs if positions[:2] == [0, 1] else None)
+
+    def held(self) -> "Inputs":
+        """Read rows that are remote or computed for the last time, if there is room for them."""
+        values, weights = self.points.data, self.weights
+        with explained(self.name):
+            values, weights = (values, weights) if self.is_at_hand else hold(values, weights)
+        points = self.points.copy(data=values)
+        points.encoding[AT_HAND] = True  # so that the fit does not hold them again
+        return replace(self, points=points, weights=weights)
 
     def rows(self, block_rows: int) -> LazyRows:
         return self._cut(block_rows)
@@ -73,9 +88,14 @@ class Inputs:
 
 
 @one_reading()
-def open_inputs(source: Any, weights: Any, options: dict[str, Any]) -> Inputs:
+def open_inputs(
+    source: Any, weights: Any, options: dict[str, Any], *, joins: bool = False
+) -> Inputs:
+    """If the caller ``joins`` all columns to the rows, those come from the same computation."""
     is_named = isinstance(source, str | os.PathLike | Store)
     name = redact(source) if is_named else f"the given {type(source).__name__}"
+    given = source
+    source, weights = _computed(source, weights, None if joins else options)
     if isinstance(weights, str):
         inputs = _open_with_column(name, source, weights, options)
         logger.info("The column %r holds the weights.", weights)
@@ -85,12 +105,56 @@ def open_inputs(source: Any, weights: Any, options: dict[str, Any]) -> Inputs:
             inputs = _with_weights(inputs, weights, "an array")
     if len(inputs.points) == 0:
         raise InputError(f"There are no rows in {name}.")
-    return inputs
+    return replace(inputs, is_at_hand=source is not given or is_at_hand(source))
+
+
+def _computed(source: Any, weights: Any, choice: dict[str, Any] | None) -> tuple[Any, Any]:
+    """Hold a Dask collection that would be computed just to be opened, or whose columns are joined.
+
+    ``choice`` has the reader's options, unless all columns are needed.
+    """
+    column, array = (weights, None) if isinstance(weights, str) else (None, weights)
+    if is_dask_frame(source):
+        frame = source.to_frame() if source.ndim == 1 else source
+        if choice is not None:
+            frame = _needed_columns(frame, as_list(choice.get("columns")), column)
+        held, _, array = hold_partitions(frame, array)
+        return held, column or array
+    require_same_order(source, array)
+    if isinstance(source, da.Array) and (choice is None or np.isnan(source.size)):
+        source, array = hold(source, array)
+    elif (
+        isinstance(source, xr.DataArray | xr.Dataset) and choice is None and not is_at_hand(source)
+    ):
+        names = [None] if isinstance(source, xr.DataArray) else list(source.data_vars)
+        *values, array = hold(*((source if n is None else source[n]).data for n in names), array)
+        source = source.copy(
+            data=values[0] if names == [None] else dict(zip(names, values, strict=True))
+        )
+    return source, column or array
+
+
+def _needed_columns(frame: Any, columns: list[Any] | None, weights: str | None) -> Any:
+    """Leave out those that the reader cannot choose, so that Dask need not read them."""
+    names = [str(name) for name in frame.columns]
+    if columns is None:  # The first stays, as the reader asks whether it is an index.
+        wanted = {
+            name for name, dtype in zip(names, frame.dtypes, strict=True) if dtype.kind in "biuf"
+        }
+        wanted |= {*names[:1]}
+    else:
+        wanted = set(columns)
+    wanted |= {weights} if weights else set()
+    if not wanted <= set(names) or len(set(names)) < len(names):  # It may go by positions.
+        return frame
+    return frame.iloc[:, [k for k, name in enumerate(names) if name in wanted]]
 
 
 def _open(name: str, source: Any, options: dict[str, Any]) -> Inputs:
     opened = open_source(source, **options)
-    return Inputs(name, opened.points, opened.grid, opened.table is not None, opened.all_columns)
+    return Inputs(
+        name, opened.points, opened.grid, opened.table is not None, opened.all_columns, opened.crs
+    )
 
 
 def checksum_of(inputs: Inputs, block_rows: int) -> str:

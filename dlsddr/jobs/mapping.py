@@ -26,9 +26,11 @@ class CountStep:
     mapper: RowMapper
     n_clusters: int
     scratch: Scratch
+    is_resumed: bool
 
     def __call__(self, block: Block) -> np.ndarray:
-        if (values := self.scratch.get(name := f"block-{block.number}")) is None:
+        name = f"block-{block.number}"
+        if not self.is_resumed or (values := self.scratch.get(name)) is None:
             self.scratch.put(name, values := stored_rows(self.mapper, block.points))
         return count_members(values["label"], block.weights, self.n_clusters)
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import is_dask_collection
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 from zarr.abc.store import Store
@@ -28,10 +29,11 @@ from dlsddr.io.stored import groups, output
 from dlsddr.io.stored.chunks import RowWriter, count_finished, forget_finished
 from dlsddr.io.stored.model import digest_record, read_model
 from dlsddr.io.stored.names import SIZE_NAMES
-from dlsddr.io.stored.result import open_result
+from dlsddr.io.stored.result import open_finished
 from dlsddr.io.stored.scratch import Scratch, clear_scratch
 from dlsddr.io.stored.spreadsheets import SUFFIXES
 from dlsddr.io.table.lazy import LazyTable
+from dlsddr.io.table.order import warn_if_unordered
 from dlsddr.jobs import guards
 from dlsddr.jobs.exporting import digest_of_rows, require_writable_table, suffix_of, write_rows
 from dlsddr.jobs.fitting import ResumableFit
@@ -58,6 +60,7 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
 
     file = target if _is_table(target, storage_options) else None
     store = open_store(f"{file}.zarr" if file else target, storage_options, read_only=False)
+    guards.require_plain_store(store)
     guards.require_input_elsewhere(store, source, reading["storage_options"])
     with explained(store):
         header = groups.inspect_target(store, "result")
@@ -74,7 +77,9 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
             # Not the header's hash: a version with more parameters hashes the model otherwise.
             raise guards.refuse_to_resume(store, "with another model")
 
-    inputs = open_inputs(source, weights, reading)
+    inputs = open_inputs(source, weights, reading, joins=bool(file))
+    if not file:
+        warn_if_unordered(source)
     if model is not None:
         inputs = match_features(inputs, estimator, chosen=reading["columns"] is not None)
 
@@ -82,22 +87,27 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
         own_columns = inputs.all_columns()
         require_writable_table(file, own_columns, storage_options)
     if earlier is not None and not overwrite:
-        header = earlier
-        _resume(store, header, inputs)
+        guards.require_same_outline(store, header := earlier, inputs)
+        _resume(store, header, inputs := inputs.held())
     else:
         if header is not None:
-            guards.require_graph_elsewhere(store, inputs)
-        fit = ResumableFit(store, inputs, job, settings)
+            guards.require_graph_elsewhere(
+                store, inputs, source if is_dask_collection(source) else None
+            )
+        Fitted(estimator).check(len(inputs.features))
         with output.claim(store, job, header):
+            fit = ResumableFit(store, inputs := inputs.held(), job, settings)
             labels = fit.run(Fitted(estimator)) if model is None else None
             from_record(*to_record(estimator))  # A model that would not load must replace nothing.
             plan: dict[str, Any] = {"job": job, "settings": settings, "checksum": fit.checksum}
-        if not overwrite and output.is_taken_over(store, header):
+        with explained(store):
+            latest = groups.read_header(store) or {}
+        if not overwrite and output.is_taken_over(latest, header):
             raise guards.refuse_to_resume(store, "by another job while this one was fitting")
         plan["block_rows"] = fit.block_rows
         plan["reading"] = _stored_options(reading)
         plan["source_place"] = guards.place_of(source, reading["storage_options"])
-        header = _prepare(store, plan, estimator, inputs)
+        header = _prepare(store, plan, estimator, inputs, latest.get("members", []))
         if labels is not None:
             Scratch(store, header["plan_id"]).put("labels", (fit.scratch.folder, labels))
     del estimator  # It may be large, and the rows are mapped with the stored one.
@@ -107,7 +117,7 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
         warn(flagged)
     if file:
         _write_table(store, header, file, own_columns, storage_options, overwrite=overwrite)
-    return open_result(store)
+    return open_finished(store, header)
 
 
 def _write_table(
@@ -120,10 +130,8 @@ def _write_table(
     overwrite: bool,
 ) -> None:
     """Replace a job's table only if it is as the job left it, or would leave it."""
-    rows, found = (
-        open_result(store, on_grid=False),
-        None if overwrite else guards.digest_of(file, options),
-    )
+    rows = open_finished(store, header, on_grid=False)
+    found = None if overwrite else guards.digest_of(file, options)
     if found not in (None, header.get("table_digest")) and found != digest_of_rows(rows, file, own):
         raise InputError(
             f"{redact(file)} is not as the job left it; move it away, or replace it with "
@@ -193,7 +201,6 @@ def _name_model(model: Any) -> dict[str, str]:
 
 
 def _resume(store: Store, header: dict[str, Any], inputs: Inputs) -> None:
-    guards.require_same_outline(store, header, inputs)
     if checksum_of(inputs, header["block_rows"]) != header["checksum"]:
         raise guards.refuse_to_resume(store, "from other input (some values differ)")
     if header["complete"]:
@@ -207,11 +214,14 @@ def _count_blocks(header: dict[str, Any]) -> int:
     return math.ceil(header["rows"] / header["block_rows"])
 
 
-def _prepare(store: Store, plan: dict[str, Any], estimator: Any, inputs: Inputs) -> dict[str, Any]:
+def _prepare(
+    store: Store, plan: dict[str, Any], estimator: Any, inputs: Inputs, stale: list[str]
+) -> dict[str, Any]:
     record = to_record(estimator)
     identity = f"{digest_record(record)}:{plan['checksum']}:{plan['block_rows']}"
     plan = plan | inputs.outline()
     plan["source"], plan["dlsddr_version"] = inputs.name, __version__
+    plan |= {"crs": inputs.crs} if inputs.crs else {}
     plan["plan_id"] = hashlib.sha256(identity.encode()).hexdigest()[:16]
     like = stored_rows(Fitted(estimator).mapper, np.empty((0, len(inputs.features))))
     tables = [str(name) for name in Fitted(estimator).summary.variables]
@@ -220,7 +230,9 @@ def _prepare(store: Store, plan: dict[str, Any], estimator: Any, inputs: Inputs)
     if (grid := inputs.grid) is not None:
         coords = grid.coords.drop_dims([grid.feature_dim], errors="ignore")
     with explained(store):
-        return output.prepare(store, plan, model=record, like=like, tables=tables, grid=coords)
+        return output.prepare(
+            store, plan, stale=stale, model=record, like=like, tables=tables, grid=coords
+        )
 
 
 def map_step(store: Store, header: dict[str, Any]) -> tuple[MapStep, xr.Dataset]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from dlsddr.io.storage.paths import last_name
 from dlsddr.io.stored.result import read_kept_rows, read_overview, read_parameters, store_behind
 from dlsddr.io.stored.seams import curve_parts, ranges_of, whole_faces, wrap
 from dlsddr.plot._command import cut_command
@@ -54,7 +55,7 @@ def page_data(result: xr.Dataset) -> PageData:
     low, high = _extent(placed["rows"], placed.get("vertices"))
     arrays |= {name: (values - (low + high) / 2).T for name, values in placed.items()}
     facts = {
-        "title": header["source"].rstrip("/").rpartition("/")[2],
+        "title": last_name(header["source"]),
         "rowCount": header["rows"],
         "isWeighted": header["weights"] is not None,
         "hasUnevenRows": header["weights"] is not None or kept is None,

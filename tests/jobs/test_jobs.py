@@ -277,7 +277,10 @@ def test_other_input_or_settings_are_refused(partial, model):
 
 def test_input_that_changes_during_the_job_is_noticed(model, out):
     fickle = da.from_array(X).map_blocks(lambda x: x + (out / "label").exists(), meta=X[:0])
-    with pytest.raises(InputError, match="changed while"):
+    with (
+        dask.config.set({"dlsddr.hold-input": False}),
+        pytest.raises(InputError, match="changed while"),
+    ):
         cluster(fickle, out, model=model)
     np.testing.assert_array_equal(cluster(X, out, model=model).label, model.predict(X))
 

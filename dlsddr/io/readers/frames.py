@@ -1,33 +1,33 @@
 """Read pandas and Dask data frames."""
 
-import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from dlsddr.io.readers.request import Opened, Request
-from dlsddr.io.table.blocks import as_points, block_rows, read_name, stack_partitions
+from dlsddr.io.table.blocks import as_points, block_rows, read_name
 from dlsddr.io.table.columns import feature_names, find, not_numbers, settle
+from dlsddr.io.table.geoparquet import wkb_metadata
 from dlsddr.io.table.lazy import LazyTable, Part, whole_table
+from dlsddr.io.table.order import is_dask_frame
+from dlsddr.io.table.partitions import Partitions, count_partitions
 
 
 def accepts(source: Any) -> bool:
-    lazy = sys.modules.get("dask.dataframe", pd)  # Slow to import, and needless unless in use.
-    return isinstance(source, pd.Series | pd.DataFrame | lazy.Series | lazy.DataFrame)
+    return isinstance(source, pd.Series | pd.DataFrame | Partitions) or is_dask_frame(source)
 
 
-def read(frame: Any, request: Request) -> Opened:
+def read(source: Any, request: Request) -> Opened:
     """Open a pandas or Dask data frame. The partitions of a Dask one are counted now."""
+    frame = source.columns if isinstance(source, Partitions) else source
     frame, columns = frame.to_frame() if frame.ndim == 1 else frame, request.columns
-    in_memory = isinstance(frame, pd.DataFrame)
-    if in_memory:
+    if in_memory := isinstance(source, pd.Series | pd.DataFrame):
         frame = _spread_lists(frame.infer_objects())
     names = [str(name) for name in frame.columns]
     dtypes = list(frame.dtypes)
@@ -44,15 +44,20 @@ def read(frame: Any, request: Request) -> Opened:
     for i in chosen:
         if dtypes[i].kind in "mMc":
             raise not_numbers(names[i], dtypes[i])
-    given, frame = frame, frame.iloc[:, chosen]
     dtype = np.dtype("f4" if all(dtypes[i] == "float32" for i in chosen) else "f8")
     if in_memory:
         chunks = (block_rows(len(chosen)), -1)
-        values = da.from_array(_frame_values(frame, dtype), chunks, name=read_name())
+        values = da.from_array(_frame_values(frame, chosen, dtype), chunks, name=read_name())
+        table = partial(_in_memory, frame)
     else:
-        values = stack_partitions(frame, partial(_frame_values, dtype=dtype), (len(chosen),), dtype)
-    points = as_points(values, feature_names(chosen, names))
-    return Opened(points, make_table=partial(_in_memory if in_memory else _partitioned, given))
+        is_held = isinstance(source, Partitions)
+        own = source if is_held else count_partitions(frame.iloc[:, chosen])
+        places = chosen if is_held else range(len(chosen))
+        values = own.stack(
+            partial(_frame_values, chosen=places, dtype=dtype), (len(chosen),), dtype
+        )
+        table = partial(_partitioned, source if is_held else frame)
+    return Opened(as_points(values, feature_names(chosen, names)), make_table=table)
 
 
 def _in_memory(frame: pd.DataFrame) -> LazyTable:
@@ -60,20 +65,23 @@ def _in_memory(frame: pd.DataFrame) -> LazyTable:
 
 
 def _partitioned(frame: Any) -> LazyTable:
-    def batches(part: Any, names: Sequence[str]) -> list[pa.RecordBatch]:
-        return _to_arrow(part.compute(), is_whole=False).select(names).to_batches()
+    own = frame if isinstance(frame, Partitions) else count_partitions(frame)
 
-    parts = frame.to_delayed()
-    lengths = dask.compute(*map(dask.delayed(len), parts))
-    cut = [Part(n, partial(batches, part)) for n, part in zip(lengths, parts, strict=True)]  # type: ignore[arg-type]
-    schema = _to_arrow(frame.head(0, npartitions=1), is_whole=False).schema
-    return LazyTable("the frame", schema, lambda most: cut)
+    def batches(number: int, names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        return iter(_to_arrow(own.partition(number), is_whole=False).select(names).to_batches())
+
+    cut = [Part(rows, partial(batches, number)) for number, rows in enumerate(own.lengths)]
+    return LazyTable(
+        "the frame", _to_arrow(own.partition(0)[:0], is_whole=False).schema, lambda most: cut
+    )
 
 
 def _to_arrow(frame: pd.DataFrame, *, is_whole: bool) -> pa.Table:
     """Take any named index too. Python's objects keep their type if a ``whole`` column has one."""
 
     def column(values: Any) -> pa.Array:
+        if _is_geometry(values):
+            return pa.array(values.to_wkb(flavor="iso"), pa.binary())
         values = values.sparse.to_dense() if isinstance(values.dtype, pd.SparseDtype) else values
         with suppress(pa.ArrowException, OverflowError):
             if is_whole or values.dtype != object:
@@ -87,7 +95,15 @@ def _to_arrow(frame: pd.DataFrame, *, is_whole: bool) -> pa.Table:
     # The columns keep their names, and an index of the same name gives way.
     order = np.roll(range(len(names)), frame.shape[1]).tolist()
     names = [name for _, name in sorted(zip(order, feature_names(order, names), strict=True))]
-    return pa.table(list(map(column, columns)), names)
+    named = zip(names, columns, strict=True)
+    systems = {name: values.crs for name, values in named if _is_geometry(values)}
+    primary = getattr(frame, "active_geometry_name", None)
+    return pa.table(list(map(column, columns)), names, metadata=wkb_metadata(systems, primary))
+
+
+def _is_geometry(column: pd.Series) -> bool:
+    """Whether it is one of GeoPandas."""
+    return column.dtype.name == "geometry" and hasattr(column, "to_wkb")
 
 
 def _spread_lists(frame: pd.DataFrame) -> pd.DataFrame:
@@ -104,7 +120,8 @@ def _spread_lists(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _frame_values(frame: pd.DataFrame, dtype: np.dtype) -> np.ndarray:
+def _frame_values(frame: pd.DataFrame, chosen: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    frame = frame.iloc[:, list(chosen)]
     values = np.empty(frame.shape, dtype)
     for i, (name, column) in enumerate(frame.items()):
         try:

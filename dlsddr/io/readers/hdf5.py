@@ -1,7 +1,7 @@
 """Read HDF5 that is not laid out as NetCDF: nested, compound, in several files, AnnData, MATLAB."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import posixpath
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,8 @@ import scipy.sparse
 
 from dlsddr.errors import InputError, warn
 from dlsddr.io.readers import netcdf
-from dlsddr.io.readers.content import library, raw_head, understood
+from dlsddr.io.readers.content import raw_head
+from dlsddr.io.readers.hdf5_links import Members, members_of, opened
 from dlsddr.io.readers.request import Opened, Request, refuse_unused
 from dlsddr.io.readers.tables import read_tables
 from dlsddr.io.storage.files import File
@@ -27,33 +28,34 @@ _CF = {"DIMENSION_LIST", "scale_factor", "add_offset", "_FillValue", "missing_va
 _AXES = {"x", "y", "z"}
 
 
-@contextmanager
-def _opened(file: File) -> Iterator[Any]:
-    h5py = library("h5py", file, "HDF5")
-    with understood(file, "HDF5"), file.seekable() as stream, h5py.File(stream) as root:
-        yield root
-
-
 def read(files: Sequence[File], request: Request) -> Opened:
-    variable, found = request.variable and request.variable.strip("/"), {}
+    variable, found, unreadable = request.variable and request.variable.strip("/"), {}, {}
     for file in files:
-        with _opened(file) as root:
+        with opened(file) as root:
+            members = members_of(file, root)
+            unreadable[file.name] = Members({}, members.unreadable)
+            members.require(variable or "")
             if file is files[0]:
-                if (group := _group_for_xarray(file, root, variable, len(files) > 1)) is not None:
+                group = _group_for_xarray(file, root, members, variable, len(files) > 1)
+                if group is not None:
+                    members.require_all_in(group)  # as xarray takes them all
                     break
                 header = root["Header"].attrs if "Header" in root else {}
                 if (count := np.max(header.get("NumFilesPerSnapshot", 1))) > len(files):
                     warn(f"The snapshot has {count} files: give a pattern that matches all.")
-            found[file.name] = _tables_in(root)
+            found[file.name] = _tables_in(root, members)
     if group is not None:
         return netcdf.read(files, request, group)
     refuse_unused("arrays that are read as NetCDF", feature_dim=request.feature_dim)
     path = _pick(sorted({path for paths in found.values() for path in paths}), variable, files[0])
+    for own in unreadable.values():
+        own.require(path)
     # A snapshot's file lacks the group of a kind of particle if it holds none.
     lacking = [name for name, paths in found.items() if path not in paths]
     if lacking and not path.startswith("PartType"):
         raise InputError(f"{lacking[0]} has no {path!r}: give files that all have it.")
-    return read_tables([_table(file, path) for file in files if file.name not in lacking], request)
+    kept = [file for file in files if file.name not in lacking]
+    return read_tables([_table(file, path, unreadable[file.name]) for file in kept], request)
 
 
 def _is_dataset(node: Any) -> bool:
@@ -72,12 +74,13 @@ def _is_anndata(root: Any) -> bool:
     return "obs" in root and not _is_numbers(root["obs"])
 
 
-def _group_for_xarray(file: File, root: Any, variable: str | None, is_many: bool) -> str | None:
+def _group_for_xarray(
+    file: File, root: Any, members: Members, variable: str | None, is_many: bool
+) -> str | None:
     """Return the group that holds the points, if they are NetCDF's or plain arrays at the top."""
     if _is_anndata(root) or _is_matlab(file):
         return None
-    arrays: dict[str, Any] = {}
-    root.visititems(lambda path, node: arrays.update({path: node} if _is_numbers(node) else {}))
+    arrays = {path: node for path, node in members.nodes.items() if _is_numbers(node)}
     if "_NCProperties" not in root.attrs and not any(_CF & set(a.attrs) for a in arrays.values()):
         is_flat = variable in arrays if variable else any("/" not in path for path in arrays)
         return (variable or "").rpartition("/")[0] if is_flat and not is_many else None
@@ -116,28 +119,34 @@ def _length(node: Any) -> int | None:
     return len(node) if _is_dataset(node) and node.ndim == 1 and not node.dtype.names else None
 
 
-def _columns_of(group: Any, rows: int | None = None) -> dict[str, Any]:
+def _children(group: Any, path: str, members: Members) -> dict[str, Any]:
+    names = [
+        name for name in group if posixpath.join(path.strip("/"), name) not in members.unreadable
+    ]
+    return {name: group.get(name) for name in names}
+
+
+def _columns_of(children: dict[str, Any], rows: int | None = None) -> dict[str, Any]:
     """Return a group's columns, if they have so many rows, or all as many."""
     columns = {
-        k: node for k, node in group.items() if _length(node) and rows in (None, _length(node))
+        k: node for k, node in children.items() if _length(node) and rows in (None, _length(node))
     }
     return columns if len(set(map(_length, columns.values()))) == 1 else {}
 
 
-def _tables_in(root: Any) -> list[str]:
-    paths = []
+def _tables_in(root: Any, members: Members) -> list[str]:
+    """What cannot be read counts too, so that nothing else is taken in its place."""
 
-    def visit(path: str, node: Any) -> None:
+    def is_table(path: str, node: Any) -> bool:
         if _is_dataset(node):
-            is_table = _is_numbers(node, 2) or (node.ndim == 1 and node.dtype.names)
-        else:
-            columns = _columns_of(node).values() if hasattr(node, "items") else ()
-            is_table = _is_sparse(node) or (any(map(_is_numbers, columns)) and not _length(node))
-        paths.extend([path] if is_table and not path.startswith("#") else [])
+            return bool(_is_numbers(node, 2) or (node.ndim == 1 and node.dtype.names))
+        children = _children(node, path, members) if hasattr(node, "items") else {}
+        columns = _columns_of(children).values()
+        return _is_sparse(node) or (any(map(_is_numbers, columns)) and not _length(node))
 
-    visit("/", root)
-    root.visititems(visit)
-    return paths
+    nodes = {"/": root} | members.nodes
+    paths = [path for path, node in nodes.items() if is_table(path, node)]
+    return [path for path in [*paths, *members.unreadable] if not path.startswith("#")]
 
 
 def _pick(paths: list[str], variable: str | None, file: File) -> str:
@@ -157,11 +166,12 @@ def _pick(paths: list[str], variable: str | None, file: File) -> str:
     )
 
 
-def _table(file: File, path: str) -> LazyTable:
+def _table(file: File, path: str, members: Members) -> LazyTable:
     """A matrix has the arrays beside it as further columns, for weights and to be joined."""
-    with _opened(file) as root:
+    with opened(file) as root:
         node, own, is_matlab = root[path], [], _is_matlab(file)
-        holder, row_bytes = root["obs"] if _is_anndata(root) else node.parent, 0
+        # Not a node's own `name` or `parent`, which behind a link are those in another file.
+        folder, row_bytes = "obs" if _is_anndata(root) else posixpath.dirname(path) or "/", 0
         if _is_sparse(node) or _is_numbers(node, 2):
             rows, width = _shape(file, node)[:: -1 if is_matlab else 1]
             if width > 100 * MAX_COLUMNS:  # too many even to name
@@ -170,17 +180,19 @@ def _table(file: File, path: str) -> LazyTable:
             own = own or [str(i) for i in range(width)]
             row_bytes = 12 * len(node["data"]) // max(rows, 1) if _is_sparse(node) else 8 * width
         elif _is_dataset(node):
-            rows, holder = len(node), node
+            rows, folder = len(node), path
         else:
-            rows, holder = _length(next(iter(_columns_of(node).values()))) or 0, node
+            members.require_all_in(path)
+            rows, folder = _length(next(iter(_columns_of(node).values()))) or 0, path
         vectors, is_compound = set(), _is_dataset(node)
-        if _is_dataset(holder):  # a compound dataset, whose fields are its columns
-            paths = dict.fromkeys(holder.dtype.names, holder.name) if len(holder) == rows else {}
+        if _is_dataset(holder := root[folder]):  # a compound dataset, whose fields are its columns
+            paths = dict.fromkeys(holder.dtype.names, folder) if len(holder) == rows else {}
         else:
-            paths = {name: column.name for name, column in _columns_of(holder, rows).items()}
-            wide = {k: a for k, a in holder.items() if _is_numbers(a, 2) and a != node}
+            children = _children(holder, folder, members)
+            wide = {k: a for k, a in children.items() if _is_numbers(a, 2) and a != node}
             vectors = {k for k, a in wide.items() if len(a) == rows and not is_matlab}
-            paths |= {name: wide[name].name for name in sorted(vectors)}
+            names = [*_columns_of(children, rows), *sorted(vectors)]
+            paths = {name: posixpath.join("/", folder, name) for name in names}
     own_places = {name: i for i, name in enumerate(own)}
     paths = {name: place for name, place in paths.items() if name not in own_places}
     read = partial(_read, file, path, is_matlab, own_places, paths)
@@ -225,7 +237,7 @@ def _read(
     names: Sequence[str],
 ) -> pa.RecordBatch:
     rows, wanted = slice(start, stop), [name for name in names if name in own]
-    with _opened(file) as root:
+    with opened(file) as root:
         node, places = root[path], [own[name] for name in wanted]
         stored = {
             place: _column(root[place], rows) for place in {paths.get(n) for n in names} - {None}

@@ -14,6 +14,8 @@ from dlsddr.io.storage.files import File
 from dlsddr.io.table.lazy import LazyTable, ranged_table, to_batch
 
 _AXES = ["x", "y", "z"]
+# GeoTIFF's keys for a coordinate system, and those of their values that are codes.
+_PROJECTED_KEY, _GEOGRAPHIC_KEY, _EPSG_CODES = 3072, 2048, range(1024, 32767)
 
 
 @contextmanager
@@ -34,7 +36,15 @@ def open_table(file: File, request: Request) -> LazyTable:
     others = [name for name in header.point_format.dimension_names if name not in ("X", "Y", "Z")]
     read, size = partial(_read, file, chunks), header.point_format.size
     table = ranged_table(file.name, header.point_count, read, _AXES + others, size, _AXES)
-    return table._replace(withheld="withheld")
+    return table._replace(withheld="withheld", crs=_crs_of(header))
+
+
+def _crs_of(header: Any) -> str | None:
+    for record in header.vlrs.get("WktCoordinateSystemVlr"):
+        return record.string.strip("\0") or None
+    keys = {k.id: k.value_offset for r in header.vlrs.get("GeoKeyDirectoryVlr") for k in r.geo_keys}
+    code = keys.get(_PROJECTED_KEY, keys.get(_GEOGRAPHIC_KEY))
+    return f"EPSG:{code}" if code in _EPSG_CODES else None
 
 
 def _varying_chunks(file: File, header: Any) -> np.ndarray | None:

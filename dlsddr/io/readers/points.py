@@ -1,21 +1,28 @@
 """Open any supported source as a lazy table of points."""
 
 import logging
+import os
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+import zarr
+from dask.base import is_dask_collection
+from zarr.abc.store import Store
+from zarr.storage import MemoryStore, ZipStore
 
 from dlsddr.core.sample.directions import MOST_COLUMNS
 from dlsddr.io.readers.formats import read_source
 from dlsddr.io.readers.request import Missing, Opened, Request, missing_codes
 from dlsddr.io.readers.text.options import TextOptions
-from dlsddr.io.storage.stores import Options
+from dlsddr.io.storage.paths import is_local
+from dlsddr.io.storage.stores import Options, local_folder
 from dlsddr.io.table.blocks import as_points, block_rows, even_out
 from dlsddr.io.table.columns import Columns, as_list, listing
 from dlsddr.io.table.grid import Grid
+from dlsddr.io.table.held import AT_HAND
 
 logger = logging.getLogger("dlsddr")
 
@@ -118,7 +125,22 @@ def open_source(
     points = opened.points
     names = points["feature"].values.tolist()
     logger.info("Using %s rows of the columns %s.", f"{len(points):,}", listing(names))
-    return opened._replace(points=as_points(_tidy(points.data, codes), names))
+    points = as_points(_tidy(points.data, codes), names)
+    points.encoding[AT_HAND] = is_at_hand(source)
+    return opened._replace(points=points)
+
+
+def is_at_hand(source: Any) -> bool:
+    """Whether it is in memory or on a disk here, so that to read it again costs little."""
+    source = source.store if isinstance(source, zarr.Array | zarr.Group) else source
+    if isinstance(source, Store):
+        return local_folder(source) is not None or isinstance(source, MemoryStore | ZipStore)
+    if isinstance(source, str | os.PathLike):
+        return is_local(source)
+    if isinstance(source, xr.DataArray | xr.Dataset):
+        is_near = not is_dask_collection(source) and is_local(str(source.encoding.get("source")))
+        return bool(source.encoding.get(AT_HAND, is_near))
+    return not is_dask_collection(source)
 
 
 def _tidy(values: da.Array, codes: Sequence[float]) -> da.Array:

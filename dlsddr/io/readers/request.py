@@ -24,6 +24,7 @@ class Opened(NamedTuple):
     table: LazyTable | None = None  # all columns as they are, if the source has columns
     variables: Sequence[str] = ()
     make_table: Callable[[], LazyTable] | None = None  # for a source that is no table
+    crs: str | None = None  # the coordinate reference system of the first features
 
     def all_columns(self) -> LazyTable:
         """Return all that the source has for each row, in its own types."""

@@ -13,7 +13,7 @@ from dlsddr.io.readers.request import Opened, Request
 from dlsddr.io.storage.files import File
 from dlsddr.io.table.blocks import as_points, block_rows, from_readers, gather, read_name
 from dlsddr.io.table.columns import check_width, feature_names, find, not_numbers, settle
-from dlsddr.io.table.geoparquet import joined_metadata, require_one_crs
+from dlsddr.io.table.geoparquet import declared_crs, joined_metadata, require_one_crs
 from dlsddr.io.table.lazy import LazyTable, Part
 from dlsddr.io.table.leaves import Leaf, is_number, leaf_values, leaves_of, point_column
 
@@ -40,7 +40,17 @@ def read_tables(tables: Sequence[LazyTable], request: Request) -> Opened:
     readers = [partial(_read_parts, whole.name, whole.withheld, b, leaves, dtype) for b in blocks]
     values = from_readers(readers, lengths, len(leaves), read_name(), dtype)
     names = feature_names(range(len(leaves)), [leaf.name for leaf in leaves])
-    return Opened(as_points(values, names), table=whole)
+    return Opened(as_points(values, names), table=whole, crs=_crs_of(tables, leaves))
+
+
+def _crs_of(tables: Sequence[LazyTable], leaves: Sequence[Leaf]) -> str | None:
+    """Return the system that all files declare, if the features begin with its two axes."""
+    first, columns = tables[0], [leaf.column for leaf in leaves[:2]]
+    if columns == list(first.default[:2]) and len({table.crs for table in tables}) == 1:
+        return first.crs
+    if [leaf.key for leaf in leaves[:2]] in ([0, 1], ["x", "y"]) and columns[0] == columns[1]:
+        return declared_crs(first.schema, columns[0])
+    return None
 
 
 def join_tables(tables: Sequence[LazyTable]) -> LazyTable:

@@ -28,7 +28,15 @@ def accepts(source: Any) -> bool:
 
 
 def read(source: Any, request: Request) -> Opened:
-    obj, variable, arrays = _open(source, request.variable, request.feature_dim)
+    try:
+        obj, variable, arrays = _open(source, request.variable, request.feature_dim)
+    except InputError:
+        raise
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(
+            f"Zarr {zarr.__version__} cannot read the input ({redact(error).rstrip('.')}): "
+            "if that names no cure, upgrade Zarr, or save the array again with its defaults."
+        ) from None
     return request.flatten(
         obj, variable, "cf", lambda: {k: _bare_array(a).variable for k, a in arrays.items()}
     )
@@ -115,7 +123,10 @@ def _bare_array(array: zarr.Array, feature_dim: Hashable | None = None) -> xr.Da
         feature_dim = (usual_feature_dim(dims) or dims[-1]) if array.ndim > 1 else None
     axes = [i for i, dim in enumerate(dims) if dim != feature_dim]
     width = math.prod(size for i, size in enumerate(array.shape) if i not in axes)
-    layout = {"shards": array.shards, "chunks": array.chunks}
+    try:
+        layout = {"shards": array.shards, "chunks": array.chunks}
+    except NotImplementedError:  # Its chunks are rectilinear.
+        layout = {}
     chunks = read_chunks(array.shape, layout, axes, block_rows(width))
     values = lazy(_Slices(array), chunks)
     attrs = {key: array.attrs[key] for key in _PACKING if key in array.attrs}

@@ -15,6 +15,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from dlsddr.errors import InputError, StoreError
 from dlsddr.io.storage.faults import is_passing
+from dlsddr.io.storage.paths import resolved
 from dlsddr.io.storage.secrets import remember_secrets
 from dlsddr.io.storage.stores import (
     FIRST_CONTACT_SECONDS,
@@ -144,7 +145,7 @@ def replacing(url: str | os.PathLike[str], storage_options: Options) -> Iterator
     require_writable(os.fspath(url))
     fs, path = filesystem(url, storage_options)
     if is_local := isinstance(fs, LocalFileSystem):
-        path = os.path.realpath(path)
+        path = resolved(path)
         if not os.path.isdir(folder := os.path.dirname(path)):
             raise InputError(f"The folder {folder} does not exist.")
         if os.path.isdir(path):

@@ -21,6 +21,7 @@ from fsspec.implementations.local import LocalFileSystem
 from dlsddr.errors import InputError
 from dlsddr.io.storage.faults import is_missing_bucket
 from dlsddr.io.storage.files import File
+from dlsddr.io.storage.paths import absolute, resolved
 from dlsddr.io.storage.stores import Options, explained, filesystem, redact
 
 _WILD = re.compile(r"[*?\[]")
@@ -41,7 +42,7 @@ def find_files(url: str | os.PathLike[str], storage_options: Options) -> list[Fi
     fs, path = filesystem(url, storage_options)
     given, name = File(fs, path, redact(url)), redact(url)
     if url == "-" or (given.is_local and _is_pipe(path)):
-        return [File(LocalFileSystem(), _copy_of(url), "the piped input")]
+        return [File(LocalFileSystem(), absolute(_copy_of(url)), "the piped input")]
     fs.invalidate_cache()
     kind = _kind(given)
     # A web server answers for a folder as it does for a file.
@@ -164,7 +165,7 @@ def _refuse_table_log(root: File, name: str) -> None:
 
 def _look_above(root: File) -> None:
     """A partition's folder, or Iceberg's for data, has its table's log further up."""
-    path = os.path.realpath(root.path) if root.is_local else root.path.rstrip("/")
+    path = resolved(root.path) if root.is_local else root.path.rstrip("/")
     while re.search("/([^/]*=[^/]*|data)$", path):
         path = path.rpartition("/")[0]
         for name in ("_delta_log", ".hoodie", "metadata"):
@@ -176,8 +177,8 @@ def _look_above(root: File) -> None:
 def _leads_back(root: File, path: str) -> bool:
     if not (root.is_local and os.path.islink(path)):
         return False
-    target, parts = os.path.realpath(path), path.split("/")
-    return any(os.path.realpath("/".join(parts[:n]) or "/") == target for n in range(1, len(parts)))
+    target, parts = resolved(path), path.split("/")
+    return any(resolved("/".join([*parts[:n], ""])) == target for n in range(1, len(parts)))
 
 
 def _is_pipe(path: str) -> bool:

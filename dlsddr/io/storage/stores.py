@@ -11,12 +11,13 @@ import dask
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.buffer import Buffer, BufferPrototype
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import ByteRequest, RangeByteRequest, Store
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore
 
 from dlsddr.errors import InputError, StoreError
 from dlsddr.io.storage.faults import explained, is_missing_bucket, is_passing
+from dlsddr.io.storage.paths import absolute, is_local
 from dlsddr.io.storage.secrets import redact, remember_secrets
 
 __all__ = ["Options", "Target", "explained", "filesystem", "open_store", "redact"]
@@ -34,6 +35,7 @@ _CLOUD_OPTIONS = {
 }
 # One connection or one archive cannot serve many writers.
 _UNSAFE = {"ftp", "zip", "tar", "github", "git"}
+_METADATA = "zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata"
 _ABSENT = (FileNotFoundError, IsADirectoryError, NotADirectoryError)
 
 
@@ -45,8 +47,8 @@ def filesystem(
     remember_secrets(storage_options)
     protocol = url.partition("://")[0]
     # A job's options serve all of its stores, of which some may be local.
-    if "://" not in url or protocol in ("file", "local"):
-        return LocalFileSystem(), fsspec.core.strip_protocol(url if "://" in url else _local(url))
+    if is_local(url):
+        return LocalFileSystem(), fsspec.core.strip_protocol(url if "://" in url else absolute(url))
     try:
         with explained(url):
             return fsspec.url_to_fs(url, **_options_for(url, storage_options))
@@ -77,11 +79,6 @@ def require_writable(url: str, *, as_store: bool = False) -> None:
             f"{redact(url)} cannot be an output, as writes there are not safe: "
             "give a folder, or the plain URL of an object store."
         )
-
-
-def _local(path: str) -> str:
-    # Workers may run in another folder than the client.
-    return os.path.abspath(os.path.expanduser(path))
 
 
 def open_store(target: Target, storage_options: Options = None, *, read_only: bool) -> Store:
@@ -128,8 +125,16 @@ def local_folder(store: Store) -> Path | None:
     return inner.root if isinstance(inner, LocalStore) else None
 
 
+def is_icechunk(store: Store) -> bool:
+    inner = store.inner if isinstance(store, RetryingStore) else store
+    return type(inner).__module__.startswith("icechunk")
+
+
 class RetryingStore(Store):
-    """A Zarr store in front of another. Every request is idempotent, so any may be repeated."""
+    """A Zarr store in front of another. Every request is idempotent, so any may be repeated.
+
+    A read-only one asks for each node's metadata once, however often Zarr and xarray want it.
+    """
 
     supports_writes = True
     supports_deletes = True
@@ -143,6 +148,13 @@ class RetryingStore(Store):
         self.name = name
         self.patience = patience
         self.has_answered = False
+        self._metadata: dict[str, Buffer | None] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_metadata": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _metadata={})  # Earlier versions pickled no such attribute.
 
     def with_read_only(self, read_only: bool = False) -> "RetryingStore":
         inner = self.inner
@@ -200,7 +212,15 @@ class RetryingStore(Store):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        return await self._request_or(None, lambda: self._reader.get(key, prototype, byte_range))
+        if isinstance(byte_range, RangeByteRequest) and not byte_range.start and is_icechunk(self):
+            # It fails at a range that ends past its object.
+            whole = await self.get(key, prototype)
+            return None if whole is None else whole[: byte_range.end]
+        is_kept = self.read_only and byte_range is None and key.endswith(_METADATA)
+        if is_kept and key in self._metadata:
+            return self._metadata[key]
+        found = await self._request_or(None, lambda: self._reader.get(key, prototype, byte_range))
+        return self._metadata.setdefault(key, found) if is_kept else found
 
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]

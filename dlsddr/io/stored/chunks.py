@@ -16,8 +16,6 @@ from dlsddr.io.stored import groups
 from dlsddr.io.stored.names import PROGRESS_PATH
 
 _DONE_PATH = f"{PROGRESS_PATH}/done"
-# Without this a chunk of fill values is left out, and looks like one that was never written.
-_WRITE_EVERY_CHUNK: Any = {"write_empty_chunks": True}
 
 
 class RowVariable(NamedTuple):
@@ -98,12 +96,12 @@ class RowWriter:
     def __init__(self, store: Store, names: list[str], plan_id: str) -> None:
         self._store = store
         self._plan_id = plan_id
-        self._arrays = {name: self._open(name) for name in names}
-        self._done = self._open(_DONE_PATH)
+        *arrays, self._done = groups.for_each(self._open, [*names, _DONE_PATH])
+        self._arrays = dict(zip(names, arrays, strict=True))
 
     def _open(self, path: str) -> Any:
         array = zarr.open_array(self._store, path=path, mode="r+", zarr_format=3)
-        return array.with_config(_WRITE_EVERY_CHUNK)
+        return groups.writable_array(self._store, path, array.metadata)
 
     def _exists(self, array: Any, index: int) -> bool:
         chunk = array.metadata.encode_chunk_key((index, 0)[: array.ndim])
@@ -114,9 +112,11 @@ class RowWriter:
         with explained(self._store):
             if not self._done[index]:
                 return None
-            if not all(self._exists(array, index) for array in self._arrays.values()):
+            arrays = self._arrays.values()
+            if not all(groups.for_each(lambda array: self._exists(array, index), arrays)):
                 return None
-            return {name: array.blocks[index] for name, array in self._arrays.items()}
+            blocks = groups.for_each(lambda array: array.blocks[index], arrays)
+            return dict(zip(self._arrays, blocks, strict=True))
 
     def write(self, index: int, values: dict[str, np.ndarray]) -> None:
         """Write a block, and then mark it as finished."""
@@ -124,7 +124,9 @@ class RowWriter:
             # A task can outlive its job.
             if groups.shared_header(self._store).get("plan_id") != self._plan_id:
                 raise StoreError(f"{self._store} was replaced by another job while this one ran.")
-            for name, array in self._arrays.items():
-                # Indexing by chunk makes a misaligned write, which would lose rows, impossible.
-                array.blocks[index] = values[name]
+            # Indexing by chunk makes a misaligned write, which would lose rows, impossible.
+            groups.for_each(
+                lambda name: self._arrays[name].set_block_selection(index, values[name]),
+                self._arrays,
+            )
             self._done[index] = True

@@ -13,8 +13,10 @@ from dlsddr.io.storage.files import replacing
 from dlsddr.io.storage.stores import Options
 from dlsddr.io.stored.seams import cut_at_seams, ranges_of, wrap
 from dlsddr.io.table.columns import longitude_and_latitude
+from dlsddr.io.table.geoparquet import DEFAULT_CRS
 
 _CURVES = ("vertices", "vertex_filament", "length", "closed", "nodes", "node_degree")
+_UNKNOWN_CRS = 'LOCAL_CS["Undefined Cartesian SRS",UNIT["unknown",1]]'
 
 
 def write_geojson(
@@ -27,6 +29,8 @@ def write_geojson(
     vertex. Each junction is a Point with ``node`` and ``degree``. Coordinates are the features,
     named in the collection's ``columns``; those named latitude and longitude are swapped, as maps
     expect. A curve is cut into a MultiLineString at the antimeridian or the edge of a period.
+    The member ``crs`` names the system that a job's GeoParquet or LAS input declared, or else says
+    that it is unknown if the coordinates cannot be degrees.
 
     Parameters
     ----------
@@ -54,6 +58,7 @@ def write_geojson(
     'LineString'
     """
     _require_curves(dataset)
+    crs = dataset.attrs.get("dlsddr", {}).get("crs")
     if longitude_and_latitude(dataset["feature"].values) == (1, 0):
         order = [1, 0, 2][: dataset.sizes["feature"]]
         periods, starts = (part[order] for part in ranges_of(dataset))
@@ -61,11 +66,23 @@ def write_geojson(
     collection = {
         "type": "FeatureCollection",
         "columns": [str(name) for name in dataset["feature"].values],
+        **_crs_member(dataset, crs),
         "features": [*_filaments(dataset), *_junctions(dataset)],
     }
     text = json.dumps(collection, allow_nan=False, ensure_ascii=False) + "\n"
     with replacing(path, storage_options) as stream:
         stream.write(text.encode())
+
+
+def _crs_member(dataset: xr.Dataset, crs: str | None) -> dict[str, Any]:
+    """GeoJSON is in degrees unless it says otherwise, as that of 2008 could, and GDAL still can."""
+    if crs is None:
+        farthest = np.abs(dataset["vertices"].values[:, :2]).max(axis=0)
+        could_be_degrees = (
+            dataset.attrs.get("geometry") == "sphere" or (farthest <= [360, 90]).all()
+        )
+        crs = DEFAULT_CRS if could_be_degrees else _UNKNOWN_CRS
+    return {} if crs == DEFAULT_CRS else {"crs": {"type": "name", "properties": {"name": crs}}}
 
 
 def _require_curves(dataset: xr.Dataset) -> None:

@@ -6,13 +6,16 @@ half-made group is known as ours, and its ``complete`` is set after everything e
 
 import json
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import zarr
 from zarr.abc.store import RangeByteRequest, Store
 from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
+from zarr.storage import MemoryStore, StorePath
 
 from dlsddr.errors import InputError, StoreError
 from dlsddr.io.storage.stores import local_folder
@@ -22,7 +25,7 @@ T = TypeVar("T")
 
 MAX_METADATA_BYTES = 32 * 2**20
 MEMBER_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,199}")
-_SIDE_BY_SIDE = 8
+_SIDE_BY_SIDE = 16
 _PLAN_KEYS = {
     *("job", "complete", "source", "settings", "checksum"),
     *("rows", "block_rows", "features", "weights", "grid"),
@@ -108,9 +111,11 @@ def write_header(store: Store, header: dict[str, Any], path: str = "") -> None:
     _write_metadata(store, path, {"zarr_format": 3, "node_type": "group"}, {}, header)
 
 
-def update_header(store: Store, header: dict[str, Any], attrs: Any = None) -> None:
-    """Replace the root's header and any attributes given, and keep its consolidated metadata."""
-    metadata = read_metadata(store) or {}
+def update_header(
+    store: Store, header: dict[str, Any], attrs: Any = None, metadata: Any = None
+) -> None:
+    """Replace the root's header, and any ``attrs`` and other ``metadata`` that are given."""
+    metadata = metadata or read_metadata(store) or {}
     _write_metadata(store, "", metadata, metadata["attributes"] if attrs is None else attrs, header)
 
 
@@ -151,3 +156,37 @@ def for_each(request: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """Make small requests side by side, as an object store answers each one slowly."""
     with ThreadPoolExecutor(_SIDE_BY_SIDE) as pool:
         return list(pool.map(request, items))
+
+
+def together(*requests: Callable[[], Any]) -> list[Any]:
+    return for_each(lambda request: request(), requests)
+
+
+@contextmanager
+def drafted(store: Store) -> Iterator[Store]:
+    """Yield a store in memory, whose members are then written to ``store`` all at once.
+
+    Zarr itself makes a dozen requests in turn for each array that it creates.
+    """
+    objects: dict[str, Any] = {}
+    yield MemoryStore(objects)
+    for_each(lambda key: sync(store.set(key, objects[key])), objects.keys() - {"zarr.json"})
+
+
+def metadata_below(store: Store, paths: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Return that of each node at or below the ``paths``, by its path."""
+    found: dict[str, dict[str, Any]] = {}
+    while paths := list(paths):
+        read = zip(paths, for_each(lambda path: read_metadata(store, path), paths), strict=True)
+        found |= (nodes := {path: metadata for path, metadata in read if metadata})
+        parents = [path for path in nodes if nodes[path].get("node_type") == "group"]
+        listed = zip(parents, for_each(lambda path: list_names(store, path), parents), strict=True)
+        paths = [join(path, name) for path, names in listed for name in {*names} - {"zarr.json"}]
+    return found
+
+
+def writable_array(store: Store, path: str, metadata: Any) -> Any:
+    """Open an array whose ``metadata`` is known, with no request."""
+    # Or a chunk of fill values is left out, and looks like one that was never written.
+    config: Any = {"write_empty_chunks": True}
+    return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, path), config))

@@ -1,15 +1,19 @@
-"""A fitted model as a Zarr 3 group: JSON attributes and plain numeric arrays."""
+"""A fitted model as a Zarr 3 group: JSON attributes, and plain numeric arrays packed into one.
+
+A model has dozens of arrays, and an object store charges for each request.
+"""
 
 import hashlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
 from zarr.abc.store import Store
 from zarr.codecs import Crc32cCodec
+from zarr.storage import MemoryStore
 
 from dlsddr.errors import InputError, StoreError
 from dlsddr.io.storage.stores import Options, Target, explained, open_store
@@ -20,6 +24,7 @@ MAX_ARRAYS = 4096
 MAX_BYTES = 2**32
 _MAX_DIMENSIONS = 8
 _CHECKSUM_BYTES = 4
+_PACKED, _MOST_CHUNK_BYTES = "packed", 2**24
 _DTYPES = (
     *("bool", "float16", "float32", "float64"),
     *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
@@ -41,6 +46,10 @@ def write_model(
         old = groups.inspect_target(store, "model")
         if old is not None and old.get("complete") and not overwrite:
             raise InputError(f"{store} already holds a model; pass overwrite=True to replace it.")
+        stale = old["members"] if old else []
+        members = sorted({*stale, _PACKED})
+        groups.write_header(store, {"kind": "model", "complete": False, "members": members})
+        groups.delete_members(store, stale)
         write_record(store, "", record)
 
 
@@ -55,48 +64,72 @@ def read_model(target: Target, *, storage_options: Options = None) -> Record:
             path, header = MODEL_PATH, groups.read_header(store, MODEL_PATH)
         if header is None or header.get("complete") is not True:
             raise StoreError(f"The model in {store} was not written to its end; make it again.")
-        attrs = header.get("attributes")
-        if not isinstance(attrs, dict) or len(header["members"]) > MAX_ARRAYS:
+        attrs, layouts = header.get("attributes"), _layouts(store, path, header)
+        if not isinstance(attrs, dict):
             raise StoreError(f"{store} is damaged: its header is not valid.")
-        paths = [groups.join(path, name) for name in header["members"]]
-        layouts = groups.for_each(lambda member: _read_layout(store, member), paths)
         if sum(layout.most_bytes for layout in layouts) > MAX_BYTES:
             raise StoreError(f"{store} is refused: its arrays would exceed 4 GiB.")
-        values = groups.for_each(lambda layout: _read_values(store, layout), layouts)
-    arrays = dict(zip(header["members"], values, strict=True))
+        arrays = {name: np.empty(shape, dtype) for name, shape, dtype in layouts}
+        if header["format_version"] > 3:
+            _read_packed(store, groups.join(path, _PACKED), list(arrays.values()))
+        else:
+            groups.for_each(lambda name: _read_own(store, path, name, arrays[name]), arrays)
     if digest_record((attrs, arrays)) != header.get("digest"):
         raise StoreError(f"{store} is damaged: the model does not match its checksum.")
     return migrate((attrs, arrays), header["format_version"])
 
 
 def write_record(store: Store, path: str, record: Record) -> None:
-    """Write a model at ``path``, over the model that may be there."""
+    """Write a model at ``path``, where there is none. The header, which vouches for it, is last."""
     attrs, arrays = _normalised(*record)
-    old = groups.read_header(store, path)
-    stale = old["members"] if old else []
-    header = {"kind": "model", "complete": False, "members": sorted({*stale, *arrays})}
-    groups.write_header(store, header, path)
-    groups.delete_members(store, stale, path)
-    groups.for_each(lambda name: _write_array(store, path, name, arrays[name]), arrays)
-    digest = digest_record((attrs, arrays))
-    header |= {"complete": True, "members": sorted(arrays), "attributes": attrs, "digest": digest}
-    groups.write_header(store, header, path)
+    arrays = dict(sorted(arrays.items()))
+    _write_packed(store, groups.join(path, _PACKED), list(arrays.values()))
+    header = {"kind": "model", "complete": True, "members": [_PACKED], "attributes": attrs}
+    header["arrays"] = [[name, values.dtype.name, values.shape] for name, values in arrays.items()]
+    groups.write_header(store, header | {"digest": digest_record((attrs, arrays))}, path)
 
 
-def _write_array(store: Store, path: str, name: str, values: np.ndarray) -> None:
+class _Packing:
+    """The bytes of some arrays, one after another, in chunks of one length."""
+
+    def __init__(self, arrays: Sequence[np.ndarray]) -> None:
+        self._bytes = [np.ascontiguousarray(a).reshape(-1).view(np.uint8) for a in arrays]
+        total = sum(map(len, self._bytes))
+        self.count = math.ceil(total / _MOST_CHUNK_BYTES)
+        self.length = math.ceil(total / self.count) if total else 1
+
+    def pairs(self, number: int, chunk: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each part of the arrays that is in chunk ``number``, and its place in ``chunk``."""
+        start = -number * self.length
+        for values in self._bytes:
+            low, high = max(start, 0), min(start + len(values), self.length)
+            if low < high:
+                yield values[low - start : high - start], chunk[low:high]
+            start += len(values)
+
+
+def _write_packed(store: Store, path: str, arrays: Sequence[np.ndarray]) -> None:
+    packing = _Packing(arrays)
     # Uncompressed, so that a reader knows the size of what it is about to decode.
-    stored = zarr.create_array(
-        store,
-        name=groups.join(path, name),
-        shape=values.shape,
-        dtype=values.dtype,
-        chunks=tuple(max(size, 1) for size in values.shape),
+    metadata = zarr.create_array(
+        draft := MemoryStore(),
+        shape=(packing.count * packing.length,),
+        dtype=np.uint8,
+        chunks=(packing.length,),
         compressors=Crc32cCodec(),
-        dimension_names=[f"{name}_{axis}" for axis in range(values.ndim)],
-        config={"write_empty_chunks": True},
-    )
-    if values.size:
-        stored[...] = values
+        dimension_names=["byte"],
+    ).metadata
+    stored = groups.writable_array(store, path, metadata)
+
+    def write(number: int) -> None:
+        chunk = np.zeros(packing.length, np.uint8)
+        for values, place in packing.pairs(number, chunk):
+            place[:] = values
+        stored.blocks[number] = chunk
+
+    text = json.dumps(groups.read_metadata(draft), indent=2)
+    groups.write_bytes(store, f"{path}/zarr.json", text.encode())
+    groups.for_each(write, range(packing.count))
 
 
 def digest_record(record: Record) -> str:
@@ -113,7 +146,7 @@ def _normalised(attrs: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> R
     """The model as it will read back. Fails, before anything is written, if it would not."""
     plain = {name: np.asarray(values) for name, values in arrays.items()}
     for name, values in plain.items():
-        if not groups.MEMBER_NAME.fullmatch(name) or name == "zarr.json":
+        if not _is_name(name):
             raise ValueError(f"{name!r} cannot name a stored array.")
         if values.dtype.name not in _DTYPES or values.ndim > _MAX_DIMENSIONS:
             raise ValueError(f"{name!r} is not a plain numeric array.")
@@ -124,7 +157,7 @@ def _normalised(attrs: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> R
 
 
 class _Layout(NamedTuple):
-    path: str
+    name: str
     shape: list[int]
     dtype: np.dtype
 
@@ -133,26 +166,57 @@ class _Layout(NamedTuple):
         return math.prod(max(size, 1) for size in self.shape) * self.dtype.itemsize
 
 
-def _read_layout(store: Store, path: str) -> _Layout:
-    metadata = groups.read_metadata(store, path) or {}
-    shape, dtype = metadata.get("shape"), metadata.get("data_type")
-    if not (
-        dtype in _DTYPES
-        and isinstance(shape, list)
-        and len(shape) <= _MAX_DIMENSIONS
-        and all(type(size) is int and size >= 0 for size in shape)
-    ):
-        raise StoreError(f"{store} is damaged: {path} is not a plain numeric array.")
-    return _Layout(path, shape, np.dtype(dtype).newbyteorder("<"))
+def _layouts(store: Store, path: str, header: dict[str, Any]) -> list[_Layout]:
+    """Up to format 3, each array was a member with metadata of its own."""
+
+    def of_member(name: str) -> list[Any]:
+        metadata = groups.read_metadata(store, groups.join(path, name)) or {}
+        return [name, metadata.get("data_type"), metadata.get("shape")]
+
+    is_packed = header["format_version"] > 3
+    entries = header.get("arrays" if is_packed else "members")
+    if not isinstance(entries, list) or len(entries) > MAX_ARRAYS:
+        raise StoreError(f"{store} is damaged: its header is not valid.")
+    entries = entries if is_packed else groups.for_each(of_member, entries)
+    return [_checked_layout(store, entry) for entry in entries]
 
 
-def _read_values(store: Store, layout: _Layout) -> np.ndarray:
-    """Decode one array here, so that no codec which a stranger's metadata names is ever run."""
-    path, shape, dtype = layout
-    if 0 in shape:
-        return np.empty(shape, dtype)
-    size = layout.most_bytes + _CHECKSUM_BYTES
-    raw = groups.read_bytes(store, groups.join(path, "c", *"0" * len(shape)), limit=size)
-    if raw is None or len(raw) != size:
-        raise StoreError(f"{store} is damaged: the values of {path} are missing or cut short.")
-    return np.frombuffer(raw, dtype, math.prod(shape)).reshape(shape).copy()
+def _checked_layout(store: Store, entry: Any) -> _Layout:
+    match entry:
+        case [str(name), dtype, list(shape)] if (
+            _is_name(name)
+            and dtype in _DTYPES
+            and len(shape) <= _MAX_DIMENSIONS
+            and all(type(size) is int and size >= 0 for size in shape)
+        ):
+            return _Layout(name, shape, np.dtype(dtype).newbyteorder("<"))
+    raise StoreError(f"{store} is damaged: {entry!s:.100} is not a plain numeric array.")
+
+
+def _is_name(name: str) -> bool:
+    return bool(groups.MEMBER_NAME.fullmatch(name)) and name != "zarr.json"
+
+
+def _read_packed(store: Store, path: str, arrays: Sequence[np.ndarray]) -> None:
+    packing = _Packing(arrays)
+
+    def read(number: int) -> None:
+        chunk = _read_chunk(store, f"{path}/c/{number}", packing.length)
+        for values, place in packing.pairs(number, chunk):
+            values[:] = place
+
+    groups.for_each(read, range(packing.count))
+
+
+def _read_own(store: Store, path: str, name: str, values: np.ndarray) -> None:
+    if values.size:
+        key = groups.join(path, name, "c", *"0" * values.ndim)
+        values.reshape(-1).view(np.uint8)[:] = _read_chunk(store, key, values.nbytes)
+
+
+def _read_chunk(store: Store, key: str, size: int) -> np.ndarray:
+    """Decode it here, so that no codec which a stranger's metadata names is ever run."""
+    raw = groups.read_bytes(store, key, limit=size + _CHECKSUM_BYTES)
+    if raw is None or len(raw) != size + _CHECKSUM_BYTES:
+        raise StoreError(f"{store} is damaged: {key} is missing or cut short.")
+    return np.frombuffer(raw, np.uint8, size)

@@ -4,6 +4,7 @@ claim: a header alone. prepare: the model and empty arrays, and then ``plan_id``
 Workers then fill the rows. finish: the small tables, and then ``complete`` in the header.
 """
 
+import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,6 +16,7 @@ import xarray as xr
 import zarr
 from zarr.abc.store import Store
 from zarr.core.sync import sync
+from zarr.storage import MemoryStore
 
 from dlsddr.errors import InputError, StoreError
 from dlsddr.io.storage.stores import local_folder
@@ -50,7 +52,7 @@ def claim(store: Store, job: str, existing: dict[str, Any] | None) -> Iterator[N
         yield
     except BaseException as error:
         with suppress(OSError, StoreError):
-            if not is_taken_over(store, existing):
+            if not is_taken_over(groups.read_header(store), existing):
                 if isinstance(error, InputError) and not earlier_work:
                     clear_scratch(store)
                 if existing is None and not groups.list_names(store, SCRATCH_PATH):
@@ -60,9 +62,9 @@ def claim(store: Store, job: str, existing: dict[str, Any] | None) -> Iterator[N
         raise
 
 
-def is_taken_over(store: Store, existing: dict[str, Any] | None) -> bool:
-    """Whether another job has prepared a result in ``store`` since it had that header."""
-    return (groups.read_header(store) or {}).get("plan_id") != (existing or {}).get("plan_id")
+def is_taken_over(now: dict[str, Any] | None, earlier: dict[str, Any] | None) -> bool:
+    """Whether another job has prepared a result between two readings of a store's header."""
+    return (now or {}).get("plan_id") != (earlier or {}).get("plan_id")
 
 
 def _missing_folders(store: Store) -> list[Path]:
@@ -74,21 +76,25 @@ def prepare(
     store: Store,
     plan: dict[str, Any],
     *,
+    stale: list[str],
     model: Record,
     like: dict[str, np.ndarray],
     tables: list[str],
     grid: xr.Dataset | None,
 ) -> dict[str, Any]:
-    """Replace what result is in ``store`` by an empty one, and return its header."""
-    stale = (groups.read_header(store) or {}).get("members", [])
+    """Replace the ``stale`` members of ``store`` by an empty result, and return its header."""
     members = {*like, *tables, MODEL_PATH, OVERVIEW_PATH, PROGRESS_PATH}
     if grid is not None:
         members.add(GRID_PATH)
     header = {"kind": "result", "job": plan["job"], "complete": False}
     groups.write_header(store, header | {"members": sorted({*members, *stale})})
     groups.delete_members(store, stale)
-    write_record(store, MODEL_PATH, model)
-    chunks.create_rows(store, like, plan["rows"], plan["block_rows"])
+
+    def create_rows() -> None:
+        with groups.drafted(store) as draft:
+            chunks.create_rows(draft, like, plan["rows"], plan["block_rows"])
+
+    groups.together(create_rows, lambda: write_record(store, MODEL_PATH, model))
     if grid is not None:
         _write_grid(store, grid)
     header |= {"members": sorted(members), **plan}
@@ -109,17 +115,34 @@ def finish(
         for name in header["members"]:
             for leftover in (folder / name).rglob("*.partial"):  # Of writes that were killed.
                 leftover.unlink(missing_ok=True)
-    clear_scratch(store)
-    _write_table(store, "", summary)
-    for path, table in ((OVERVIEW_PATH, overview), (KEPT_PATH, kept)):
-        zarr.create_group(store, path=path, attributes=table.attrs, overwrite=True)
-        _write_table(store, path, table)
+    others = {*header["members"]} - {*summary.variables, OVERVIEW_PATH}
+    _, *found = groups.together(
+        lambda: clear_scratch(store),
+        lambda: groups.metadata_below(store, others),
+        lambda: _write_tables(store, {"": summary, OVERVIEW_PATH: overview, KEPT_PATH: kept}),
+    )
+    groups.update_header(store, header, _plain(summary.attrs), _consolidated(found[0] | found[1]))
+
+
+def _write_tables(store: Store, tables: dict[str, xr.Dataset]) -> dict[str, dict[str, Any]]:
+    """Return the metadata of all that is written."""
+    with groups.drafted(store) as draft:
+        for path, table in tables.items():
+            zarr.create_group(draft, path=path, attributes=table.attrs if path else {})
+            _write_table(draft, path, table)
+        return groups.metadata_below(draft, [""])
+
+
+def _consolidated(nodes: dict[str, dict[str, Any]]) -> dict[str, Any] | None:
+    """Return the metadata of a root that lists all its ``nodes``."""
+    draft = MemoryStore()
+    for path, metadata in nodes.items():
+        groups.write_bytes(draft, groups.join(path, "zarr.json"), json.dumps(metadata).encode())
     with warnings.catch_warnings():
         # Consolidation is outside the format 3 specification, but xarray warns without it.
         warnings.filterwarnings("ignore", message="Consolidated metadata")
-        warnings.filterwarnings("ignore", message="Object at .* is not recognized")
-        zarr.consolidate_metadata(store, zarr_format=3)
-    groups.update_header(store, header, _plain(summary.attrs))
+        zarr.consolidate_metadata(draft, zarr_format=3)
+    return groups.read_metadata(draft)
 
 
 def _write_table(store: Store, path: str, table: xr.Dataset) -> None:
@@ -140,7 +163,6 @@ def _write_table(store: Store, path: str, table: xr.Dataset) -> None:
             dimension_names=[str(dim) for dim in variable.dims],
             attributes=attrs,
             config={"write_empty_chunks": True},
-            overwrite=True,
         )
         if values.size:
             stored[...] = values.astype(np.dtypes.StringDType()) if is_text else values

@@ -52,8 +52,16 @@ def open_result(
     >>> dlsddr.open_result(store)["label"].shape
     (600,)
     """
-    opened, header = _open_whole(store, storage_options)
-    result = _open_group(opened, "")
+    return _open(*_open_whole(store, storage_options), on_grid, consolidated=False)
+
+
+def open_finished(store: Store, header: dict[str, Any], *, on_grid: bool = True) -> xr.Dataset:
+    """Do as `open_result` for the job that has finished it, and so trusts its list of members."""
+    return _open(open_store(store, read_only=True), header, on_grid, consolidated=None)
+
+
+def _open(opened: Store, header: dict[str, Any], on_grid: bool, **options: Any) -> xr.Dataset:
+    result = _open_group(opened, "", **options)
     result.encoding[STORE_KEY] = opened
     if header.get("grid") is None or not on_grid:
         return result
@@ -136,9 +144,8 @@ def _open_group(store: Store, path: str, **options: Any) -> xr.Dataset:
                 store,  # type: ignore[arg-type]
                 engine="zarr",
                 group=path or None,
-                consolidated=False,
                 zarr_format=3,
-                **{"chunks": {}, **options},
+                **{"chunks": {}, "consolidated": False, **options},
             )
         except (KeyError, TypeError) as error:
             raise StoreError(f"{store} is damaged: its metadata is not valid ({error}).") from None

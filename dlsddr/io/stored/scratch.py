@@ -16,7 +16,7 @@ from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
-from dlsddr.io.storage.stores import explained
+from dlsddr.io.storage.stores import explained, local_folder
 from dlsddr.io.stored import groups
 from dlsddr.io.stored.names import SCRATCH_PATH
 
@@ -33,7 +33,8 @@ class Scratch:
         outline, archive = json.dumps(_outline(value, arrays)).encode(), io.BytesIO()
         np.savez(archive, *arrays, outline=np.frombuffer(outline, np.uint8))
         with explained(self.store):
-            groups.shared_header(self.store)
+            if local_folder(self.store):  # which may be on another disk for a worker
+                groups.shared_header(self.store)
             groups.write_bytes(self.store, self._key(name), archive.getvalue())
 
     def get(self, name: str) -> Any:
@@ -50,14 +51,17 @@ class Scratch:
         return groups.join(SCRATCH_PATH, self.folder, name)
 
 
-def clear_scratch(store: Store, but: str | None = None) -> None:
+def clear_scratch(store: Store) -> None:
     with explained(store):
-        if but is None:
-            groups.delete_members(store, [SCRATCH_PATH])
-        else:
-            groups.delete_members(
-                store, {*groups.list_names(store, SCRATCH_PATH)} - {but}, SCRATCH_PATH
-            )
+        groups.delete_members(store, [SCRATCH_PATH])
+
+
+def clear_other_scratch(store: Store, folder: str) -> bool:
+    """Delete all work but that in ``folder``, and tell whether there is any of that."""
+    with explained(store):
+        found = set(groups.list_names(store, SCRATCH_PATH))
+        groups.delete_members(store, found - {folder}, SCRATCH_PATH)
+    return folder in found
 
 
 def _outline(value: Any, arrays: list[np.ndarray]) -> Any:

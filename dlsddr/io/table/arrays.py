@@ -95,7 +95,9 @@ def read_chunks(
 ) -> tuple[int, ...]:
     """Grow the source's own unit of storage along ``axes``, last first, to ``most`` points."""
     stored = [encoding.get(key) or () for key in ("shards", "chunks", "chunksizes")]
-    units = [unit for unit in stored if len(unit) == len(shape)] or [(1,) * len(shape)]
+    # Rectilinear chunks have a tuple of lengths on an axis, and so no unit.
+    regular = (unit for unit in stored if all(map(np.isscalar, unit)))
+    units = [unit for unit in regular if len(unit) == len(shape)] or [(1,) * len(shape)]
     # A huge shard can be read in parts. A huge chunk cannot: it is read once, and split later.
     fitting = (u for u in units if math.prod(min(u[i], shape[i]) for i in axes) <= most)
     unit = next(fitting, units[-1])

@@ -5,7 +5,6 @@ import uuid
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -64,17 +63,12 @@ def from_readers(
     return da.Array(graph, name, (tuple(sizes), (width,)), meta=np.empty((0, 0), dtype))
 
 
-def stack_partitions(
-    frame: Any, convert: Callable[[Any], np.ndarray], shape: tuple[int, ...], dtype: Any
+def each_block(
+    function: Callable[[Any], Any], array: da.Array, name: str, **shape: Any
 ) -> da.Array:
-    """Turn a Dask data frame into an array whose rows have ``shape``, and count them now.
-
-    Dask joins small partitions differently for each query, so they are fixed before the count.
-    """
-    parts = frame.to_delayed()
-    lengths = dask.compute(*map(dask.delayed(len), parts))
-    blocks = zip(map(dask.delayed(convert), parts), lengths, strict=True)
-    return da.concatenate([da.from_delayed(block, (n, *shape), dtype) for block, n in blocks])
+    """Do as ``map_blocks``, without hashing or trying the ``function``."""
+    shape.setdefault("meta", da.utils.meta_from_array(array))
+    return da.map_blocks(function, array, name=f"dlsddr-{name}-{uuid.uuid4().hex}", **shape)
 
 
 def as_points(values: Any, names: Sequence[str]) -> xr.DataArray:

@@ -1,7 +1,7 @@
-"""GeoParquet's metadata of several files that are read as one table."""
+"""GeoParquet's metadata: of several files that are read as one table, and of a GeoDataFrame."""
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -10,7 +10,7 @@ from dlsddr.errors import InputError
 from dlsddr.io.table.lazy import LazyTable
 
 # A column without `crs` is in this one. GeoParquet puts longitude first, so EPSG:4326 is the same.
-_DEFAULT_CRS = "OGC:CRS84"
+DEFAULT_CRS = "OGC:CRS84"
 
 
 def require_one_crs(tables: Sequence[LazyTable], columns: Collection[str]) -> None:
@@ -42,6 +42,26 @@ def joined_metadata(schemas: Sequence[pa.Schema]) -> dict[bytes, bytes] | None:
     return schemas[0].metadata | {b"geo": json.dumps(geo).encode()}
 
 
+def wkb_metadata(systems: Mapping[str, Any], primary: Any) -> dict[bytes, bytes] | None:
+    """Declare columns of well-known binary, each in a ``pyproj.CRS`` or else in an unknown one."""
+    if not systems:
+        return None
+    columns = {
+        name: {"encoding": "WKB", "geometry_types": [], "crs": crs and crs.to_json_dict()}
+        for name, crs in systems.items()
+    }
+    primary = primary if primary in columns else next(iter(columns))
+    geo = {"version": "1.0.0", "primary_column": primary, "columns": columns}
+    return {b"geo": json.dumps(geo).encode()}
+
+
+def declared_crs(schema: pa.Schema, column: str) -> str | None:
+    """Return that of a ``column``, as a code or as PROJJSON."""
+    geometry = _geometries(schema).get(column)
+    name = geometry and _crs_of(geometry)
+    return name.strip('"') if name else None
+
+
 def _geometries(schema: pa.Schema) -> dict[str, dict[str, Any]]:
     try:
         return {k: dict(v) for k, v in json.loads(schema.metadata[b"geo"])["columns"].items()}
@@ -51,8 +71,8 @@ def _geometries(schema: pa.Schema) -> dict[str, dict[str, Any]]:
 
 def _crs_of(geometry: dict[str, Any]) -> str | None:
     """Name it by its code if it has one, as versions of PROJ spell one system differently."""
-    if (crs := geometry.get("crs", _DEFAULT_CRS)) is None:
+    if (crs := geometry.get("crs", DEFAULT_CRS)) is None:
         return None
     if isinstance(crs, dict) and isinstance(code := crs.get("id"), dict):
         crs = f"{code.get('authority')}:{code.get('code')}"
-    return json.dumps(_DEFAULT_CRS if crs == "EPSG:4326" else crs, sort_keys=True)
+    return json.dumps(DEFAULT_CRS if crs == "EPSG:4326" else crs, sort_keys=True)

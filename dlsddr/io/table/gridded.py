@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
+from dlsddr.engine.run import active_client
 from dlsddr.errors import warn
 from dlsddr.io.table.arrays import in_blocks
 from dlsddr.io.table.columns import MAX_COLUMNS, feature_names, listing
@@ -84,7 +85,8 @@ def _decoded(stored: xr.Variable, packing: Packing) -> tuple[xr.Variable, Any]:
 def _read(
     columns: list[tuple[Any, Any]], own: list[str], start: int, stop: int, names: Sequence[str]
 ) -> pa.RecordBatch:
-    parts = dask.compute(*(values[start:stop] for values, _ in columns), scheduler="synchronous")
+    scheduler = active_client() or "synchronous"  # whose workers may hold the rows
+    parts = dask.compute(*(values[start:stop] for values, _ in columns), scheduler=scheduler)
     masked = (
         np.ma.array(part, mask=np.isin(part, fills)) if fills else part
         for part, (_, fills) in zip(parts, columns, strict=True)

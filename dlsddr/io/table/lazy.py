@@ -25,6 +25,7 @@ class LazyTable(NamedTuple):
     unwanted: frozenset[str] = frozenset()  # columns that it knows to be no features
     is_text: bool = False  # all cells are strings, as they were written
     withheld: str | None = None  # a column that marks the rows to be taken as missing
+    crs: str | None = None  # of the ``default`` columns, as a code, WKT or PROJJSON
 
     def head(self, names: Sequence[str]) -> pa.RecordBatch:
         """Return some first rows."""

@@ -8,8 +8,8 @@ import xarray as xr
 import zarr
 
 from dlsddr.errors import InputError
-from dlsddr.io.table.blocks import stack_partitions
 from dlsddr.io.table.grid import Grid
+from dlsddr.io.table.partitions import count_partitions, stack_frame
 
 
 def open_weights(weights: Any, points: da.Array, grid: Grid | None) -> da.Array:
@@ -17,7 +17,7 @@ def open_weights(weights: Any, points: da.Array, grid: Grid | None) -> da.Array:
     if isinstance(weights, zarr.Array):
         weights = da.from_zarr(weights)
     elif hasattr(weights, "to_dask_array"):
-        weights = stack_partitions(weights.astype(np.float64), np.asarray, (), np.float64)
+        weights = stack_frame(count_partitions(weights))
     if isinstance(weights, da.Array):
         weights = with_known_chunks(weights)
     if grid is not None:

@@ -42,7 +42,7 @@ def test_only_a_dead_processes_file_is_removed(source):
     path, X, scratch = source
     first = dlsddr.open_points(path)
     (own,) = scratch.iterdir()
-    (orphan := scratch / "dlsddr-parsed-left").write_bytes(b"1")
+    (orphan := scratch / "dlsddr-kept-left").write_bytes(b"1")
     second = dlsddr.open_points(path, columns=[1, 0])
     assert own.exists() and not orphan.exists()
     assert_array_equal(first[:, ::-1], second)

@@ -1,11 +1,13 @@
 import errno
 import json
 import pickle
+import shutil
 
 import dask
 import numpy as np
 import pytest
 import zarr
+from processes import ROOT
 from zarr.storage import MemoryStore, WrapperStore
 
 from dlsddr.errors import InputError, StoreError
@@ -120,7 +122,20 @@ def test_a_model_comes_back_the_same(place, tmp_path):
 
 
 def test_plain_zarr_reads_a_model(saved):
-    np.testing.assert_array_equal(zarr.open_group(saved, mode="r")["matrix"], ARRAYS["matrix"])
+    group, start = zarr.open_group(saved, mode="r"), 0
+    for name, dtype, shape in group.attrs["dlsddr"]["arrays"]:
+        values = np.ndarray(shape, dtype, group["packed"][start:])
+        np.testing.assert_array_equal(values, ARRAYS[name], strict=True)
+        start += values.nbytes
+
+
+@pytest.mark.parametrize("length", [1, 7, 35, 70])
+def test_arrays_may_lie_across_chunks(length, monkeypatch):
+    monkeypatch.setattr("dlsddr.io.stored.model._MOST_CHUNK_BYTES", length)
+    write_model(store := MemoryStore(), ATTRS, ARRAYS)
+    assert zarr.open_array(store, path="packed").nchunks == -(-70 // length)
+    for name, values in read_model(store)[1].items():
+        np.testing.assert_array_equal(values, ARRAYS[name], strict=True)
 
 
 def test_overwrite_replaces_the_model_alone(saved):
@@ -128,7 +143,7 @@ def test_overwrite_replaces_the_model_alone(saved):
         write_model(saved, {}, {})
     (saved / "notes.txt").write_text("mine")
     write_model(saved, {}, {"other": np.ones(1)}, overwrite=True)
-    assert {path.name for path in saved.iterdir()} == {"zarr.json", "other", "notes.txt"}
+    assert {path.name for path in saved.iterdir()} == {"zarr.json", "packed", "notes.txt"}
 
 
 @pytest.mark.parametrize("occupant", ["file in it", "file", "zarr"])
@@ -147,7 +162,7 @@ def test_other_things_are_never_replaced(occupant, tmp_path):
 
 
 def test_a_half_written_model_is_refused_and_can_be_written_again():
-    store = Failing(MemoryStore(), [None] * 4 + [OSError(errno.ENOSPC, "full")])
+    store = Failing(MemoryStore(), [None] * 2 + [OSError(errno.ENOSPC, "full")])
     with pytest.raises(StoreError):
         write_model(store, ATTRS, ARRAYS)
     with pytest.raises(StoreError, match="not written to its end"):
@@ -162,29 +177,59 @@ def test_a_newer_format_is_refused(saved):
         read_model(saved)
 
 
+@pytest.fixture
+def unpacked(tmp_path):
+    """A model of format 3, in which each array is a member."""
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-3.zip", tmp_path)
+    return tmp_path / "LSLDGC-auto"
+
+
 @pytest.mark.parametrize(
-    ("file", "change", "words"),
+    ("dtype", "shape", "words"),
     [
-        ("matrix/zarr.json", {"shape": [10**6, 10**6]}, "exceed"),
-        ("empty/zarr.json", {"shape": [0, 10**30]}, "exceed"),
-        ("matrix/zarr.json", {"shape": [3, 2]}, "checksum"),
-        ("matrix/zarr.json", {"shape": [1, 1]}, "larger than"),
-        ("matrix/zarr.json", {"shape": [-2, -3]}, "plain numeric"),
-        ("matrix/zarr.json", {"data_type": "object"}, "plain numeric"),
-        ("zarr.json", {"members": ["../elsewhere"]}, "member"),
-        ("zarr.json", {"attributes": {"kind": "another"}}, "checksum"),
-        ("zarr.json", {"attributes": None}, "header"),
+        ("float64", [10**6, 10**6], "exceed"),
+        ("float64", [0, 10**30], "exceed"),
+        ("float64", [2, 1, 3], "checksum"),
+        ("float64", [1, 1], "larger than"),
+        ("float64", [-2, -3], "plain numeric"),
+        ("object", [2, 3], "plain numeric"),
     ],
 )
-def test_altered_metadata_is_refused(saved, file, change, words):
-    edit(saved / file, lambda m: m["attributes"].get("dlsddr", m).update(change))
+def test_an_altered_layout_is_refused(saved, unpacked, dtype, shape, words):
+    def alter(metadata):
+        metadata["attributes"]["dlsddr"]["arrays"][2] = "matrix", dtype, shape
+
+    edit(saved / "zarr.json", alter)
+    edit(unpacked / "model.modes/zarr.json", lambda m: m.update(data_type=dtype, shape=shape))
+    with pytest.raises(StoreError, match=words):
+        read_model(saved)
+    with pytest.raises(StoreError, match=words.replace("checksum", "missing")):
+        read_model(unpacked)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"members": ["../elsewhere"]}, "member"),
+        ({"attributes": {"kind": "another"}}, "checksum"),
+        ({"attributes": None}, "header"),
+        ({"arrays": None}, "header"),
+    ],
+)
+def test_an_altered_header_is_refused(saved, change, words):
+    edit(saved / "zarr.json", lambda m: m["attributes"]["dlsddr"].update(change))
     with pytest.raises(StoreError, match=words):
         read_model(saved)
 
 
+def test_a_model_of_an_earlier_format_is_replaced_whole(unpacked):
+    write_model(unpacked, ATTRS, ARRAYS, overwrite=True)
+    assert {path.name for path in unpacked.iterdir()} == {"zarr.json", "packed"}
+
+
 def test_damaged_values_are_refused(saved):
-    chunk = saved / "zeros/c/0"
-    chunk.write_bytes(b"\x01" + chunk.read_bytes()[1:])
+    chunk = saved / "packed/c/0"
+    chunk.write_bytes(b"\x02" + chunk.read_bytes()[1:])
     with pytest.raises(StoreError, match="checksum"):
         read_model(saved)
     chunk.unlink()

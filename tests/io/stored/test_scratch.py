@@ -8,7 +8,7 @@ from zarr.storage import LocalStore
 from dlsddr.core.spline.bins import Bins
 from dlsddr.io.stored import groups
 from dlsddr.io.stored.names import SCRATCH_PATH
-from dlsddr.io.stored.scratch import Scratch, clear_scratch
+from dlsddr.io.stored.scratch import Scratch, clear_other_scratch
 
 
 @pytest.fixture
@@ -46,5 +46,5 @@ def test_nothing_but_tuples_is_ever_made(kind, scratch):
 def test_other_work_is_cleared(scratch):
     other = Scratch(scratch.store, "other")
     scratch.put("value", 1), other.put("value", 2)
-    clear_scratch(scratch.store, but="folder")
+    assert clear_other_scratch(scratch.store, "folder")
     assert (scratch.get("value"), other.get("value")) == (1, None)
