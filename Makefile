@@ -5,7 +5,7 @@ VENV ?= .venv
 DATA ?=
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick files lowest lint docs bench clean
+.PHONY: demo test quick files lowest windows fuzz lint docs bench clean
 
 demo: $(VENV)/.has-notebook
 	$(BIN)/python examples/demo.py
@@ -32,6 +32,26 @@ lowest: | $(BIN)/uv
 files: $(VENV)/.has-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -m 'not slow' tests/io/storage tests/io/stored \
 		tests/io/readers/test_points.py tests/io/readers/test_formats.py tests/releases/test_released_formats.py
+
+# The README's commands and a resume, with Windows's Python. It needs Wine and micromamba.
+WINDOWS = $(CURDIR)/build/windows
+windows: | $(BIN)/uv
+	test -d $(WINDOWS)/python || micromamba create --quiet --yes --prefix $(WINDOWS)/python \
+		--platform win-64 --channel conda-forge python=3.13
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --python-platform windows --python-version 3.13 \
+		--target $(WINDOWS)/python/Lib/site-packages --reinstall-package dlsddr \
+		".[formats,explore]" pytest pytest-timeout
+	@# Wine's own ucrtbase lacks functions that NumPy calls, and Python there needs pipes for its streams.
+	WINEPREFIX=$(WINDOWS)/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree=;mshtml=;ucrtbase=n,b" \
+		bash -o pipefail -c ': | wine $(WINDOWS)/python/python.exe -m pytest --noconftest \
+		tests/windows/commands.py $(PYTEST_FLAGS) 2>&1 | cat'
+
+# Ten minutes on each parser. What fails is left in build/fuzzing.
+PARSERS ?= text npy fits model
+fuzz: $(VENV)/.has-test
+	$(BIN)/uv pip install --quiet --python $(BIN)/python atheris
+	for parser in $(PARSERS); do $(BIN)/python tests/fuzzing/fuzz.py $$parser || exit 1; done
+	! ls build/fuzzing/*/failures/*.txt 2>/dev/null
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

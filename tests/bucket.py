@@ -1,14 +1,12 @@
 """A real S3 server behind the faulty proxy, with an input in its bucket."""
 
-import json
-
 import dask
 import object_store
 import pytest
 import s3fs
 import zarr
-from object_store import KEY, SECRET, Proxy
-from processes import LOOPBACK, free_ports
+from object_store import Proxy
+from processes import free_ports
 from results import BLOCK_ROWS, blobs
 
 from dlsddr.io.storage.stores import open_store
@@ -20,16 +18,7 @@ INPUT = "s3://bucket/in.zarr"
 def server(tmp_path_factory):
     """The proxy in front of the server, with this process and its children pointed at it."""
     folder, (port,) = tmp_path_factory.mktemp("seaweed"), free_ports(1)
-    identity = {"name": "tests", "credentials": [{"accessKey": KEY, "secretKey": SECRET}]}
-    (folder / "s3.json").write_text(
-        json.dumps({"identities": [{**identity, "actions": ["Admin"]}]})
-    )
-    command = [
-        *("weed", "server", "-dir=.", "-master.telemetry=false"),
-        *(f"-ip={LOOPBACK}", f"-ip.bind={LOOPBACK}", "-master.volumeSizeLimitMB=64"),
-        *("-volume.max=40", "-s3", f"-s3.port={port}", "-s3.config=s3.json"),
-        *("-s3.port.iceberg=0", "-s3.port.lance=0"),
-    ]
+    command = object_store.server_command(folder, port)
     with (
         pytest.MonkeyPatch.context() as patch,
         dask.config.set({"dlsddr.block-rows": BLOCK_ROWS}),

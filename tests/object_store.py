@@ -1,9 +1,11 @@
 """A real S3 server on loopback, and a proxy in front of it that fails on cue."""
 
 import http.client
+import json
 import os
 import re
 import threading
+import time
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -14,19 +16,19 @@ from processes import LOOPBACK, TIMEOUT, Child, free_ports, is_listening, wait_u
 KEY, SECRET = "tests-own-key", "tests-own-secret-3f9a"
 
 
-def environment(port):
+def environment(port, host=LOOPBACK):
     """All that an S3 client may know: it must find no configuration or key of the user's."""
     return {
         "AWS_ACCESS_KEY_ID": KEY,
         "AWS_SECRET_ACCESS_KEY": SECRET,
-        "AWS_ENDPOINT_URL": f"http://{LOOPBACK}:{port}",
+        "AWS_ENDPOINT_URL": f"http://{host}:{port}",
         "AWS_DEFAULT_REGION": "us-east-1",
         "AWS_EC2_METADATA_DISABLED": "true",
         "AWS_CONFIG_FILE": os.devnull,
         "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
         "AWS_MAX_ATTEMPTS": "1",  # Leave the retries to dlsddr.
-        "NO_PROXY": LOOPBACK,
-        "no_proxy": LOOPBACK,
+        "NO_PROXY": host,
+        "no_proxy": host,
     }
 
 
@@ -36,6 +38,20 @@ def isolate(patch, port):
     for name, value in environment(port).items():
         patch.setenv(name, value)
     s3fs.S3FileSystem.clear_instance_cache()
+
+
+def server_command(folder, port, host=LOOPBACK):
+    """Return the command of a server in ``folder`` that knows our key."""
+    identity = {"name": "tests", "credentials": [{"accessKey": KEY, "secretKey": SECRET}]}
+    (folder / "s3.json").write_text(
+        json.dumps({"identities": [{**identity, "actions": ["Admin"]}]})
+    )
+    return [
+        *("weed", "server", "-dir=.", "-master.telemetry=false"),
+        *(f"-ip={host}", f"-ip.bind={host}", "-master.volumeSizeLimitMB=64"),
+        *("-volume.max=40", "-s3", f"-s3.port={port}", f"-s3.config={folder}/s3.json"),
+        *("-s3.port.iceberg=0", "-s3.port.lance=0"),
+    ]
 
 
 @contextmanager
@@ -61,6 +77,7 @@ class Proxy(ThreadingHTTPServer):
 
     daemon_threads = True
     request_queue_size = 128
+    delay = 0.0  # seconds that are added to each request
 
     def __init__(self, upstream):
         super().__init__((LOOPBACK, 0), _Forward)
@@ -74,7 +91,7 @@ class Proxy(ThreadingHTTPServer):
         """Drop any held request, as if its sender had died before sending, and pass all others."""
         self.released.set()
         self.released = threading.Event()
-        self.served, self.held, self.refused = [], [], []
+        self.served, self.held, self.refused, self.sent = [], [], [], []
         self._hold = self._fail = None
         self._refusals = []
 
@@ -88,6 +105,11 @@ class Proxy(ThreadingHTTPServer):
 
     def writes(self, pattern):
         return [line for line in self.served if re.match(f"PUT .*{pattern}", line)]
+
+    def traffic(self, data):
+        """Return the bytes read of the objects that match ``data``, and the other requests."""
+        sizes = [size for line, size in self.sent if re.match(f"GET .*{data}", line)]
+        return sum(sizes), len(self.sent) - len(sizes)
 
     def handle_error(self, request, client_address):
         pass  # Clients get killed in mid-request.
@@ -129,7 +151,9 @@ class _Forward(BaseHTTPRequestHandler):
         response = upstream.getresponse()
         content = response.read()
         upstream.close()
+        time.sleep(self.server.delay)
         self.server.served.append(line)
+        self.server.sent.append((line, len(content)))
         headers = [pair for pair in response.getheaders() if pair[0] != "Transfer-Encoding"]
         if response.getheader("Content-Length") is None:
             headers.append(("Content-Length", str(len(content))))

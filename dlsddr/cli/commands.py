@@ -67,7 +67,7 @@ def _job(arguments: argparse.Namespace) -> int:
                 **options,
             )
     if not arguments.quiet:
-        print(describe(store := store_behind(result), arguments.storage_options).text)
+        print(describe(store := store_behind(result), arguments.storage_options, result).text)
         if str(store) != redact(arguments.output):
             print(f"The rows, with their answers, are in {redact(arguments.output)}.")
         print(f"Finished in {time.monotonic() - started:.1f} s.")

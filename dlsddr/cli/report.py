@@ -26,10 +26,11 @@ class Report(NamedTuple):
     is_whole: bool
 
 
-def describe(target: Target, storage_options: Options) -> Report:
+def describe(target: Target, storage_options: Options, result: xr.Dataset | None = None) -> Report:
+    """A ``result`` that is open already spares the store's requests."""
     store = open_store(target, storage_options, read_only=True)
     with explained(store):
-        header = groups.read_header(store)
+        header = groups.read_header(store) if result is None else result.attrs["dlsddr"]
         if header is None:
             raise InputError(f"There is no dlsddr model or result at {store}.")
         is_whole = header.get("complete") is True
@@ -37,7 +38,9 @@ def describe(target: Target, storage_options: Options) -> Report:
             return Report(_describe_model(store, is_whole), is_whole)
         lines = [f"{store}: {header['job']} result, {_state(store, header)}"]
         if "plan_id" in header:
-            lines += [f"  {name:<10}{value}" for name, value in _facts(store, header).items()]
+            lines += [
+                f"  {name:<10}{value}" for name, value in _facts(store, header, result).items()
+            ]
     if is_whole and (flagged := describe_flagged(header["status_counts"])):
         lines.append(flagged)
     return Report("\n".join(lines), is_whole)
@@ -104,14 +107,14 @@ def _state(store: Store, header: dict[str, Any]) -> str:
     return f"PARTIAL: {count_finished(store):,} of {blocks:,} blocks are written"
 
 
-def _facts(store: Store, header: dict[str, Any]) -> dict[str, str]:
+def _facts(store: Store, header: dict[str, Any], result: xr.Dataset | None) -> dict[str, str]:
     rows = _rows(header["rows"], header["grid"])
     facts = {"input": header["source"], "rows": rows, "columns": _some(header["features"])}
     if header["weights"] is not None:
         facts["weights"] = header["weights"]
     facts["settings"] = _settings(header["settings"])
     if header.get("complete") is True:
-        facts |= _findings(open_result(store, on_grid=False))
+        facts |= _findings(open_result(store, on_grid=False) if result is None else result)
         converged = header["status_counts"][Status.CONVERGED]
         facts["converged"] = f"{converged:,} ({converged / header['rows']:.1%})"
         if background := sum(header["status_counts"][Status.BACKGROUND :][:1]):

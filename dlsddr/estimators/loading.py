@@ -52,6 +52,6 @@ def from_record(attrs: dict[str, Any], arrays: dict[str, Array]) -> LSDDR | LSDR
         estimator._check_features(estimator.n_features_in_)
     except InputError as error:
         raise damaged(str(error).rstrip(".")) from None
-    except (KeyError, TypeError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise damaged(f"its description is not valid: {error!r}") from None
     return estimator

@@ -439,7 +439,12 @@ class LSLDGC(ClusterMixin, Mover):
             self.levels_ = stable_levels(tree)
             owned = np.zeros(len(tree.peaks) + 1, np.int32)
             owned[tree.owners] = model.owner_labels
-            sure = cluster_significance(tree, state["background"], owned[:-1], limits is not None)
+            # A stored model may have a cluster that owns no peak.
+            sure, (used, own) = (
+                np.zeros(len(model.modes)),
+                np.unique(owned[:-1], return_inverse=True),
+            )
+            sure[used] = cluster_significance(tree, state["background"], own, limits is not None)
             self.cluster_significance_ = sure[:count]
         if "frequencies" in state:
             self.mode_frequencies_ = state["frequencies"][:count]

@@ -10,12 +10,14 @@ import numpy as np
 import pytest
 import zarr
 from dask.task_spec import Task, TaskRef
+from distributed import get_worker
 from numpy.testing import assert_array_equal
 from zarr.storage import MemoryStore
 
 from dlsddr.engine.passes import add_up
 from dlsddr.engine.runs import Run
 from dlsddr.engine.sweep import LazyRows
+from dlsddr.io.table.held import hold
 
 ROWS = np.arange(998.0).reshape(-1, 2)
 
@@ -107,3 +109,26 @@ def test_a_run_lets_go_of_a_chunk_after_its_last_block():
     blocks = run.read([3])
     assert next(blocks) == [3] and set(blocks.gi_frame.f_locals["values"]) == {"chunk"}
     assert next(blocks) == [3] and not blocks.gi_frame.f_locals["values"]
+
+
+@pytest.mark.long
+@pytest.mark.timeout(60)
+def test_blocks_behind_a_peer_to_peer_rechunk(client):
+    require_all_rows(da.from_array(ROWS, (499, 1)).rechunk((10, 2), method="p2p"))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("chunk", [10, 100])
+@pytest.mark.parametrize("is_held", [False, True])
+def test_the_scheduler_sees_the_annotations_of_the_input(client, chunk, is_held):
+    for address in client.nthreads():
+
+        def only_there(rows, address=address):
+            return rows * (get_worker().address == address)
+
+        points = da.from_array(ROWS, (chunk, 2))
+        with dask.annotate(workers=[address]):
+            points = points.map_blocks(only_there, meta=ROWS[:0])
+        (points,) = hold(points + 0) if is_held else [points + 0]
+        found = LazyRows(points).sweep("test", listed, add_up)
+        assert_array_equal(np.concatenate([block.points for block in found]), ROWS)

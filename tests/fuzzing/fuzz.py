@@ -5,6 +5,7 @@ fuzzer goes on. A crash or a hang ends it, and leaves its input in the folder ab
 """
 
 import hashlib
+import logging
 import os
 import sys
 import tempfile
@@ -21,6 +22,7 @@ os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(WORK / "compiled"))
 def main(name, *flags):
     from targets import TARGETS
 
+    logging.disable()
     (check, seeds), own = TARGETS[name], WORK / name
     for folder in own / "corpus", own / "failures":
         folder.mkdir(parents=True, exist_ok=True)

@@ -42,7 +42,8 @@ def may_refuse():
 def read(data, folder, **options):
     (folder / "input").write_bytes(data)
     points = dlsddr.open_points(folder / "input", **options)
-    assert (values := points.values).shape == points.shape
+    values = points.values
+    assert values.shape == points.shape
     return values, points["feature"].values.tolist()
 
 
@@ -192,7 +193,7 @@ def check_model(data, folder):
             assert len(model.predict(points)) == len(points)
         else:
             assert len(Fitted(model).mapper(np.asarray(points, float))["status"]) == len(points)
-            assert "feature" in Fitted(model).summary.dims
+            assert Fitted(model).summary.sizes.get("feature") in (None, points.shape[1])
 
 
 def model_seeds(folder):

@@ -1,11 +1,15 @@
-"""A folder of GeoParquet files, whose metadata differ."""
+"""Coordinate reference systems and geometries, from the input to the files that a GIS reads."""
 
 import json
 
+import geopandas
+import laspy
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from geopandas.testing import assert_geodataframe_equal
 from numpy.testing import assert_array_equal
+from results import ring
 
 import dlsddr
 from dlsddr.errors import InputError
@@ -56,3 +60,43 @@ def test_a_joined_table_keeps_the_system_and_not_the_first_box(tmp_path):
 def test_other_columns_are_read_from_two_systems_and_their_table_declares_none(tmp_path):
     folder = write_folder(tmp_path / "in", epsg(32610), epsg(32611))
     assert joined_geometry(folder, columns=["a", "b"])["crs"] is None
+
+
+def ring_in(crs):
+    x, y = (100 * ring() + [500_000.123456789, 4_000_000]).T
+    return geopandas.GeoDataFrame(
+        {"x": x, "y": y}, geometry=geopandas.points_from_xy(x, y), crs=crs
+    )
+
+
+@pytest.mark.parametrize("crs", [32617, None])
+def test_a_geodataframe_keeps_its_geometry(crs, tmp_path):
+    frame = ring_in(crs).rename_geometry("place")
+    frame["outline"], frame.loc[3, "place"] = frame.buffer(1), None
+    dlsddr.cluster(frame, tmp_path / "out.parquet")
+    assert_geodataframe_equal(geopandas.read_parquet(tmp_path / "out.parquet")[[*frame]], frame)
+
+
+def write_las(frame, path):
+    header = laspy.LasHeader(point_format=6 if path.stem == "wkt" else 3)
+    header.offsets = [500_000, 4_000_000, 0]
+    header.add_crs(frame.crs)
+    cloud = laspy.LasData(header)
+    cloud.x, cloud.y = frame["x"].values, frame["y"].values
+    cloud.write(path)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["in.parquet", "wkt.las", "keys.las", "in.csv"])
+def test_gdal_never_takes_metres_for_degrees(name, tmp_path):
+    frame, path = ring_in(32617), tmp_path / name
+    write = {
+        ".parquet": lambda: frame[["geometry"]].to_parquet(path),
+        ".csv": lambda: frame.to_csv(path),
+    }
+    write.get(path.suffix, lambda: write_las(frame, path))()
+    result = dlsddr.ridge(path, tmp_path / "out", columns=["x", "y"], bandwidth=10)
+    dlsddr.export(result, tmp_path / "out.geojson")
+    found = geopandas.read_file(tmp_path / "out.geojson")
+    assert found.crs.is_engineering if name == "in.csv" else found.crs.to_epsg() == 32617
+    assert found.length.sum() == pytest.approx(628, rel=0.05)

@@ -78,6 +78,8 @@ def _read(
             return kind.fromstring(padded, uint=True)
 
         table, columns = decode(data), {}
+        if kind is fits.BinTableHDU and table.columns.dtype.itemsize != header["NAXIS1"]:
+            raise InputError(f"{file.name} is damaged: NAXIS1 is not the width of its columns.")
         for name in names:
             if not _varies(form := table.columns[name].format):
                 columns[name] = _column(table, name)

@@ -113,14 +113,18 @@ def _members(file: File, is_wanted: Callable[[str], bool]) -> tuple[dict[str, An
 
 
 def _header(file: File, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    damaged = InputError(f"{file.name} has a damaged .npy header.")
     try:
         if (version := np.lib.format.read_magic(stream)) == (1, 0):
-            return np.lib.format.read_array_header_1_0(stream)
-        shape, fortran, dtype = np.lib.format.read_array_header_2_0(stream)
-    except (ValueError, tokenize.TokenError):
-        raise InputError(f"{file.name} has a damaged .npy header.") from None
-    if version == (3, 0) and dtype.names:  # which differs only in that its names are UTF-8
-        dtype.names = tuple(name.encode("latin-1").decode() for name in dtype.names)
+            shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+        else:
+            shape, fortran, dtype = np.lib.format.read_array_header_2_0(stream)
+        if version == (3, 0) and dtype.names:  # which differs only in that its names are UTF-8
+            dtype.names = tuple(name.encode("latin-1").decode() for name in dtype.names)
+    except (ValueError, TypeError, LookupError, SyntaxError, tokenize.TokenError):
+        raise damaged from None
+    if version not in ((1, 0), (2, 0), (3, 0)) or min(shape, default=0) < 0:
+        raise damaged
     return shape, fortran, dtype
 
 

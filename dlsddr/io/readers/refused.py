@@ -6,6 +6,11 @@ from dlsddr.errors import InputError
 from dlsddr.io.storage.files import File
 
 _IMAGE = "read its pixels, and pass them as an array"
+# A line can match in one way only, or a run of blank ones would take exponential time.
+_OBJ = (
+    rb"((#|mtllib |[og] |usemtl ).*\n|[ \t\r]*\n)*+"
+    rb"(v[nt]? +[-\d.].*\n|#.*\n|[ \t\r]*\n)*?(v[nt]|f) +-?\d"
+)
 _BY_START = {
     rb"MATLAB 5": ("a MATLAB file before version 7.3", "save it with -v7.3"),
     rb"CDF\x05": ("NetCDF with 64-bit data (CDF-5)", "convert it with nccopy -k nc4"),
@@ -24,11 +29,8 @@ _BY_START = {
     rb"II[*+]\0|MM\0[*+]": ("a TIFF image", _IMAGE),
     rb"\x89PNG|\xff\xd8\xff": ("a PNG or JPEG image", _IMAGE),
     rb"%PDF-": ("a PDF document", "get the table as CSV"),
-    rb"((#|mtllib |[og] |usemtl ).*\n|\s*\n)*+(v[nt]? +[-\d.].*\n|#.*\n|\s*\n)*?(v[nt]|f) +-?\d": (
-        "an OBJ mesh",
-        "save it as PLY",
-    ),
-    rb"solid\b.*\s+facet |C?OFF\s+\d+ \d+|# vtk Data": (
+    _OBJ: ("an OBJ mesh", "save it as PLY"),
+    rb"solid\b.*+\s++facet |C?OFF\s+\d+ \d+|# vtk Data": (
         "an STL, OFF or VTK mesh",
         "save it as PLY",
     ),

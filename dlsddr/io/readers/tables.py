@@ -133,7 +133,7 @@ def _choose(table: LazyTable, request: Request, names: list[str]) -> list[Leaf]:
 
 def _empty_columns(table: LazyTable, names: set[str]) -> set[str]:
     """Read on only until each has shown a value. Most do in the first row."""
-    names = {name for name in names if table.schema.get_field_index(name) >= 0}
+    names = {name for name in names - table.filled if table.schema.get_field_index(name) >= 0}
     for part in table.cut(2**16) if names else ():
         for batch in part.batches(sorted(names)):
             leaves = [Leaf(name, name, pa.float64()) for name in batch.schema.names]

@@ -28,6 +28,7 @@ from dlsddr.io.storage.stores import (
 
 T = TypeVar("T")
 _BLOCK_BYTES, _KEPT_BLOCKS = 2**20, 32
+_FOOTER_BYTES = 2**16  # what Parquet's reader takes of a file's end, each time that it opens it
 
 
 @dataclass(frozen=True)
@@ -92,10 +93,10 @@ class File:
         """Do as `read`, patiently."""
         return self.patiently(lambda: self.read(start, stop))
 
-    def seekable(self) -> IO[bytes]:
+    def seekable(self, size: int | None = None) -> IO[bytes]:
         """Open the file for a library that seeks. Every request that it causes is retried."""
         if not self.is_local:
-            return cast(IO[bytes], Ranges(self.part, self.size()))
+            return cast(IO[bytes], Ranges(self.part, self.size() if size is None else size))
         with explained(self.name):
             return open(self.path, "rb")
 
@@ -125,7 +126,7 @@ class Ranges(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         view = memoryview(buffer).cast("B")
         start, stop = self._place, min(self._place + len(view), self._size)
-        if stop - start > _BLOCK_BYTES:
+        if stop - start > _BLOCK_BYTES or (stop == self._size and stop - start >= _FOOTER_BYTES):
             data = self._part(start, stop)
         else:
             blocks = range(start // _BLOCK_BYTES, -(-stop // _BLOCK_BYTES) if stop > start else 0)

@@ -103,13 +103,11 @@ def open_store(target: Target, storage_options: Options = None, *, read_only: bo
         if isinstance(fs, LocalFileSystem):
             inner = LocalStore(path, read_only=read_only)
         else:
+            options = _options_for(name, storage_options)
+            if name.startswith(("s3://", "s3a://")):  # or s3fs asks for each object's size first
+                options.setdefault("max_concurrency", 1)
             # Zarr would take a missing bucket for a missing key, so absence is judged here.
-            inner = FsspecStore.from_url(
-                name,
-                _options_for(name, storage_options),
-                read_only=read_only,
-                allowed_exceptions=(),
-            )
+            inner = FsspecStore.from_url(name, options, read_only=read_only, allowed_exceptions=())
     else:
         raise InputError(f"Expected a path, a URL or a Zarr store, not {type(target).__name__}.")
     return RetryingStore(inner, name=redact(name), patience=retry_seconds(), read_only=read_only)

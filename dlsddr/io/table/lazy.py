@@ -23,6 +23,7 @@ class LazyTable(NamedTuple):
     cut: Callable[[int], list[Part]]  # into parts of about so many rows
     default: Sequence[str] = ()  # the format's own coordinates, if it has any
     unwanted: frozenset[str] = frozenset()  # columns that it knows to be no features
+    filled: frozenset[str] = frozenset()  # columns that it knows to hold a number
     is_text: bool = False  # all cells are strings, as they were written
     withheld: str | None = None  # a column that marks the rows to be taken as missing
     crs: str | None = None  # of the ``default`` columns, as a code, WKT or PROJJSON

@@ -7,15 +7,18 @@ from threading import Thread
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import s3fs
 import writers
+import zarr
 from numpy.testing import assert_array_equal
 from object_store import KEY, SECRET
 from processes import LOOPBACK
 
 import dlsddr
 from dlsddr import StoreError, open_points
+from dlsddr.cli import main
 from dlsddr.io.storage.listing import find_files
 from dlsddr.io.storage.stores import open_store
 from dlsddr.io.stored import groups
@@ -101,3 +104,17 @@ def test_each_side_has_its_own_options(proxy, tmp_path):
     assert np.array_equal(
         open_points("s3://bucket/from-web.parquet", columns="label")[:, 0], first["label"]
     )
+
+
+@pytest.mark.parametrize("name", ["big.zarr", "big.parquet"])
+def test_a_job_reads_its_input_once_and_makes_few_other_requests(name, proxy, tmp_path):
+    X, fs = dlsddr.datasets.three_blobs(600_000, random_state=0)[0], s3fs.S3FileSystem()
+    zarr.create_array(tmp_path / "big.zarr", data=X, chunks=(100_000, 2))
+    pd.DataFrame(X, columns=["x", "y"]).to_parquet(tmp_path / "big.parquet")
+    fs.put(str(tmp_path / name), f"bucket/{name}", recursive=True)
+    size = fs.du(f"bucket/{name}")
+    proxy.reset()
+    with dask.config.set({"dlsddr.block-rows": 60_000}):
+        assert main(["cluster", f"s3://bucket/{name}", f"s3://bucket/of-{name}.zarr"]) == 0
+    read, others = proxy.traffic(r"/big\.(zarr/c/|parquet)")
+    assert 0.99 * size < read < 1.1 * size and others <= 200
