@@ -5,7 +5,7 @@ VENV ?= .venv
 DATA ?=
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick files lowest windows fuzz lint docs bench clean
+.PHONY: demo test quick files lowest windows slurm fuzz lint docs bench clean
 
 demo: $(VENV)/.has-notebook
 	$(BIN)/python examples/demo.py
@@ -41,10 +41,14 @@ windows: | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --python-platform windows --python-version 3.13 \
 		--target $(WINDOWS)/python/Lib/site-packages --reinstall-package dlsddr \
 		".[formats,explore]" pytest pytest-timeout
-	@# Wine's own ucrtbase lacks functions that NumPy calls, and Python there needs pipes for its streams.
-	WINEPREFIX=$(WINDOWS)/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree=;mshtml=;ucrtbase=n,b" \
+	@# Wine's own ucrtbase and wbemprox lack functions, and Python there needs pipes for its streams.
+	WINEPREFIX=$(WINDOWS)/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree=;mshtml=;wbemprox=;ucrtbase=n,b" \
 		bash -o pipefail -c ': | wine $(WINDOWS)/python/python.exe -m pytest --noconftest \
 		tests/windows/commands.py $(PYTEST_FLAGS) 2>&1 | cat'
+
+# It needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
+slurm: $(VENV)/.has-test
+	$(BIN)/python -m pytest tests/slurm/one_node.py
 
 # Ten minutes on each parser. What fails is left in build/fuzzing.
 PARSERS ?= text npy fits model

@@ -31,6 +31,8 @@ def as_process() -> NoReturn:
             sys.stderr.flush()
             os._exit(statuses[0])
 
+    with suppress(AttributeError):  # A pipe on Windows has an encoding that lacks most letters.
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     statuses.append(main())
     sys.exit(statuses[0])
 

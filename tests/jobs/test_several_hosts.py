@@ -37,15 +37,16 @@ STALL = """
 import signal, threading
 from dlsddr.io.stored.chunks import RowWriter
 
-may_write, write = threading.Event(), RowWriter.write
-signal.signal(signal.SIGUSR1, lambda *_: may_write.set())
+def dask_setup(worker):
+    may_write, write = threading.Event(), RowWriter.write
+    signal.signal(signal.SIGUSR1, lambda *_: may_write.set())
 
-def stalled(*arguments):
-    print("about to write", flush=True)
-    may_write.wait()
-    write(*arguments)
+    def stalled(*arguments):
+        print("about to write", flush=True)
+        may_write.wait()
+        write(*arguments)
 
-RowWriter.write = stalled
+    RowWriter.write = stalled
 """
 
 
@@ -71,7 +72,7 @@ def test_a_worker_is_cut_off_and_another_joins(tmp_path):
             return start_dask(host, "worker", address, *flags)
 
         def stalled():
-            return [host for host, worker in workers.items() if "write\n" in worker.output]
+            return [host for host, worker in workers.items() if "about to write\n" in worker.output]
 
         server = object_store.server_command(tmp_path, 8333, store)
         network.start("store", [*server, "-volume.minFreeSpace=16MiB"], env)

@@ -80,9 +80,9 @@ def _on_workers(client: Any, arrays: Sequence[da.Array], is_needed: bool) -> Seq
         return held
     # Only once a block is done is there surely a worker, and a size to go by.
     futures = client.futures_of(held)
-    done = sys.modules["distributed"].wait(futures, return_when="FIRST_COMPLETED").done
+    first = next(sys.modules["distributed"].as_completed(futures, loop=client.loop))
     if np.isnan(size := _known_bytes(arrays)):
-        sizes = client.nbytes([f.key for f in done if f.status == "finished"], summary=False)
+        sizes = client.nbytes([first.key], summary=False) if first.status == "finished" else {}
         size = len(futures) * max(sizes.values(), default=0)
     memory, disk = client.submit(_worker_room, pure=False, priority=1).result()
     workers = client.nthreads()
