@@ -144,8 +144,9 @@ class LSDDR(Estimator):
         """
         table, state = self._read_more(X), self._state
         indices = self._indices(self.n_features_in_)
-        if not np.array_equal(indices, state["ratios"].indices):
-            raise InputError("order or index has changed since the fit: fit again.")
+        is_same = state["scaler"].is_sphere == (self.geometry == "sphere")
+        if not (is_same and np.array_equal(indices, state["ratios"].indices)):
+            raise InputError("order, index or geometry has changed since the fit: fit again.")
         axes = () if self.index is not None else ("feature", "feature2")[: self.order]
         parts = state["scaler"], partial(state["ratios"].at, state.get("base")), np.array(indices)
         mapper = partial(ratios_of_block, *parts, len(axes))

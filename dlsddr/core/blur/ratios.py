@@ -27,6 +27,11 @@ class BlurredRatios(_Stored):
     def __getstate__(self) -> None:
         """Leave out what is cached, as each worker can make it."""
 
+    def is_whole(self) -> bool:
+        """Tell whether untrusted kernels have positive variances."""
+        with np.errstate(divide="ignore"):
+            return bool(((self._variances > 0) & (self._variances < np.inf)).all())
+
     @cached_property
     def _index(self) -> KDTree:
         return KDTree(self.gaussians.means.T)

@@ -21,6 +21,8 @@ from dlsddr.core.jit import (
 
 #: Degrees of freedom at which a component is as good as Gaussian.
 GAUSSIAN_DOF = 1e4
+# No fit has a scale that is smaller than this, or larger than its inverse.
+_TINY = 1e-60
 
 
 class Mixture(NamedTuple):
@@ -30,6 +32,11 @@ class Mixture(NamedTuple):
     means: Array  # (K, D)
     whiteners: Array  # (K, D, D) lower-triangular W, where W'W is the inverse scale matrix
     dof: float
+
+    def is_whole(self) -> bool:
+        """Tell whether an untrusted mixture's scales can be inverted."""
+        diagonals = np.abs(np.einsum("kaa->ka", self.whiteners))
+        return bool((diagonals > _TINY).all() and (np.abs(self.whiteners) < 1 / _TINY).all())
 
 
 def build_mixture(shares: Array, means: Array, scales: Array, dof: float) -> Mixture:

@@ -108,7 +108,8 @@ class Clusters(_Stored):
 
     def is_whole(self) -> bool:
         """Tell whether an untrusted table fits its field."""
-        return len(self.part_peaks) == self.field.n_parts
+        has_peaks = len(np.unique(self.peak_labels)) == len(self.modes)
+        return has_peaks and len(self.part_peaks) == self.field.n_parts
 
     def regroup(self, tree: Tree, cut: Cut, options: AscentOptions) -> Self:
         """Take the clusters of another cut."""

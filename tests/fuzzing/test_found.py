@@ -1,0 +1,65 @@
+"""What the fuzzer has found, and that its targets still pass on their seeds."""
+
+import io
+
+import numpy as np
+import pytest
+import targets
+
+import dlsddr
+from dlsddr import InputError, StoreError
+from dlsddr.estimators.loading import from_record, to_record
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["text", "npy", "fits"])
+def test_the_seeds_pass(name, tmp_path):
+    check, seeds = targets.TARGETS[name]
+    for seed in seeds(tmp_path):
+        check(seed, tmp_path)
+
+
+@pytest.mark.timeout(30)
+def test_many_blank_lines_after_what_might_be_a_mesh(tmp_path):
+    values, _ = targets.read(b"v 4 5\n" + b"\n" * 200 + b"w 2 3\n", tmp_path)
+    assert values.tolist() == [[4, 5], [2, 3]]
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [(b"Y\3", b"Y\0"), (b"<f8", b"|,1"), (b"'a'", b"'\xd4'"), (b"(3,), ", b"(-3,),")],
+)
+def test_a_damaged_npy_header(right, wrong, tmp_path):
+    np.lib.format.write_array(stream := io.BytesIO(), np.ones(3, [("a", "<f8")]), (3, 0))
+    with pytest.raises(InputError, match="damaged"):
+        targets.read(stream.getvalue().replace(right, wrong), tmp_path)
+
+
+def test_fits_rows_that_are_not_as_wide_as_their_columns(tmp_path):
+    from astropy.table import Table
+
+    Table(np.ones((5, 2))).write(stream := io.BytesIO(), format="fits")
+    with pytest.raises(InputError, match="NAXIS1"):
+        targets.read(stream.getvalue().replace(b" 16 / length", b" 12 / length"), tmp_path)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("estimator", "name", "value"),
+    [
+        (dlsddr.LSLDGC(), "model.peak_labels", 0),
+        (dlsddr.LSLDGC(n_centers=20), "model.field.base.whiteners", 1e-300),
+        (dlsddr.LSDDR(bandwidth=0.5), "ratios.precisions", -1),
+        (dlsddr.LSLDGC(), "cv_derivatives", 0),
+    ],
+)
+def test_a_forged_model(estimator, name, value):
+    attrs, arrays = to_record(estimator.fit(dlsddr.datasets.three_blobs(600, random_state=0)[0]))
+    if name in attrs:
+        attrs[name] = "x"
+    else:
+        arrays[name] = np.full_like(arrays[name], value)
+    with pytest.raises(StoreError, match="damaged"):
+        from_record(attrs, arrays)
