@@ -26,6 +26,8 @@ from dlsddr.jobs.kept_rows import Keeper, merge_kept
 from tests import clouds, measures
 
 CHUNK_ROWS, SCORED_ROWS = 10**6, 5 * 10**6
+# Of a clumpy web: the rows in a cell, and in cells the side of the corner that is scored.
+CELL_ROWS, SCORED_SIDE = 5000, 30
 BLOBS: dict[str, Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray]]] = {
     "300 blobs, 90k x 2": lambda rng: clouds.many_blobs(300, 300, 2, rng),
     "3000 blobs, 900k x 2": lambda rng: clouds.many_blobs(3000, 300, 2, rng),
@@ -152,14 +154,40 @@ def growth(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-TABLES = {"blobs": blobs, "webs": webs, "growth": growth}
+def write_clumpy(n_rows: int, path: Path) -> np.ndarray:
+    """Write a web of clumps whose area grows with its rows, and return points along its edges."""
+    X, truth = clouds.clumpy_web(n_rows // CELL_ROWS, n_rows, 2, np.random.default_rng(0))
+    zarr.create_array(path, data=X, chunks=(CHUNK_ROWS, 2), overwrite=True)
+    return truth
+
+
+def clumpy(options: argparse.Namespace, folder: Path) -> pd.DataFrame:
+    """Both commands on a clumpy web, from Zarr to Zarr."""
+    rows, source, output = {}, folder / "points.zarr", folder / "out.zarr"
+    for n_rows in (options.rows // 10, options.rows):
+        truth = write_clumpy(n_rows, source)
+        for job in options.jobs:
+            row = run_command(job, source, output, options.memory)
+            result = open_result(output)
+            row["found"] = result.sizes["cluster" if job == "cluster" else "filament"]
+            if job == "ridge":
+                lines = clouds.curve_segments(result), measures.chained(truth)
+                corners = (own[own.max(axis=(1, 2)) < SCORED_SIDE] for own in lines)
+                row["F1"] = measures.strict_score(*corners, 0.06)[2]
+            rows[f"{job}, {n_rows:,} rows"] = row
+            print(job, n_rows, row, flush=True)
+    return pd.DataFrame(rows).T.sort_index()
+
+
+TABLES = {"blobs": blobs, "webs": webs, "growth": growth, "clumpy": clumpy}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, nargs="?")
     parser.add_argument("--rows", type=int, default=10**8)
     parser.add_argument("--each", type=int, default=1000, help="rows in a blob, for growth")
-    parser.add_argument("--memory", default="2GiB", help="of a worker, for growth")
+    parser.add_argument("--memory", default="2GiB", help="of a worker, for growth and clumpy")
+    parser.add_argument("--jobs", nargs="+", default=["ridge", "cluster"], help="for clumpy")
     parser.add_argument("--limit", type=float, default=60, help="seconds allowed for the peer")
     parser.add_argument("--only", nargs="+", choices=TABLES)
     arguments = parser.parse_args()

@@ -37,12 +37,15 @@ def test_a_damaged_npy_header(right, wrong, tmp_path):
         targets.read(stream.getvalue().replace(right, wrong), tmp_path)
 
 
-def test_fits_rows_that_are_not_as_wide_as_their_columns(tmp_path):
+@pytest.mark.parametrize(("right", "wrong"), [(b" 16", b" 12"), (b"  5", b"5.0"), (b"  5", b" -5")])
+def test_fits_rows_of_a_wrong_width_or_number(right, wrong, tmp_path):
     from astropy.table import Table
 
     Table(np.ones((5, 2))).write(stream := io.BytesIO(), format="fits")
     with pytest.raises(InputError, match="NAXIS1"):
-        targets.read(stream.getvalue().replace(b" 16 / length", b" 12 / length"), tmp_path)
+        targets.read(
+            stream.getvalue().replace(right + b" / length", wrong + b" / length"), tmp_path
+        )
 
 
 @pytest.mark.long

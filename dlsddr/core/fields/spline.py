@@ -48,14 +48,14 @@ class OnSpline(DensityField):
         return leaf_shares(self.tree, plain(groups, np.int32), plain(points.T), widest)
 
     def rivals(self, sites: Sites, basins: Array, which: slice) -> Array:
-        own, size = np.arange(len(basins))[which], sites.places.shape[1]
-        places = plain(sites.places[which].T)
+        own, size = np.arange(*which.indices(len(basins))), sites.places.shape[1]
+        places, pairs = plain(sites.places[which].T), []
         steps = self.tree.lattice.sides[:, None] * find_leaves(self.tree, places)[1]
-        pairs, leaf_sites = [], np.full(self.n_parts + 1, -1, np.int32)
-        leaf_sites[sites.numbers] = np.arange(len(basins))
         for direction in grid(3, size) - 1:
             leaves = find_leaves(self.tree, places + steps * direction[:, None])[0]
-            is_rival = ((others := leaf_sites[leaves]) >= 0) & (basins[others] != basins[which])
+            # The sites are in the order of their leaves. A table would be as large as the model.
+            others = sites.numbers.searchsorted(leaves).clip(max=len(basins) - 1)
+            is_rival = (sites.numbers[others] == leaves) & (basins[others] != basins[which])
             pairs.append(np.c_[own[is_rival], others[is_rival]])
         return np.vstack(pairs)
 

@@ -32,6 +32,8 @@ def open_table(file: File, request: Request) -> LazyTable:
                     raise InputError(
                         f"{file.name} is a tile-compressed table: unpack it with funpack."
                     )
+                if not all(type(n) is int and n >= 0 for n in (header["NAXIS1"], header["NAXIS2"])):
+                    raise InputError(f"{file.name} is damaged: NAXIS1 or NAXIS2 is no count.")
                 read = partial(_read, file, part, header.tostring(), offset)
                 fields = range(1, header["TFIELDS"] + 1)
                 forms = {header.get(f"TTYPE{n}", ""): header[f"TFORM{n}"] for n in fields}
