@@ -16,7 +16,7 @@ from distributed import get_client
 
 import dlsddr
 from benchmarks.common import best_time, quiet, report
-from benchmarks.detail import CHUNK_ROWS, write_blobs
+from benchmarks.detail import CHUNK_ROWS, write_blobs, write_clumpy
 from benchmarks.schedule import Machines, stage_seconds, work_seconds
 from benchmarks.traces import Trace, enlarge
 from dlsddr import datasets
@@ -25,12 +25,16 @@ from dlsddr.cli.scheduler import connected
 from dlsddr.engine.graph import Graph
 from dlsddr.engine.passes import add_up
 
-# The job, its columns, and the rows of the run that is measured.
+# The job, the columns of simple rows, and the rows of the run that is measured.
 CASES = {
     "clusters, 3 columns": ("cluster", 3, 36 * 10**6),
     "clusters, 10 columns": ("cluster", 10, 8 * 10**6),
-    "ridges, 3 columns": ("ridge", 3, 36 * 10**6),
+    "ridges, 3 columns": ("ridge", 3, 8 * 10**6),
+    "clusters, clumpy web": ("cluster", None, 10**7),
+    "ridges, clumpy web": ("ridge", None, 10**7),
 }
+# The web that is replayed has so many times the area of the one that is measured.
+WEB_GROWTH = 10
 
 
 def workers(count: int):
@@ -88,14 +92,15 @@ def large(options: argparse.Namespace, folder: Path, task_seconds: float) -> pd.
     rows, machines = {}, Machines(options.workers, task_seconds)
     for name in options.cases or CASES:
         job, size, n_rows = CASES[name]
-        source = write_simple(job, size, n_rows, folder / "points.zarr")
+        source, growth = folder / "points.zarr", 1 if size else WEB_GROWTH
+        if size:
+            write_simple(job, size, n_rows, source)
+        else:
+            write_clumpy(n_rows, source)
         getattr(dlsddr, job)(da.from_zarr(source)[:200_000], folder / "warm.zarr", overwrite=True)
         known = Trace().run(job, source, folder / "out.zarr")
         shutil.rmtree(folder / "warm.zarr")
-        fewer, stages = (
-            enlarge(known, job, source, count, folder).stages
-            for count in (options.rows // 2, options.rows)
-        )
+        stages = enlarge(known, job, source, options.rows, folder, growth).stages
         parts = pd.DataFrame(
             [
                 (len(s.nodes), s.serial_seconds, stage_seconds(s, machines), work_seconds(s))
@@ -107,7 +112,6 @@ def large(options: argparse.Namespace, folder: Path, task_seconds: float) -> pd.
         report(f"cluster-{name}", parts)
         rows[name] = row = parts.sum()
         row["busy"] = row["work s"] / row["seconds"] / options.workers
-        row["tasks at half the rows"] = sum(len(stage.nodes) for stage in fewer)
     return pd.DataFrame(rows).T
 
 

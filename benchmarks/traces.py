@@ -3,6 +3,7 @@
 import pickle
 import shutil
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -26,6 +27,8 @@ from dlsddr.engine import graph, spline
 
 # Up to so many rows, a fit's search for hidden structure grows with them.
 SEARCHED_ROWS = 2**29
+# The stages that handle a whole model.
+_AFTER_STRUCTURE = "bin", "blur", "curves", "modes", "count", "map"
 BIN_BYTES = 10  # a bin's key and its two packed counts
 
 
@@ -97,6 +100,24 @@ def most_bytes(patch: Patch, most_bins: int) -> int:
     return BIN_BYTES * max(most_bins, len(corners) << corners.shape[1] * BIN_BITS)
 
 
+def grown(stage: Stage, growth: int, has_grown_client: bool = False) -> Stage:
+    """Return a stage for ``growth`` times the structure.
+
+    A task that is alone in its kind takes so much longer, and one of many gets so many copies.
+    Tasks on the rows stay as they are.
+    """
+    counts, nodes = Counter(node.name for node in stage.nodes.values()), {}
+    has_rows = any(name.endswith("-step") for name in counts)
+    for key, node in stage.nodes.items():
+        if node.name.endswith("-step") if has_rows else counts[node.name] <= 2:
+            nodes[key] = node._replace(seconds=growth * node.seconds, nbytes=growth * node.nbytes)
+        else:
+            nodes[key] = node
+            nodes |= {(f"{key}", k): node for k in range(0 if has_rows else growth - 1)}
+    serial = stage.serial_seconds * (1 if has_grown_client else growth)
+    return Stage(stage.name, nodes, serial, growth * stage.client_bytes)
+
+
 class _Done(Exception):
     pass
 
@@ -106,10 +127,12 @@ class Enlarged(Trace):
 
     Two of each sweep's first tasks are run. A merge costs by the byte what it did in the known
     job, and other tasks cost their mean there. A later sweep has ``more`` times its patches.
+    The structure, and with it the model, is ``growth`` times as large.
     """
 
-    def __init__(self, known: Trace, more: int, rows_ratio: float) -> None:
+    def __init__(self, known: Trace, more: int, rows_ratio: float, growth: int) -> None:
         super().__init__()
+        self._growth = growth
         self._known, self._more, self._at, self._follows_patches = known, more, -1, False
         self._patch_bytes, self._rows_ratio = 0.0, rows_ratio
 
@@ -125,7 +148,7 @@ class Enlarged(Trace):
 
         with suppress(_Done), patch.object(spline, "_sweep", with_more_patches):
             super().run(job, source, output)
-        self.stages.append(self._known.stages[-1])
+        self.stages.append(grown(self._known.stages[-1], self._growth))
         return self
 
     def _stage(self, tasks: dict[Any, Any], keys: list[Any], name: str) -> tuple[Any, ...]:
@@ -137,6 +160,8 @@ class Enlarged(Trace):
             stage = stage._replace(serial_seconds=stage.serial_seconds + extra)
         if has_patches:
             stage = stage._replace(client_bytes=self._more * known.client_bytes)
+        elif name in _AFTER_STRUCTURE:
+            stage = grown(stage, self._growth, self._follows_patches)
         self.stages[-1], self._follows_patches = stage, has_patches
         if name == "map":
             raise _Done
@@ -155,13 +180,16 @@ class Enlarged(Trace):
         merged = sum(known[need].nbytes for node in merges for need in node.needs)
         rate = sum(node.seconds for node in merges) / merged
         most, items = max(node.nbytes for node in merges), dict.fromkeys(firsts, len(keys))
+        is_spline = name == "solve"
         for key, task in tasks.items():
             needs = list(task.dependencies)
             if name_of(key).startswith("merge-"):
                 given, items[key] = sum(costs[need][1] for need in needs), items[needs[0]]
                 costs[key] = (
                     rate * given,
-                    min(given, self._patch_bytes * items[key] if step == "bin" else most),
+                    min(
+                        given, self._patch_bytes * items[key] if is_spline else self._growth * most
+                    ),
                 )
             elif name_of(key) == "shard":
                 items[key] = len(range(items[needs[0]])[task.args[1]])
@@ -172,11 +200,15 @@ class Enlarged(Trace):
         return costs, results
 
 
-def enlarge(known: Trace, job: str, source: Path, n_rows: int, folder: Path) -> Trace:
+def enlarge(
+    known: Trace, job: str, source: Path, n_rows: int, folder: Path, growth: int = 1
+) -> Trace:
     """Trace the ``job`` on ``n_rows``, of which only the first, from ``source``, exist."""
     small, path = zarr.open_array(source), folder / "huge.zarr"
     shutil.rmtree(path, ignore_errors=True)
     shutil.copytree(source, path)
     zarr.open_array(path, mode="r+").resize((n_rows, small.shape[1]))
-    more = round(min(n_rows, SEARCHED_ROWS) / small.shape[0])
-    return Enlarged(known, more, n_rows / small.shape[0]).run(job, path, folder / "huge-out.zarr")
+    more = growth if growth > 1 else round(min(n_rows, SEARCHED_ROWS) / small.shape[0])
+    return Enlarged(known, more, n_rows / small.shape[0], growth).run(
+        job, path, folder / "huge-out.zarr"
+    )

@@ -43,7 +43,8 @@ def find_modes(
         for at in range(len(found))
     ]
     join = partial(_join_basins, observed, min_size)
-    tree = graph.call("merge-tree", join, model, watershed, *found)
+    highest = graph.reduce("merge-saddles", saddles.spanning_saddles, found)
+    tree = graph.call("merge-tree", join, model, watershed, highest)
     joined, steps = graph.run([tree, graph.call("basins", _longest, *climbs)], "modes")
     return *joined, steps
 
@@ -57,8 +58,6 @@ def _longest(*climbs: Climbs) -> int:
 
 
 def _join_basins(
-    observed: Observations, min_size: float, fit: Fit, watershed: Watershed, *found: Saddles
+    observed: Observations, min_size: float, fit: Fit, watershed: Watershed, found: Saddles
 ) -> tuple[Tree, Array]:
-    return peaks_of_parts(
-        merge_tree(fit, watershed, concatenate(found), observed, min_size), fit, watershed
-    )
+    return peaks_of_parts(merge_tree(fit, watershed, found, observed, min_size), fit, watershed)

@@ -55,6 +55,17 @@ def patches_at(index: KDTree, probes: Array) -> tuple[Array, Array, Array]:
     return members, gaps[:, -1], flat_patches(offsets)
 
 
+def _other_basins(index: KDTree, basins: Array, probes: Array, first: int) -> tuple[Array, ...]:
+    """Return each flat patch's number from ``first`` beside each other basin in it.
+
+    Also return the reach of all patches, and which are flat.
+    """
+    members, reaches, is_flat = patches_at(index, probes)
+    others = basins[members[:, :_INNER]]
+    is_other = is_flat[:, None] & (others >= 0) & (others != basins[probes, None])
+    return first + np.nonzero(is_other)[0], others[is_other], reaches.copy(), is_flat
+
+
 def link_on_manifolds(
     index: KDTree, basins: Array, probes: Array, count: int
 ) -> tuple[Array, Array]:
@@ -63,10 +74,10 @@ def link_on_manifolds(
     ``basins`` (n,) are those of the points in the ``index``, or -1.
     """
     probes = probes[basins[probes] >= 0]
-    members, reaches, is_flat = patches_at(index, probes)
-    own, others = basins[probes], basins[members[:, :_INNER]]
-    which, rank = np.nonzero(is_flat[:, None] & (others >= 0) & (others != own[:, None]))
-    pairs = np.c_[own[which], others[which, rank]]
+    starts, own = range(0, max(len(probes), 1), PROBES), basins[probes]
+    parts = [_other_basins(index, basins, probes[at : at + PROBES], at) for at in starts]
+    which, others, reaches, is_flat = map(np.concatenate, zip(*parts, strict=True))
+    pairs = np.c_[own[which], others]
     figures = connect(pairs, count)[own]
     patches = np.bincount(figures)[figures]
     usual = np.exp(np.bincount(figures, np.log(reaches + 1e-300))[figures] / patches)

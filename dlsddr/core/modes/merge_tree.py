@@ -13,7 +13,7 @@ from dlsddr.core.modes.manifolds import (
     link_on_thick_manifolds,
     patches_at,
 )
-from dlsddr.core.modes.saddles import Saddles, highest_saddles
+from dlsddr.core.modes.saddles import Saddles
 from dlsddr.core.modes.significance import least_significance
 from dlsddr.core.modes.tree import Tree, connect, join, separations
 from dlsddr.core.modes.valleys import measure_valleys
@@ -32,11 +32,10 @@ def merge_tree(
 ) -> Tree:
     """Build the tree, whose ``owners`` are the peak in it of each basin.
 
-    ``observed`` is a sample of the rows.
+    The ``saddles`` are the `spanning_saddles`, and ``observed`` is a sample of the rows.
     """
     rank = np.argsort(-watershed.peaks.heights, kind="stable")
     names, tops, sizes = np.argsort(rank), watershed.peaks.heights[rank], watershed.sizes[rank]
-    saddles = highest_saddles(saddles, len(tops), 0)
     sample = Sampled(fit, watershed, observed)
     heights, significance = measure_valleys(fit, watershed, saddles, sample)
     links, places = _manifold_links(fit, watershed, saddles, significance, sample)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlsddr.core.ascent.field import AscentOptions, DensityField, Fit
-from dlsddr.core.jit import Array, take
+from dlsddr.core.jit import Array, concatenate, take
 from dlsddr.core.modes.basins import Watershed, best_of_each
 from dlsddr.core.modes.tree import connect, join
 from dlsddr.core.sample.geometry import Space
@@ -93,6 +93,12 @@ def highest_saddles(saddles: Saddles, n_basins: int, each: int) -> Saddles:
     joins = join(pairs[down], np.zeros(n_basins))
     kept[down[joins.higher != joins.lower]] = True
     return take(saddles, kept)
+
+
+def spanning_saddles(*parts: Saddles) -> Saddles:
+    """Keep the highest that connect the basins. No other is in the tree of more saddles either."""
+    found = concatenate(parts)
+    return highest_saddles(found, int(found.pairs.max(initial=0)) + 1, 0)
 
 
 def _walk(fit: Fit, pairs: Array, ends: Array, *, relaxes: bool = True) -> Saddles:

@@ -20,22 +20,18 @@ class Sides(NamedTuple):
 
 def sides_at(watershed: Watershed, heights: Array, pairs: Array, levels: Array) -> Sides:
     """Join the ``pairs`` (E, 2) of basins at their ``levels``. The sites have the ``heights``."""
-    down = np.argsort(-heights)
-    sites = (
-        plain(watershed.basins[down], np.int32),
-        plain(heights[down]),
-        plain(watershed.weights[down]),
-    )
+    sites = plain(watershed.basins, np.int32), plain(heights), plain(watershed.weights)
     basins = np.c_[watershed.sizes, watershed.peaks.heights, np.zeros((len(watershed.sizes), 2))]
     order = np.argsort(-levels, kind="stable")
     sizes, tops, masses, sums = _gather(
-        *sites, plain(basins), plain(pairs, int), plain(levels), order
+        np.argsort(-heights), *sites, plain(basins), plain(pairs, int), plain(levels), order
     )
     return Sides(sizes, tops, masses, sums / (masses + 1e-300) - levels[:, None])
 
 
 @compiled
 def _gather(
+    down: Array,
     basins: Array,
     heights: Array,
     weights: Array,
@@ -46,10 +42,11 @@ def _gather(
 ) -> Array:
     branches, passed, found = np.arange(len(totals)), 0, np.empty((4, len(pairs), 2))
     for e in order:
-        while passed < len(heights) and heights[passed] > levels[e]:
-            branch = root(branches, basins[passed])
-            totals[branch, 2] += weights[passed]
-            totals[branch, 3] += weights[passed] * heights[passed]
+        while passed < len(down) and heights[down[passed]] > levels[e]:
+            site = down[passed]
+            branch = root(branches, basins[site])
+            totals[branch, 2] += weights[site]
+            totals[branch, 3] += weights[site] * heights[site]
             passed += 1
         one, two = root(branches, pairs[e, 0]), root(branches, pairs[e, 1])
         branches[two] = one

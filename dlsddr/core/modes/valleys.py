@@ -47,17 +47,21 @@ def measure_valleys(
     fit: Fit, watershed: Watershed, saddles: Saddles, sample: Sampled
 ) -> tuple[Array, Array]:
     """Return the log density (E,) and the significance (E,) of ``saddles`` that form a tree."""
-    size, ways = saddles.places.shape[1], saddles.ends[:, 1] - saddles.ends[:, 0]
-    # Rows cannot show a gap to be emptier than one row in it. That also orders the empty gaps.
-    emptiest = -size * np.log(fit.space.lengths(saddles.ends[:, 0], ways, np.ones(size)) + 1e-300)
-    at_ends = fit.field.log_density(saddles.ends.reshape(-1, size)).reshape(-1, 2)
-    heights = np.maximum(saddles.heights, np.minimum(emptiest, at_ends.min(axis=1)))
+    heights = np.maximum(saddles.heights, _least_heights(fit, saddles.ends))
     measure = _by_fitted_counts if fit.field.follows_counts else _by_sampled_rows
     z_scores, sizes = measure(fit, watershed, saddles, heights, sample)
     # A side far smaller than the usual basin is the best of so many more chance clumps.
     (usual,) = weighted_quantiles(watershed.sizes, watershed.sizes + 1e-300, [0.5])
     places = np.maximum(usual / (sizes.min(axis=1) + 1), 1)
     return heights, np.sqrt((z_scores**2 - _SEARCH_ALLOWANCE * np.log(places)).clip(0))
+
+
+def _least_heights(fit: Fit, ends: Array) -> Array:
+    """Rows cannot show a gap to be emptier than one row in it. That also orders the empty gaps."""
+    size, ways = ends.shape[2], ends[:, 1] - ends[:, 0]
+    emptiest = -size * np.log(fit.space.lengths(ends[:, 0], ways, np.ones(size)) + 1e-300)
+    at_ends = fit.field.log_density(ends.reshape(-1, size)).reshape(-1, 2)
+    return np.minimum(emptiest, at_ends.min(axis=1))
 
 
 def _by_sampled_rows(
@@ -78,6 +82,22 @@ def _by_sampled_rows(
 def _by_fitted_counts(
     fit: Fit, watershed: Watershed, saddles: Saddles, heights: Array, sample: Sampled
 ) -> tuple[Array, Array]:
+    rows, levels = _valley_rows(fit, saddles, heights)
+    overshoots = _overshoots(fit, watershed.peaks, sample.rows)
+    rises = (watershed.peaks.heights - overshoots)[saddles.pairs] - levels[:, None]
+    z_scores = _against_peaks(rows, rises, watershed.sizes[saddles.pairs])
+    # And against all of each side that stands above the valley.
+    trusted = watershed.heights - overshoots[watershed.basins] - LEAST_DIP
+    sides = sides_at(watershed, trusted, saddles.pairs, levels)
+    del trusted, rises  # A large model has tens of millions of sites.
+    whole = likelihood_ratio_z(
+        sides.masses - _SPENT_ROWS, rows[:, None], np.exp(sides.means.clip(max=_HIGHEST))
+    )
+    return np.maximum(z_scores, whole).min(axis=1), sides.sizes
+
+
+def _valley_rows(fit: Fit, saddles: Saddles, heights: Array) -> tuple[Array, Array]:
+    """Return the rows (E,) that each valley holds, and the most that its log density may be."""
     found = fit.field.at(saddles.places, 2)
     cells, bends = 0.5 / np.sqrt(found.stiffness[:, :1, 0]), np.linalg.eigvalsh(-found.hessian)
     along, across = np.abs(bends[:, :1]), np.maximum(bends[:, 1:], 1e-100)
@@ -87,24 +107,16 @@ def _by_fitted_counts(
     volumes = (
         _VALLEY_THICKNESS * cells[:, 0] * np.minimum(lengths, _LONGEST_VALLEY * cells).prod(axis=1)
     )
-    levels = heights + _stretches(fit.space, saddles.places, cells[:, 0])
     stretch = fit.space.log_stretch(saddles.places)
-    overshoots = _overshoots(fit, watershed.peaks, sample.rows)
-    tops = (watershed.peaks.heights - overshoots)[saddles.pairs]
     rows = 1 + volumes * np.exp(np.minimum(saddles.heights - stretch, _HIGHEST))
-    ratios = np.exp(np.minimum(tops - levels[:, None], _DEEPEST))
-    # Against the same volume around each peak, which holds at most half of its basin.
-    peak_rows = np.minimum(
-        rows[:, None] * ratios, (watershed.sizes[saddles.pairs] - _SPENT_ROWS) / 2
-    )
-    z_scores = likelihood_ratio_z(peak_rows, rows[:, None], ratios * np.exp(-LEAST_DIP))
-    # And against all of each side that stands above the valley.
-    trusted = watershed.heights - overshoots[watershed.basins] - LEAST_DIP
-    sides = sides_at(watershed, trusted, saddles.pairs, levels)
-    whole = likelihood_ratio_z(
-        sides.masses - _SPENT_ROWS, rows[:, None], np.exp(sides.means.clip(max=_HIGHEST))
-    )
-    return np.maximum(z_scores, whole).min(axis=1), sides.sizes
+    return rows, heights + _stretches(fit.space, saddles.places, cells[:, 0])
+
+
+def _against_peaks(rows: Array, rises: Array, sizes: Array) -> Array:
+    """Test against the same volume around each peak, which holds at most half of its basin."""
+    ratios = np.exp(np.minimum(rises, _DEEPEST))
+    peak_rows = np.minimum(rows[:, None] * ratios, (sizes - _SPENT_ROWS) / 2)
+    return likelihood_ratio_z(peak_rows, rows[:, None], ratios * np.exp(-LEAST_DIP))
 
 
 def _overshoots(fit: Fit, peaks: Peaks, observed: Observations) -> Array:

@@ -180,8 +180,9 @@ def _next_region(
     return Region(corners[kept], cubes, evidence, weights[kept], is_own[kept]), numbers
 
 
-def _count_bricks(layers: list[Layer]) -> int:
-    return sum(int(layer.is_reached.sum()) for layer in layers)
+def _count_bricks(layers: list[Layer], waiting: Sequence[Patch] = ()) -> int:
+    marks = [layer.is_reached for layer in layers] + [patch.region.is_own for patch in waiting]
+    return sum(map(np.count_nonzero, marks))
 
 
 def _without_unused(layers: list[Layer]) -> list[Layer]:
@@ -205,7 +206,8 @@ def fit_spline(plan: Plan, sweep: Sweep) -> tuple[FittedSpline, bool]:
     """
     layers: list[Layer] = []
     waiting = [root_patch(plan.lattice)]
-    while waiting and _count_bricks(layers) <= plan.most_bricks:
+    # The bricks that wait count too, or the last sweep could take the model far past its limit.
+    while waiting and (not layers or _count_bricks(layers, waiting) <= plan.most_bricks):
         answers = sweep(waiting)
         layers += [layer for answer in answers for layer in answer.layers]
         waiting = [patch for answer in answers for patch in answer.waiting]

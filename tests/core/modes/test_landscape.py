@@ -6,7 +6,6 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
 from dlsddr.core.fields.spline import spline_fit
-from dlsddr.core.jit import concatenate
 from dlsddr.core.modes.background import measure_background
 from dlsddr.core.modes.basins import best_of_each, climb_sites, gather_basins
 from dlsddr.core.modes.merge_tree import merge_tree, peaks_of_parts
@@ -16,6 +15,7 @@ from dlsddr.core.modes.saddles import (
     between_sites,
     highest_saddles,
     neighbouring_peaks,
+    spanning_saddles,
 )
 from dlsddr.core.sample.geometry import flat_space
 from dlsddr.core.sample.observations import Observations
@@ -36,7 +36,7 @@ def landscape(fit, bounds=UNBOUNDED):
 def tree_of(fit, observed, min_size=0):
     watershed = landscape(fit)
     near = between_peaks(fit, watershed, neighbouring_peaks(fit.space, watershed), ALL)
-    saddles = concatenate([between_sites(fit, watershed, ALL), near])
+    saddles = spanning_saddles(between_sites(fit, watershed, ALL), near)
     return peaks_of_parts(merge_tree(fit, watershed, saddles, observed, min_size), fit, watershed)
 
 

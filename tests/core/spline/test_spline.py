@@ -165,6 +165,9 @@ def test_patches_agree_with_one_whole_fit(size, count, rng):
     assert np.quantile(np.abs(gaps), 0.99) < 0.03
     assert spline_fit(fitted, flat_space(size)).sites.weights.sum() == len(points)
     assert not fit_spline(plan._replace(most_bricks=3), sweep)[1]
+    (first,), sweeps[:] = sweep([root_patch(plan.lattice)]), []
+    reached = sum(layer.is_reached.sum() for layer in first.layers)
+    assert not fit_spline(plan._replace(most_bricks=reached + 1), sweep)[1] and sweeps == [1]
 
 
 def test_a_period_has_no_seam(rng):
