@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # The folder of public data for the benchmarks; see docs/accuracy.md.
 DATA ?=
+# Bytecode pays where many processes start.
+UV_FLAGS ?= --compile-bytecode
 BIN = $(VENV)/bin
 
 .PHONY: demo test quick files lowest windows slurm fuzz lint docs bench clean
@@ -31,7 +33,8 @@ lowest: | $(BIN)/uv
 
 files: $(VENV)/.has-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -m 'not slow' tests/io/storage tests/io/stored \
-		tests/io/readers/test_points.py tests/io/readers/test_formats.py tests/releases/test_released_formats.py
+		tests/io/readers/test_points.py tests/io/readers/test_formats.py tests/io/readers/test_other_files.py \
+		tests/releases/test_released_formats.py
 
 # The README's commands and a resume, with Windows's Python. It needs Wine and micromamba.
 WINDOWS = $(CURDIR)/build/windows
@@ -79,7 +82,7 @@ $(BIN)/uv:
 	$(BIN)/python -m pip install --quiet uv
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable ".[$*]"
+	$(BIN)/uv pip install --quiet $(UV_FLAGS) --python $(BIN)/python --editable ".[$*]"
 	touch $@
 
 # The Dask operator's schemas, against which deploy/daskjob.yaml is checked, ship in its wheel.
