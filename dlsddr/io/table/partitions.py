@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias
+from dask.task_spec import Task, TaskRef
 
 from dlsddr.engine.run import compute
 from dlsddr.io.table.blocks import each_block, read_name
@@ -44,9 +44,13 @@ class Partitions(NamedTuple):
         return part.iloc[:, : self.columns.shape[1]]
 
 
+def _same(part: Any) -> Any:
+    return part
+
+
 def _as_blocks(frame: Any) -> da.Array:
     parts, name = frame.to_delayed(), read_name()
-    aliases = {(name, k): Alias((name, k), part.key) for k, part in enumerate(parts)}
+    aliases = {(name, k): Task((name, k), _same, TaskRef(part.key)) for k, part in enumerate(parts)}
     graph = HighLevelGraph.from_collections(name, dict(parts[0].dask) | aliases)
     return da.Array(graph, name, ((1,) * len(parts),), meta=np.empty(0, object))
 
