@@ -56,6 +56,7 @@ def test_fits_rows_of_a_wrong_width_or_number(right, wrong, tmp_path):
         (dlsddr.LSLDGC(n_centers=20), "model.field.base.whiteners", 1e-300),
         (dlsddr.LSDDR(bandwidth=0.5), "ratios.precisions", -1),
         (dlsddr.LSLDGC(), "cv_derivatives", 0),
+        (dlsddr.LSLDGC(), "tree.sizes", -1),
     ],
 )
 def test_a_forged_model(estimator, name, value):

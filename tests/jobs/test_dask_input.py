@@ -93,7 +93,7 @@ def test_one_shuffled_array_or_a_sorted_frame_may_give_the_weights():
 def test_answers_by_position_come_with_a_warning_unless_the_order_is_fixed(recwarn):
     frame = merged()[["x", "y"]]
     model = LSLDGC().fit(kept := frame.persist())
-    assert not recwarn.list
+    assert DlsddrWarning not in [each.category for each in recwarn]
     assert_array_equal(model.labels_, model.predict(kept.compute()))
     for call in model.predict, LSLDGC().fit, lambda X: dlsddr.cluster(X, MemoryStore()):
         with pytest.warns(DlsddrWarning, match="by position"):

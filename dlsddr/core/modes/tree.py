@@ -100,7 +100,8 @@ def stable_levels(tree: Tree) -> Array:
 def is_whole(tree: Tree, n_parts: int) -> bool:
     """Tell whether an untrusted tree connects all its peaks, and fits its model."""
     sizes_agree = len(tree.pairs) == len(tree.peaks) - 1 and len(tree.owners) == n_parts
-    return sizes_agree and not connect(tree.pairs, len(tree.peaks)).any()
+    has_rows = bool(tree.sizes.any() and tree.sizes.min() >= 0)
+    return sizes_agree and has_rows and not connect(tree.pairs, len(tree.peaks)).any()
 
 
 def join(pairs: Array, sizes: Array) -> Joins:
