@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from processes import wait_until
 from results import SIZES, assert_same_store, blobs, files
 from zarr.storage import MemoryStore
 
@@ -134,7 +135,7 @@ def test_input_is_computed_once(kind, anywhere, on_disk, tmp_path):
 def test_workers_hold_nothing_once_a_fit_has_ended(client, tmp_path):
     model = LSLDGC().fit(counted("frame", tmp_path / "a"))
     gc.collect()
-    assert not client.futures
+    wait_until(lambda: not client.futures)  # The client's own thread releases them.
     assert_array_equal(model.labels_.compute(scheduler="sync"), TRUTH)
 
 
