@@ -170,7 +170,10 @@ class LSLDGC(ClusterMixin, Mover):
         return _WIDEST if is_plain else MOST_COLUMNS
 
     def _fit(self, X: Any, sample_weight: Any) -> None:
-        self._label(*self._fit_model(X, sample_weight))
+        table, source, needs_count = self._fit_model(X, sample_weight)
+        # For `cut`. Lazy rows may be held somewhere, and that must end with the fit.
+        self._rows = table, LazyRows(table.points) if table.is_lazy else source, table.checksum()
+        self._label(table, source, needs_count)
         warn_if_unordered(X)
 
     def _fit_without_labels(self, X: Any, sample_weight: Any) -> bool:
@@ -234,8 +237,6 @@ class LSLDGC(ClusterMixin, Mover):
         return table
 
     def _label(self, table: Table, source: LazyRows, needs_count: bool) -> None:
-        # For `cut`. Lazy rows may be held somewhere, and that must end with the fit.
-        self._rows = table, LazyRows(table.points) if table.is_lazy else source, table.checksum()
         count = len(self._state["model"].modes)
         if needs_count and table.is_lazy:
             self._renumber(count_rows(self._row_mapper(), "label", count, source))
@@ -298,10 +299,14 @@ class LSLDGC(ClusterMixin, Mover):
             _warn_of_cut(tree, n_clusters, len(sizes))
         _put_in_order(state, sizes)
         twin._restore(state, self._names(), self.cv_results_)
-        if rows and rows[0].checksum() != rows[2]:
-            warn("X has changed since the fit, so the cut has no labels_: call its predict.")
-        elif rows:  # lazy ones are not read, so their order rests on the sizes that the tree has
-            twin._label(rows[0], rows[1], needs_count=not rows[0].is_lazy)
+        if rows:
+            table, source, checksum = rows
+            if table.checksum() != checksum:
+                warn("X has changed since the fit, so the cut has no labels_: call its predict.")
+                return twin
+            twin._rows = rows
+            # Lazy rows are not read, so their order rests on the sizes that the tree has.
+            twin._label(table, source, needs_count=not table.is_lazy)
         return twin
 
     def _tree(self, purpose: str) -> Tree:
@@ -440,10 +445,8 @@ class LSLDGC(ClusterMixin, Mover):
             owned = np.zeros(len(tree.peaks) + 1, np.int32)
             owned[tree.owners] = model.owner_labels
             # A stored model may have a cluster that owns no peak.
-            sure, (used, own) = (
-                np.zeros(len(model.modes)),
-                np.unique(owned[:-1], return_inverse=True),
-            )
+            used, own = np.unique(owned[:-1], return_inverse=True)
+            sure = np.zeros(len(model.modes))
             sure[used] = cluster_significance(tree, state["background"], own, limits is not None)
             self.cluster_significance_ = sure[:count]
         if "frequencies" in state:

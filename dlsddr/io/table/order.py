@@ -4,7 +4,8 @@ It is behind a frame's merges, sorts and groups when there is no cluster.
 """
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from itertools import compress
 from typing import Any
 
 import cloudpickle
@@ -21,12 +22,10 @@ def is_dask_frame(source: Any) -> bool:
     return lazy is not None and isinstance(source, lazy.Series | lazy.DataFrame)
 
 
-def _shuffling_tasks(source: Any) -> dict[Any, Any]:
-    """Return the tasks of ``source`` if they shuffle on disk, and else none."""
-    if not ("dask.dataframe" in sys.modules and is_dask_collection(source)):
-        return {}
-    graph = source.__dask_graph__()
-    return dict(graph) if _shuffles(graph) else {}
+def _tasks_of(source: Any) -> Mapping[Any, Any]:
+    """Only frames shuffle on disk, so no graph is built unless those are in use."""
+    may_shuffle = "dask.dataframe" in sys.modules and is_dask_collection(source)
+    return source.__dask_graph__() if may_shuffle else {}
 
 
 def _shuffles(tasks: Iterable[Any]) -> set[Any]:
@@ -35,7 +34,7 @@ def _shuffles(tasks: Iterable[Any]) -> set[Any]:
 
 
 def is_unordered(source: Any) -> bool:
-    return bool(_shuffling_tasks(source))
+    return bool(_shuffles(_tasks_of(source)))
 
 
 def warn_if_unordered(source: Any) -> None:
@@ -51,12 +50,14 @@ def require_same_order(points: Any, weights: Any) -> None:
     """Refuse ``weights`` that are computed apart from the ``points``, if either has no order."""
     if weights is None:
         return
-    mine, theirs = _shuffling_tasks(points), _shuffling_tasks(weights)
-    if _shuffles(mine) == _shuffles(theirs):
+    graphs = _tasks_of(points), _tasks_of(weights)
+    mine, theirs = shuffles = list(map(_shuffles, graphs))
+    if mine == theirs:
         return
     fault = "Dask shuffles the rows anew each time, so weights that are computed apart from them"
     cure = f"take them as a column of the same frame, or {_CURE}"
-    work = [task for key, task in (mine | theirs).items() if key_split(key) != "frompandas"]
+    items = (item for graph in compress(graphs, shuffles) for item in graph.items())
+    work = [task for key, task in items if key_split(key) != "frompandas"]
     if b"set_partitions_pre" not in cloudpickle.dumps(work):  # the function by which Dask sorts
         raise InputError(f"{fault} would land on the wrong rows: {cure}.")
     warn(f"{fault} are right only if they are sorted last, and with no ties: {cure}.")

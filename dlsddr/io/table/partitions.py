@@ -21,7 +21,7 @@ _WEIGHTS = "dlsddr weights"
 
 
 class Partitions(NamedTuple):
-    columns: pd.DataFrame  # with no rows
+    columns: pd.DataFrame  # with no rows: the frame's `_meta`, as Dask documents it
     parts: da.Array  # (partitions,) each block is one. Weights may follow its own columns
     lengths: tuple[int, ...]
 
@@ -64,13 +64,9 @@ def _count(parts: da.Array) -> tuple[int, ...]:
     return tuple(compute(lengths, stage="read")[0].tolist())
 
 
-def _columns_of(frame: Any) -> pd.DataFrame:
-    return frame._meta  # which Dask documents as the way to its columns and their types
-
-
 def count_partitions(frame: Any) -> Partitions:
     """Compute a Dask ``frame`` to count its rows, and keep nothing."""
-    return Partitions(_columns_of(frame), parts := _as_blocks(frame), _count(parts))
+    return Partitions(frame._meta, parts := _as_blocks(frame), _count(parts))
 
 
 def hold_partitions(frame: Any, weights: Any) -> tuple[Partitions, Partitions, Any]:
@@ -81,9 +77,9 @@ def hold_partitions(frame: Any, weights: Any) -> tuple[Partitions, Partitions, A
     if (both := _with_weights(frame, weights)) is None:
         require_same_order(frame, weights)
     (parts,) = hold(lazy := _as_blocks(frame if both is None else both))
-    held = Partitions(_columns_of(frame), parts, _count(parts))
+    held = Partitions(frame._meta, parts, _count(parts))
     if both is not None:
-        weights = held.stack(partial(as_floats, itemgetter(_WEIGHTS)), (), np.float64)
+        weights = held.stack(partial(_as_floats, itemgetter(_WEIGHTS)), (), np.float64)
     return held, held._replace(parts=lazy), weights
 
 
@@ -96,14 +92,14 @@ def _with_weights(frame: Any, weights: Any) -> Any:
     return both if type(both.expr).__name__ == "Assign" else None
 
 
-def as_floats(select: Callable[[Any], Any], part: Any) -> np.ndarray:
+def _as_floats(select: Callable[[Any], Any], part: Any) -> np.ndarray:
     return select(part).to_numpy(np.float64, na_value=np.nan)
 
 
 def stack_frame(partitions: Partitions) -> da.Array:
     """Return all columns (n, D), or the values (n,) of a series, as floats."""
     shape = partitions.columns.shape[1:]
-    return partitions.stack(partial(as_floats, partial(_first_columns, shape)), shape, np.float64)
+    return partitions.stack(partial(_as_floats, partial(_first_columns, shape)), shape, np.float64)
 
 
 def _first_columns(shape: tuple[int, ...], part: Any) -> Any:
