@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 from dask.task_spec import TaskRef
+from scipy.spatial import KDTree
 
 from dlsddr.core.ascent.field import AscentOptions, Fit
 from dlsddr.core.filaments import evidence, network
 from dlsddr.core.filaments.bends import follow_bends
 from dlsddr.core.filaments.curves import Curves
 from dlsddr.core.filaments.evidence import Assessment, Links, Threshold
-from dlsddr.core.filaments.nodes import Nodes, find_neighbours, find_nodes, nearby_pairs, thin_nodes
+from dlsddr.core.filaments.nodes import Nodes, find_nodes, nearby_pairs, some_neighbours, thin_nodes
 from dlsddr.core.filaments.pruning import prune
 from dlsddr.core.jit import Array, concatenate, take
 from dlsddr.core.sample.geometry import Space
@@ -102,9 +103,14 @@ def _find_nodes(
     runs = np.array_split(seeds, len(seeds) // task_size(len(seeds)) + 1)
     found = [graph.call("find-nodes", find_nodes, model, run, options) for run in runs]
     nodes = graph.call("thin-nodes", partial(_thin_nodes, fit.space), *found)
-    near = graph.call("neighbours", partial(find_neighbours, space=fit.space), nodes)
+    index = graph.call("index-nodes", partial(_index_nodes, fit.space), nodes)
+    near = _in_parts(graph, "near-nodes", some_neighbours, len(found), nodes, index)
     nodes = graph.call("clumping", evidence.with_clumping, model, nodes, near)
     return model, nodes, near, len(found)
+
+
+def _index_nodes(space: Space, nodes: Nodes) -> KDTree:
+    return space.kd_tree(nodes.places)
 
 
 def _thin_nodes(space: Space, *parts: Nodes) -> Nodes:

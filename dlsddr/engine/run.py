@@ -15,6 +15,7 @@ import dask.local
 import dask.threaded
 from dask.base import get_scheduler
 from dask.callbacks import Callback
+from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 from dlsddr.engine.progress import Meter
@@ -72,6 +73,14 @@ def brief_tasks(is_brief: bool) -> Iterator[None]:
         yield
     finally:
         _is_brief.reset(token)
+
+
+@contextmanager
+def waiting_tasks(do_wait: bool) -> Iterator[None]:
+    """Unless their number is set, give tasks that wait for a network two threads to a core."""
+    is_free = do_wait and dask.config.get("num_workers", None) is None and runs_in_process()
+    with dask.config.set({"num_workers": 2 * CPU_COUNT} if is_free else {}):
+        yield
 
 
 def active_client() -> Any:

@@ -15,7 +15,7 @@ from dlsddr.core.fields.bootstrap import summarize_modes
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.background_cut import cluster_significance, cut_above_background
 from dlsddr.core.modes.clusters import Clusters, Outputs, renumbering
-from dlsddr.core.modes.ranks import Ranking, rank_heights
+from dlsddr.core.modes.ranks import Ranker
 from dlsddr.core.modes.tree import CutRule, Tree, cut_tree, is_whole, join, stable_levels
 from dlsddr.core.modes.view import View, make_view
 from dlsddr.core.ratios.kernel_sums import derivative_indices
@@ -414,10 +414,10 @@ class LSLDGC(ClusterMixin, Mover):
             return Outputs()
         return Outputs(self._state["background"].floor, self._state.get("limits"))
 
-    def _ranking(self) -> Ranking | None:
+    def _ranking(self) -> Ranker | None:
         if (quantiles := self._state["background"].quantiles) is None:
             return None
-        return rank_heights(quantiles, self._state["tree"].sizes, self._state["model"].peak_labels)
+        return Ranker(quantiles, self._state["tree"].sizes, self._state["model"].peak_labels)
 
     def _view(self) -> View | None:
         """Return the plane in which a wide table's clusters are drawn."""

@@ -4,7 +4,8 @@ import hashlib
 import json
 import logging
 from collections.abc import Callable
-from functools import cached_property
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from functools import cached_property, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,11 @@ from zarr.abc.store import Store
 from dlsddr.engine.graph import journaled
 from dlsddr.engine.limits import model_bytes
 from dlsddr.engine.passes import add_up
+from dlsddr.engine.run import waiting_tasks
 from dlsddr.engine.sweep import choose_block_rows
 from dlsddr.estimators.fitted import Fitted
-from dlsddr.io.storage.stores import explained
-from dlsddr.io.stored.scratch import Scratch, clear_other_scratch
+from dlsddr.io.storage.stores import explained, is_remote
+from dlsddr.io.stored.scratch import Scratch, archived, clear_other_scratch
 from dlsddr.jobs.inputs import Inputs, checksum_of
 from dlsddr.jobs.mapping import CountStep
 
@@ -34,6 +36,7 @@ class ResumableFit:
     def __init__(self, store: Store, inputs: Inputs, job: str, settings: dict[str, Any]) -> None:
         self._store, self._inputs, self._settings = store, inputs, [job, settings]
         self._n_graphs = 0
+        self._upload: Future[None] | None = None
         self.block_rows = choose_block_rows(inputs.points.data)
 
     @cached_property
@@ -65,17 +68,30 @@ class ResumableFit:
         """Fit. If that has mapped all rows, return the final label of each that they were given."""
         inputs, is_long = self._inputs, len(self._inputs.points) > _FEWEST_ROWS
         with explained(inputs.name):
-            with journaled(self._recall if is_long else None):
-                unordered = fitted.fit(inputs.points, inputs.weights)
+            with ThreadPoolExecutor(1) as uploader:
+                with journaled(partial(self._recall, uploader) if is_long else None):
+                    unordered = fitted.fit(inputs.points, inputs.weights)
+                self._await_upload()
             if unordered is None:
                 return None
             step = CountStep(*unordered, self.scratch, self._is_resumed)
-            return fitted.renumber(inputs.rows(self.block_rows).sweep("count", step, add_up))
+            with waiting_tasks(is_remote(self._store)):
+                sizes = inputs.rows(self.block_rows).sweep("count", step, add_up)
+            return fitted.renumber(sizes)
 
-    def _recall(self, stage: str, run: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+    def _await_upload(self) -> None:
+        if self._upload is not None:
+            self._upload.result()
+
+    def _recall(
+        self, uploader: Executor, stage: str, run: Callable[[], tuple[Any, ...]]
+    ) -> tuple[Any, ...]:
+        """One graph's results are stored while the next runs."""
         name, self._n_graphs = f"{self._n_graphs}-{stage}", self._n_graphs + 1
         if not self._is_resumed or (results := self.scratch.get(name)) is None:
-            self.scratch.put(name, results := run())
+            results = run()
+            self._await_upload()
+            self._upload = uploader.submit(self.scratch.put_archive, name, archived(results))
         elif self._n_graphs == 1:
             logging.getLogger("dlsddr").info("Resuming the fit from its finished stages.")
         return results

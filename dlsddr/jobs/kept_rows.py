@@ -28,7 +28,8 @@ class KeptRows(NamedTuple):
 
     def as_dataset(self) -> xr.Dataset:
         """The rows come in random order, so any leading part is a sample too."""
-        _, places, members, weights = take(self, np.argsort(self.keys, kind="stable"))
+        order = np.argsort(self.keys)
+        places, members, weights = (part.take(order, axis=0) for part in self[1:])
         tables = {"member": ("row", members), "weight": ("row", weights)}
         return xr.Dataset({"place": (("row", "axis"), places), **tables})
 

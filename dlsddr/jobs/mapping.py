@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dlsddr.core.sample.sampling import Block
 from dlsddr.engine.passes import RowMapper, count_members
 from dlsddr.io.stored.chunks import RowWriter
+from dlsddr.io.stored.groups import together
 from dlsddr.io.stored.names import ROW_NAMES
 from dlsddr.io.stored.scratch import Scratch
 from dlsddr.jobs.tally import Counter, Tally
@@ -69,11 +71,11 @@ class MapStep:
     counter: Counter
 
     def __call__(self, block: Block) -> Tally:
-        values = self.writer.read(block.number)
-        if values is None:
-            values = self.answer(block)
-            self.writer.write(block.number, values)
-        return self.counter.count(block, values)
+        if (values := self.writer.read(block.number)) is not None:
+            return self.counter.count(block, values)
+        values = self.answer(block)
+        write = partial(self.writer.write, block.number, values)
+        return together(write, partial(self.counter.count, block, values))[1]
 
 
 @dataclass(frozen=True, repr=False)

@@ -17,6 +17,7 @@ from zarr.abc.store import Store
 
 from dlsddr import __version__
 from dlsddr.core.ascent.status import describe_flagged
+from dlsddr.engine.run import waiting_tasks
 from dlsddr.errors import InputError, StoreError, warn
 from dlsddr.estimators.fitted import Fitted
 from dlsddr.estimators.loading import from_record, to_record
@@ -24,9 +25,9 @@ from dlsddr.estimators.lsdrf import LSDRF
 from dlsddr.estimators.lsldgc import LSLDGC
 from dlsddr.io.storage.files import File
 from dlsddr.io.storage.listing import is_zarr_node
-from dlsddr.io.storage.stores import Options, explained, filesystem, open_store, redact
+from dlsddr.io.storage.stores import Options, explained, filesystem, is_remote, open_store, redact
 from dlsddr.io.stored import groups, output
-from dlsddr.io.stored.chunks import RowWriter, count_finished, forget_finished
+from dlsddr.io.stored.chunks import ROW_VARIABLES, RowWriter, count_finished, forget_finished
 from dlsddr.io.stored.model import digest_record, read_model
 from dlsddr.io.stored.names import SIZE_NAMES
 from dlsddr.io.stored.result import open_finished
@@ -237,27 +238,33 @@ def _prepare(
 
 def map_step(store: Store, header: dict[str, Any]) -> tuple[MapStep, xr.Dataset]:
     """The task for one block of a prepared result, and the model's small tables."""
-    # A first run maps with the stored model too, so that a resumed one cannot differ from it.
-    fitted = Fitted(from_record(*read_model(store)))
-    mapper, summary = fitted.mapper, fitted.summary
-    names = list(stored_rows(mapper, np.empty((0, len(header["features"])))))
+    names, plan = [name for name in ROW_VARIABLES if name in header["members"]], header["plan_id"]
+    with explained(store):
+        # A first run maps with the stored model too, so that a resumed one cannot differ from it.
+        record, counted, writer = groups.together(
+            lambda: read_model(store),
+            lambda: Scratch(store, plan).get("labels"),
+            lambda: RowWriter(store, names, plan),
+        )
+    fitted = Fitted(from_record(*record))
+    summary = fitted.summary
     member = next((name for name in names if name in SIZE_NAMES), None)
     n_groups = 0 if member is None else summary.sizes.get(SIZE_NAMES[member][1], 0)
     plane = view.extent if (view := fitted.view) else Counter.plane(fitted.extent)
     keeper = Keeper(header["rows"], fitted.shares, fitted.is_cosine)
     counter = Counter(header["rows"], member, n_groups, plane, fitted.is_cosine, keeper)
-    answer: Any = partial(map_block, mapper)
-    if counted := Scratch(store, header["plan_id"]).get("labels"):
-        answer = Renumbered(Scratch(store, counted[0]), counted[1], fitted.placer)
-    with explained(store):
-        return MapStep(answer, RowWriter(store, names, header["plan_id"]), counter), summary
+    if counted:
+        answer: Any = Renumbered(Scratch(store, counted[0]), counted[1], fitted.placer)
+    else:
+        answer = partial(map_block, fitted.mapper)
+    return MapStep(answer, writer, counter), summary
 
 
 def _map_and_finish(store: Store, header: dict[str, Any], inputs: Inputs) -> dict[str, Any]:
     step, summary = map_step(store, header)
     counter, member = step.counter, step.counter.member
     try:
-        with explained(inputs.name):
+        with explained(inputs.name), waiting_tasks(is_remote(store)):
             tally = inputs.rows(header["block_rows"]).sweep("map", step, merge_tallies)
     except LostAnswers:
         clear_scratch(store)

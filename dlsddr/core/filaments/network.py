@@ -80,17 +80,20 @@ def _link(count: int, pairs: Array, lengths: Array, limits: Array) -> Array:
     """Mark each of the ``pairs`` in turn, unless those marked join it within its limit."""
     is_taken = np.zeros(len(pairs), np.bool_)
     table, ways = np.full((count, _MOST_LINKS), -1), np.zeros((count, _MOST_LINKS))
-    degrees, seen = np.zeros(count, np.int64), np.full(count, -1)
+    degrees, seen, waiting = np.zeros(count, np.int64), np.full(count, -1), [(0.0, pairs.size)]
     for e in range(len(pairs)):
         one, two = pairs[e, 0], pairs[e, 1]
-        waiting = [(0.0, one)]
-        while waiting and seen[two] != e:
+        is_refused = max(degrees[one], degrees[two]) >= _MOST_LINKS // 2
+        waiting.clear()
+        waiting.append((0.0, one))
+        while waiting and not is_refused:
             distance, node = heapq.heappop(waiting)
-            for slot in range(degrees[node] if seen[node] != e else 0):
-                if distance + ways[node, slot] < limits[e]:
+            n_ways, seen[node] = degrees[node] if seen[node] != e else 0, e
+            for slot in range(n_ways):
+                if distance + ways[node, slot] < limits[e] and seen[table[node, slot]] != e:
                     heapq.heappush(waiting, (distance + ways[node, slot], table[node, slot]))
-            seen[node] = e
-        if seen[two] != e and max(degrees[one], degrees[two]) < _MOST_LINKS // 2:
+                    is_refused |= table[node, slot] == two
+        if not is_refused:
             is_taken[e] = True
             for node, other in ((one, two), (two, one)):
                 table[node, degrees[node]], ways[node, degrees[node]] = other, lengths[e]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dlsddr.core.ascent.eigen import symmetric_eigen
 from dlsddr.core.ascent.field import AscentOptions, Fit
@@ -91,8 +92,15 @@ def thin_nodes(nodes: Nodes, space: Space) -> Nodes:
 
 
 def find_neighbours(nodes: Nodes, space: Space, reach: float = np.inf) -> NearNodes:
-    ranks, own = list(range(1, _NEIGHBOURS + 2)), np.arange(len(nodes.radii))[:, None]
-    gaps, others = space.kd_tree(nodes.places).query(nodes.places, ranks, 0, 2, reach)
+    return some_neighbours(nodes, space.kd_tree(nodes.places), 0, 1, reach)
+
+
+def some_neighbours(
+    nodes: Nodes, index: KDTree, part: int, n_parts: int, reach: float = np.inf
+) -> NearNodes:
+    """Return those of a part of the nodes, all of which are in the ``index``."""
+    own = np.array_split(np.arange(len(nodes.radii)), n_parts)[part][:, None]
+    gaps, others = index.query(nodes.places[own[:, 0]], [*range(1, _NEIGHBOURS + 2)], 0, 2, reach)
     # Of several nodes in one place, any may come first.
     gaps, others = gaps[:, 1:], np.where(others == own, others[:, :1], others)[:, 1:]
     return NearNodes(gaps, np.where(np.isfinite(gaps), others, own))
@@ -113,4 +121,5 @@ def nearby_pairs(nodes: Nodes, neighbours: NearNodes) -> Array:
     gaps, others = neighbours
     own, rank = np.nonzero(gaps < np.sqrt(nodes.reaches[:, None] * nodes.reaches[others]))
     pairs, count = np.sort(np.c_[own, others[own, rank]], axis=1), max(len(gaps), 1)
-    return np.column_stack(np.divmod(np.unique(pairs @ [count, 1]), count))
+    names = np.sort(pairs @ [count, 1])  # `unique` takes ten times as long
+    return np.column_stack(np.divmod(names[np.diff(names, prepend=-1) > 0], count))

@@ -13,7 +13,7 @@ from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
 from dlsddr.core.jit import Array, take
 from dlsddr.core.lanes import inverse_order
-from dlsddr.core.modes.ranks import Ranking
+from dlsddr.core.modes.ranks import Ranker
 from dlsddr.core.modes.tree import Cut, Tree
 from dlsddr.core.modes.view import View
 from dlsddr.core.sample.sampling import finite_rows
@@ -42,7 +42,7 @@ class Outputs(NamedTuple):
     with_membership: bool = False
     shortcuts: bool = True  # or else every row climbs all the way
     view: View | None = None  # in which to place each row
-    ranking: Ranking | None = None  # by which to give each row an outlier score
+    ranking: Ranker | None = None  # by which to give each row an outlier score
 
     @property
     def needs_heights(self) -> bool:

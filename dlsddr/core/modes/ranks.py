@@ -1,5 +1,7 @@
 """How far out in its cluster each row lies: the share of the cluster that is denser."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +41,9 @@ def height_quantiles(
 
 def _passed_shares(owners: Array, heights: Array, weights: Array) -> tuple[Array, Array]:
     """Order rows by owner and from the highest. Return each one's owner plus the share above it."""
-    order = np.lexsort((-heights, owners))
+    # One sort of whole numbers takes a fraction of the time of `lexsort`.
+    down = np.argsort(-heights)
+    order = down[np.sort(owners[down] * np.int64(len(down)) + np.arange(len(down))) % len(down)]
     shares = (weights / np.bincount(owners, weights)[owners])[order]
     return order, np.cumsum(shares) - shares / 2
 
@@ -66,6 +70,27 @@ class Ranking(NamedTuple):
         whole = 1 if limits is None else self._above(own, limits[own]).clip(1e-9)
         scores[rows] = (self._above(own, heights[rows].astype(np.float64)) / whole).clip(0, 1)
         return scores
+
+
+@dataclass(frozen=True)
+class Ranker:
+    """The arguments of `rank_heights`, which is called where rows are first scored."""
+
+    quantiles: Array
+    sizes: Array
+    labels: Array
+
+    def __getstate__(self) -> dict[str, Array]:
+        return {name: value for name, value in vars(self).items() if name != "_ranking"}
+
+    @cached_property
+    def _ranking(self) -> Ranking:
+        return rank_heights(self.quantiles, self.sizes, self.labels)
+
+    def outlier_scores(self, labels: Array, heights: Array, limits: Array | None) -> Array:
+        if not len(labels):
+            return np.empty(0, np.float32)
+        return self._ranking.outlier_scores(labels, heights, limits)
 
 
 def rank_heights(quantiles: Array, sizes: Array, labels: Array) -> Ranking:

@@ -123,6 +123,10 @@ def local_folder(store: Store) -> Path | None:
     return inner.root if isinstance(inner, LocalStore) else None
 
 
+def is_remote(store: Store) -> bool:
+    return isinstance(store.inner if isinstance(store, RetryingStore) else store, FsspecStore)
+
+
 def is_icechunk(store: Store) -> bool:
     inner = store.inner if isinstance(store, RetryingStore) else store
     return type(inner).__module__.startswith("icechunk")

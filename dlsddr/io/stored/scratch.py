@@ -29,13 +29,13 @@ class Scratch:
     folder: str
 
     def put(self, name: str, value: Any) -> None:
-        arrays: list[np.ndarray] = []
-        outline, archive = json.dumps(_outline(value, arrays)).encode(), io.BytesIO()
-        np.savez(archive, *arrays, outline=np.frombuffer(outline, np.uint8))
+        self.put_archive(name, archived(value))
+
+    def put_archive(self, name: str, archive: bytes) -> None:
         with explained(self.store):
             if local_folder(self.store):  # which may be on another disk for a worker
                 groups.shared_header(self.store)
-            groups.write_bytes(self.store, self._key(name), archive.getvalue())
+            groups.write_bytes(self.store, self._key(name), archive)
 
     def get(self, name: str) -> Any:
         """Return the value, or None if it is absent or damaged."""
@@ -62,6 +62,13 @@ def clear_other_scratch(store: Store, folder: str) -> bool:
         found = set(groups.list_names(store, SCRATCH_PATH))
         groups.delete_members(store, found - {folder}, SCRATCH_PATH)
     return folder in found
+
+
+def archived(value: Any) -> bytes:
+    arrays: list[np.ndarray] = []
+    outline, archive = json.dumps(_outline(value, arrays)).encode(), io.BytesIO()
+    np.savez(archive, *arrays, outline=np.frombuffer(outline, np.uint8))
+    return archive.getvalue()
 
 
 def _outline(value: Any, arrays: list[np.ndarray]) -> Any:
