@@ -148,7 +148,7 @@ class Enlarged(Trace):
 
         with suppress(_Done), patch.object(spline, "_sweep", with_more_patches):
             super().run(job, source, output)
-        self.stages.append(grown(self._known.stages[-1], self._growth))
+        self.stages += [grown(stage, self._growth) for stage in self._known.stages[self._at + 1 :]]
         return self
 
     def _stage(self, tasks: dict[Any, Any], keys: list[Any], name: str) -> tuple[Any, ...]:

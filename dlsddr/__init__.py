@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dlsddr.io.stored.geojson import write_geojson
     from dlsddr.io.stored.result import open_result
     from dlsddr.jobs import cluster, ridge
+    from dlsddr.jobs.describing import describe
     from dlsddr.jobs.exporting import export
 
 __version__ = "0.1.0"
@@ -26,6 +27,7 @@ _HOMES = {
     "LSDRF": "estimators.lsdrf",
     "LSLDGC": "estimators.lsldgc",
     "cluster": "jobs",
+    "describe": "jobs.describing",
     "export": "jobs.exporting",
     "load": "estimators.loading",
     "open_points": "io.readers.points",

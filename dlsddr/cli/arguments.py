@@ -88,9 +88,11 @@ def _add_storage(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
+def _add_reading(
+    parser: argparse.ArgumentParser, columns: str = "the features (default: all numeric ones)"
+) -> None:
     add = parser.add_argument_group("reading the input").add_argument
-    add("--columns", type=_names, metavar="A,B", help="the features (default: all numeric ones)")
+    add("--columns", type=_names, metavar="A,B", help=columns)
     add("--variable", metavar="NAME", help="the array or table to read, among several")
     add("--feature-dim", metavar="NAME", help="the dimension that holds the features")
     add("--weights", metavar="COLUMN", help="a column of counts or weights")
@@ -206,16 +208,24 @@ def _build_parser() -> argparse.ArgumentParser:
     plot = add_command("plot", "draw a result")
     export = add_command("export", "write a result as a table, a map or a mesh")
     info.add_argument("output", metavar="PATH", help="an input, a result or a model")
-    for command in (plot, export):
+    describe = add_command("describe", "write a table of the clusters, curves or sheets")
+    for command in (plot, export, describe):
         command.add_argument("output", metavar="OUTPUT", help="the store that a job wrote")
     plot.add_argument("file", metavar="FILE", help="an image, or ending in .html a map to zoom")
     export.add_argument(
-        "file", metavar="FILE", help="ends in .csv, .parquet, .geojson, .graphml, .ply or .vtk"
+        "file",
+        metavar="FILE",
+        help="ends in .csv, .parquet, .gpkg, .geojson, .graphml, .ply or .vtk",
     )
     export.add_argument("--table", choices=("rows", "clusters", "filaments"), help="default: rows")
     export.add_argument(
         "--join", metavar="INPUT", help="put the input's own columns beside the rows"
     )
+    describe.add_argument("input", metavar="INPUT", help="the job's input")
+    describe.add_argument("file", metavar="FILE", help="ends in .csv, .parquet or .gpkg")
+    describe.add_argument("--by", metavar="COLUMN", help="a row for each object and value of this")
+    _add_reading(describe, "the columns to give statistics of (default: the features)")
+    _add_running(describe)
     _add_reading(info)
     _add_reading(export)
     return parser

@@ -6,7 +6,7 @@ import os
 import sys
 import time
 import warnings
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ PARTIAL = 3
 
 def run(arguments: argparse.Namespace) -> int:
     commands = {"cluster": _job, "ridge": _job, "info": _info, "plot": _plot, "export": _export}
-    return commands[arguments.command](arguments)
+    return (commands | {"describe": _describe})[arguments.command](arguments)
 
 
 def _given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
@@ -34,17 +34,20 @@ def _require_local(path: str) -> None:
         raise StoreError(f"There is no file or store at {path}.")
 
 
+def _where_it_runs(arguments: argparse.Namespace) -> AbstractContextManager[None]:
+    if arguments.scheduler is None and arguments.workers is None:
+        return nullcontext()
+    from dlsddr.cli.scheduler import connected
+
+    return connected(arguments)
+
+
 def _job(arguments: argparse.Namespace) -> int:
     _require_local(arguments.input)
     started, options = time.monotonic(), _given(arguments, JOB_OPTIONS)
-    place: Any = nullcontext()
-    if arguments.scheduler is not None or arguments.workers is not None:
-        from dlsddr.cli.scheduler import connected
-
-        place = connected(arguments)
     if not arguments.quiet:
         warnings.filterwarnings("ignore", message=r"Of [\d,]+ points, ")  # The summary says it.
-    with place:
+    with _where_it_runs(arguments):
         with quick_imports():
             from dlsddr.engine.helper import compile_beside
 
@@ -130,4 +133,15 @@ def _export(arguments: argparse.Namespace) -> int:
 
     options = _given(arguments, (*READING, "table", "join", "storage_options"))
     export(arguments.output, arguments.file, **options)
+    return 0
+
+
+def _describe(arguments: argparse.Namespace) -> int:
+    _require_local(arguments.output)
+    _require_local(arguments.input)
+    from dlsddr.jobs.describing import write_description
+
+    options = _given(arguments, (*READING, "by", "storage_options"))
+    with _where_it_runs(arguments):
+        write_description(arguments.output, arguments.input, arguments.file, **options)
     return 0

@@ -36,13 +36,18 @@ _known_runs: WeakValueDictionary[tuple[Any, ...], Runs] = WeakValueDictionary()
 class LazyRows:
     points: da.Array  # (n, D), one block across the columns
     weights: da.Array | None = None  # (n,), cut alike
+    others: tuple[da.Array, ...] = ()  # (n, ...), cut alike; a step gets them after its block
 
     def in_blocks(self, block_rows: int) -> "LazyRows":
         weights = None if self.weights is None else self.weights.rechunk(block_rows, method="tasks")
         return LazyRows(self.points.rechunk((block_rows, -1), method="tasks"), weights)
 
+    def beside(self, *others: da.Array) -> "LazyRows":
+        cut = (a.rechunk((self.points.chunks[0], *a.shape[1:]), method="tasks") for a in others)
+        return LazyRows(self.points, self.weights, tuple(cut))
+
     def each_block(
-        self, name: str, step: Callable[[Block], Any], merge: Callable[..., Any] | None = None
+        self, name: str, step: Callable[..., Any], merge: Callable[..., Any] | None = None
     ) -> tuple[Graph, list[TaskRef]]:
         """Start a graph that calls ``step``, which it holds once, on every block.
 
@@ -55,7 +60,8 @@ class LazyRows:
             tasks, blocks = self._keyed_graph()
             runs = Runs([(number, Run([keys], {})) for number, keys in enumerate(blocks)], tasks)
         graph, answers = Graph(runs.shared, self._annotated), []
-        shared = graph.hold(f"{name}-step", partial(_call, step, merge))
+        take = partial(_take_block, step, 1 + (self.weights is not None))
+        shared = graph.hold(f"{name}-step", partial(_call, take, merge))
         for first, run in runs.each:
             given = run, first, tuple(starts[first : first + len(run)]), *map(TaskRef, run.needs)
             answers.append(graph.call(name, call, shared, *given, is_source=run.is_source))
@@ -63,7 +69,7 @@ class LazyRows:
 
     @property
     def _arrays(self) -> list[da.Array]:
-        return [a for a in (self.points, self.weights) if a is not None]
+        return [a for a in (self.points, self.weights, *self.others) if a is not None]
 
     @property
     def _annotated(self) -> list[Any]:
@@ -89,14 +95,18 @@ class LazyRows:
             runs = _known_runs[names] = cut_runs(*self._keyed_graph(), length, annotated)
         return runs
 
-    def sweep(self, name: str, step: Callable[[Block], Any], merge: Callable[..., Any]) -> Any:
+    def sweep(self, name: str, step: Callable[..., Any], merge: Callable[..., Any]) -> Any:
         """Return the merged answers. The blocks alone shape the tree, so float sums repeat."""
         graph, answers = self.each_block(name, step, merge)
         return graph.run([graph.reduce(f"merge-{name}", merge, answers)], name)[0]
 
 
+def _take_block(step: Callable[..., Any], n_own: int, number: int, start: int, arrays: Any) -> Any:
+    return step(Block(number, start, *arrays[:n_own]), *arrays[n_own:])
+
+
 def _call(
-    step: Callable[[Block], Any],
+    step: Callable[..., Any],
     merge: Any,
     run: Run,
     first: int,
@@ -105,7 +115,7 @@ def _call(
 ) -> Any:
     # No name may hold a block, so that each is freed before the next is read.
     blocks = run.read(given)
-    answers = (step(Block(first + k, start, *next(blocks))) for k, start in enumerate(starts))
+    answers = (step(first + k, start, next(blocks)) for k, start in enumerate(starts))
     return _merged(merge, answers, len(starts))
 
 

@@ -18,6 +18,7 @@ from dlsddr.engine.run import compute
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
 from dlsddr.io.readers import arrow
+from dlsddr.io.readers.frames import point_axes
 from dlsddr.io.readers.points import is_at_hand, open_points
 from dlsddr.io.table.blocks import read_name
 from dlsddr.io.table.grid import Grid, flatten
@@ -83,6 +84,8 @@ def read_table(X: Any) -> Table:
     names, grid = None, None
     if arrow.accepts(X):
         X = arrow.to_table(X).to_pandas()
+    if (axes := point_axes(X)) is not None:
+        X = axes
     if isinstance(X, xr.DataArray | xr.Dataset):
         flat, grid = flatten(X)
         X, names = flat.data, [str(name) for name in flat["feature"].values]

@@ -8,15 +8,17 @@ import xarray as xr
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
 from dlsddr.core.ascent.field import AscentOptions
+from dlsddr.core.catalogue.nearest import NearestFinder
 from dlsddr.core.fields.ridges import Projector
 from dlsddr.core.filaments.curves import Curves, keep_curves
 from dlsddr.core.jit import Array
 from dlsddr.core.ratios.kernel_sums import derivative_indices
 from dlsddr.core.sheets.meshes import Sheets, keep_sheets
 from dlsddr.engine.helper import compile_beside
-from dlsddr.engine.passes import RowMapper, count_rows
+from dlsddr.engine.passes import RowMapper
 from dlsddr.engine.run import stage
 from dlsddr.engine.sweep import LazyRows
+from dlsddr.engine.widths import count_on_ridges, measure_widths
 from dlsddr.errors import InputError, warn
 from dlsddr.estimators import _paper
 from dlsddr.estimators._bandwidth import fit_with_bandwidth
@@ -27,6 +29,8 @@ from dlsddr.estimators._ridge_tables import filament_dataset, sheet_dataset
 from dlsddr.estimators._ridges import Traced, Tracer
 from dlsddr.estimators._routes import Route
 from dlsddr.estimators._training import Training
+from dlsddr.io.stored.names import WIDTH_NAMES
+from dlsddr.io.stored.objects import pieces_of
 
 # The share of the bootstrap's ridges that a band holds.
 _BAND_LEVEL = 0.9
@@ -177,14 +181,14 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
               ``significance`` (how far it stands out, in standard errors), by filament.
             - ``nodes(node, feature)``, ``node_degree`` and ``filament_nodes(filament, side)``:
               the ends (degree 1), the junctions (3 or more), and the curves between them.
+            - ``width(vertex)``: the standard deviation of the rows across the curve, less those of
+              the background. No blur is part of it.
             - ``band(vertex)``, with a bootstrap: the radius that holds 90% of its ridges.
         """
         table = self._read_more(X)
         if self.ridge_dim != 1:
             raise InputError(f"Filaments are curves: they need ridge_dim=1, not {self.ridge_dim}.")
-        return self._count_on(
-            table.rows(sample_weight), "filament", len(self._state["curves"].ends)
-        )
+        return self._count_on(table.rows(sample_weight), "filament")
 
     def sheets(self, X: Any, *, sample_weight: Any = None) -> xr.Dataset:
         """Return the two-dimensional ridges on which the points land, as triangle meshes.
@@ -206,6 +210,8 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
               those of a closed one are anticlockwise from outside.
             - ``area``, ``sheet_size`` (its rows, or their weight) and ``significance`` (how far it
               stands out, in standard errors), by sheet.
+            - ``thickness(vertex)``: the standard deviation of the rows across the sheet, less those
+              of the background. No blur is part of it.
 
         Examples
         --------
@@ -220,20 +226,61 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         table = self._read_more(X)
         if self.ridge_dim != 2:
             raise InputError(f"Sheets are surfaces: they need ridge_dim=2, not {self.ridge_dim}.")
-        if (sheets := self._state.get("sheets")) is None:
-            raise InputError(
-                "This model has no meshes, as it has the paper's preset or was fitted by an "
-                "earlier version: fit it again with the default preset."
-            )
-        return self._count_on(table.rows(sample_weight), "sheet", len(sheets.significance))
+        return self._count_on(table.rows(sample_weight), "sheet")
+
+    def nearest(self, X: Any) -> xr.Dataset:
+        """Find the curve or the sheet that is nearest to each point, however far that is.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, D)
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy if ``X`` is. Each variable has the shape (n,), or that of the grid of ``X``.
+
+            - ``nearest_id``: its number, as a job has it. `filaments` and `sheets` have the same
+              numbers unless they leave one out. It is -1 for a missing value, or if there is none.
+            - ``nearest_distance``: in the input's units, or on the sphere in degrees of arc.
+            - ``position``, for curves: the length from its first vertex to the nearest place.
+
+        Examples
+        --------
+        >>> from dlsddr import LSDRF, datasets
+        >>> model = LSDRF(random_state=0).fit(datasets.noisy_curve("circle", 4000, random_state=0))
+        >>> model.nearest([[0, 0], [0, 50]])["nearest_distance"].values.round()
+        array([ 1., 49.])
+        """
+        table = self._read_more(X)
+        names = ["nearest_id", "nearest_distance"] + ["position"] * (self.ridge_dim == 1)
+        found = zip(names, table.apply(self._finder(), "nearest", *names), strict=True)
+        if table.grid is None:
+            return xr.Dataset({name: ("point", values) for name, values in found})
+        return xr.Dataset({name: table.like_input(values, name) for name, values in found})
 
     def _traced(self) -> Curves | Sheets | None:
         return self._state.get({1: "curves", 2: "sheets"}.get(self.ridge_dim, ""))
 
-    def _count_on(self, rows: LazyRows, member: str, count: int) -> xr.Dataset:
+    def _finder(self) -> NearestFinder:
+        if self.ridge_dim > 2:
+            raise InputError(f"Only curves and sheets are traced, not ridge_dim={self.ridge_dim}.")
+        if self._traced() is None:
+            raise InputError(
+                "This model has no meshes, as it has the paper's preset or was fitted by an "
+                "earlier version: fit it again with the default preset."
+            )
+        return NearestFinder(pieces_of(self._summary()))
+
+    def _count_on(self, rows: LazyRows, member: str) -> xr.Dataset:
+        finder, counts = self._finder(), self._summary().sizes
+        mapper = Projector(self._state["model"], self._ascent_options(), self._traced(), finder)
         with stage(f"{member}s"):
-            sizes = count_rows(self._row_mapper(), member, count, rows)
-        return self._summary(sizes > 0).assign({f"{member}_size": (member, sizes[sizes > 0])})
+            sizes, distances = count_on_ridges(mapper, member, counts[member], rows)
+            widths = measure_widths(finder.pieces, distances, counts["vertex"])
+        widths = widths[np.unique(finder.pieces.corners[sizes[finder.pieces.owners] > 0])]
+        tables = {f"{member}_size": (member, sizes[sizes > 0])}
+        return self._summary(sizes > 0).assign(tables | {WIDTH_NAMES[member]: ("vertex", widths)})
 
     def _check_features(self, n_features: int) -> None:
         super()._check_features(n_features)
@@ -249,7 +296,8 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         return AscentOptions(self.max_iter, self.ridge_dim)
 
     def _row_mapper(self, *, whole: bool = False) -> RowMapper:
-        return Projector(self._state["model"], self._ascent_options(), self._traced())
+        finder = self._finder() if whole and self._traced() is not None else None
+        return Projector(self._state["model"], self._ascent_options(), self._traced(), finder)
 
     def _restore(
         self, state: dict[str, Any], names: list[str] | None, cv_results: dict[str, Array]

@@ -16,11 +16,12 @@ from dlsddr.io.storage.files import replacing
 from dlsddr.io.storage.stores import Options, Target, redact
 from dlsddr.io.stored import meshes, tables
 from dlsddr.io.stored.geojson import write_geojson
+from dlsddr.io.stored.geopackage import write_geopackage
 from dlsddr.io.stored.result import open_result, store_behind
 from dlsddr.io.stored.spreadsheets import SUFFIXES, write_csv, write_parquet
 from dlsddr.io.table.lazy import LazyTable
 from dlsddr.jobs import guards
-from dlsddr.jobs.inputs import READER_OPTIONS, checksum_of, open_inputs
+from dlsddr.jobs.inputs import checksum_of, refuse_unknown, reopen_input, require_checksum
 from dlsddr.jobs.joining import batches_of, beside
 
 _SMALL_TABLES = {"clusters": tables.cluster_table, "filaments": tables.filament_table}
@@ -38,6 +39,8 @@ def export(
     """Write a result as a table, a map or a mesh, by the suffix of ``file``.
 
     CSV and Parquet hold a table. GeoJSON and GraphML hold curves, PLY holds sheets, and VTK either.
+    A GeoPackage holds those, or the clusters' modes and outlines, with the columns of `describe`
+    that need no input, and in the input's coordinate reference system.
     The rows pass through this process a batch at a time. Any file that is there is replaced only
     once the new one is whole, and never if it is the job's input.
 
@@ -72,10 +75,11 @@ def export(
     ['x', 'y', 'label', 'membership', 'status', 'outlier_score']
     """
     suffix = suffix_of(file)
-    is_map = suffix in (".geojson", ".json", *meshes.FORMATS)
+    is_map = suffix in (".geojson", ".json", ".gpkg", *meshes.FORMATS)
     if not is_map and suffix not in SUFFIXES:
         raise InputError(
-            f"{redact(file)} must end in .csv, .parquet, .geojson, .json, .ply, .vtk or .graphml."
+            f"{redact(file)} must end in .csv, .parquet, .gpkg, .geojson, .json, .ply, .vtk "
+            "or .graphml."
         )
     if table not in (None, "rows", *_SMALL_TABLES) or (is_map and table in ("rows", "clusters")):
         raise InputError(
@@ -84,13 +88,17 @@ def export(
         )
     if join is not None and (is_map or table in _SMALL_TABLES):
         raise InputError("Only the table of rows can be joined to the input: leave out join.")
-    if unknown := sorted(set(options) - {*READER_OPTIONS, "weights", "input_storage_options"}):
-        raise TypeError(f"export() got an unexpected keyword argument {unknown[0]!r}")
+    refuse_unknown("export", options)
     store = store_behind(result) if isinstance(result, xr.Dataset) else result
     opened = open_result(store, storage_options=storage_options, on_grid=False)
     guards.require_not_its_input(file, storage_options, opened.attrs["dlsddr"])
     if table == "filaments" and "sheet" in opened.sizes:
         raise InputError("This result has sheets, and no curves: leave out table.")
+    if suffix == ".gpkg":
+        if table and "filament" not in opened.sizes:
+            raise InputError("This result has no curves: leave out table.")
+        write_geopackage(opened, file, storage_options)
+        return
     if suffix in meshes.FORMATS:
         with replacing(file, storage_options) as stream:
             meshes.write_mesh(opened, suffix, stream)
@@ -99,13 +107,16 @@ def export(
         write_geojson(opened, file, storage_options=storage_options)
         return
     if table in _SMALL_TABLES:
-        _write(file, iter([_SMALL_TABLES[table](opened)]), storage_options)
+        write_batches(file, iter([_SMALL_TABLES[table](opened)]), storage_options)
         return
     own = None
     if join is not None:
-        reading = {"storage_options": options.pop("input_storage_options", None) or storage_options}
-        guards.require_not_the_input(file, storage_options, join, reading["storage_options"])
-        own = _checked_input(opened.attrs["dlsddr"], join, reading | options)
+        own_options = options.get("input_storage_options") or storage_options
+        guards.require_not_the_input(file, storage_options, join, own_options)
+        header = opened.attrs["dlsddr"]
+        inputs = reopen_input(header, join, options, storage_options, joins=True)
+        require_checksum(header, inputs, checksum_of(inputs, header["block_rows"]))
+        own = inputs.all_columns()
     write_rows(opened, file, own, storage_options)
 
 
@@ -115,35 +126,11 @@ def suffix_of(file: Any) -> str:
     )
 
 
-def _checked_input(header: dict[str, Any], source: Any, given: dict[str, Any]) -> LazyTable:
-    reading = header.get("reading", {}) | given
-    weights = reading.pop("weights", header["weights"])
-    if isinstance(weights, str) and weights == "an array":
-        raise InputError(
-            "The job had an array of weights, which its checksum covers: give it as `weights`."
-        )
-    inputs = open_inputs(source, weights, reading, joins=True)
-    if inputs.features != header["features"] and set(inputs.features) >= set(header["features"]):
-        inputs = inputs.select([inputs.features.index(name) for name in header["features"]])
-    problem = None
-    if inputs.points.shape != (header["rows"], len(header["features"])):
-        stored = header["rows"], len(header["features"])
-        problem = f"{inputs.points.shape} rows and features, not {stored}"
-    elif checksum_of(inputs, header["block_rows"]) != header["checksum"]:
-        problem = "other values, or another order"
-    if problem:
-        raise InputError(
-            f"{inputs.name} is not the job's input, {header['source']}, as it has {problem}: "
-            "give that one, with the options that the job had."
-        )
-    return inputs.all_columns()
-
-
 def write_rows(
     result: xr.Dataset, file: Any, own: LazyTable | None, storage_options: Options
 ) -> str:
     """Return the digest of the file."""
-    return _write(file, _rows(result, file, own), storage_options)
+    return write_batches(file, _rows(result, file, own), storage_options)
 
 
 def digest_of_rows(result: xr.Dataset, file: Any, own: LazyTable) -> str:
@@ -164,7 +151,7 @@ def require_writable_table(file: Any, own: LazyTable, storage_options: Options) 
     _encode(file, (batch[:1000] for batch in rows), None)
 
 
-def _write(file: Any, batches: Iterator[pa.RecordBatch], storage_options: Options) -> str:
+def write_batches(file: Any, batches: Iterator[pa.RecordBatch], storage_options: Options) -> str:
     with replacing(file, storage_options) as stream:
         return _encode(file, batches, stream)
 

@@ -17,7 +17,7 @@ from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
 from dlsddr.io.readers.points import is_at_hand, open_gridded, open_source
 from dlsddr.io.storage.listing import one_reading
-from dlsddr.io.storage.stores import explained, redact
+from dlsddr.io.storage.stores import Options, explained, redact
 from dlsddr.io.table.columns import as_list, listing
 from dlsddr.io.table.grid import Grid
 from dlsddr.io.table.held import AT_HAND, hold
@@ -161,6 +161,44 @@ def checksum_of(inputs: Inputs, block_rows: int) -> str:
     """Read the whole input once. Neither its size nor its date would show every change."""
     with explained(inputs.name):
         return format_checksum(inputs.rows(block_rows).sweep("check", checksum_block, add_up))
+
+
+def refuse_unknown(function: str, options: dict[str, Any]) -> None:
+    if unknown := sorted(set(options) - {*READER_OPTIONS, "weights", "input_storage_options"}):
+        raise TypeError(f"{function}() got an unexpected keyword argument {unknown[0]!r}")
+
+
+def reopen_input(
+    header: dict[str, Any], source: Any, given: dict[str, Any], options: Options, *, joins: bool
+) -> Inputs:
+    """Open the input of a finished job as that did, but for the options that are ``given``."""
+    reading = header.get("reading", {}) | given
+    reading["storage_options"] = reading.pop("input_storage_options", None) or options
+    weights = reading.pop("weights", header["weights"])
+    if isinstance(weights, str) and weights == "an array":
+        raise InputError(
+            "The job had an array of weights, which its checksum covers: give it as `weights`."
+        )
+    inputs, features = open_inputs(source, weights, reading, joins=joins), header["features"]
+    if inputs.features != features and set(inputs.features) >= set(features):
+        inputs = inputs.select([inputs.features.index(name) for name in features])
+    if inputs.points.shape != (stored := (header["rows"], len(features))):
+        raise _not_the_input(
+            header, inputs, f"{inputs.points.shape} rows and features, not {stored}"
+        )
+    return replace(inputs, points=inputs.points.assign_coords(feature=np.array(features, object)))
+
+
+def require_checksum(header: dict[str, Any], inputs: Inputs, checksum: str) -> None:
+    if checksum != header["checksum"]:
+        raise _not_the_input(header, inputs, "other values, or another order")
+
+
+def _not_the_input(header: dict[str, Any], inputs: Inputs, problem: str) -> InputError:
+    return InputError(
+        f"{inputs.name} is not the job's input, {header['source']}, as it has {problem}: "
+        "give that one, with the options that the job had."
+    )
 
 
 def _open_with_column(name: str, source: Any, column: str, options: dict[str, Any]) -> Inputs:

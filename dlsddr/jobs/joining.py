@@ -9,7 +9,7 @@ from dlsddr.errors import InputError
 from dlsddr.io.storage.stores import explained
 from dlsddr.io.stored.tables import free_name
 from dlsddr.io.table.cells import lossless_schema, with_types
-from dlsddr.io.table.lazy import LazyTable, without_views
+from dlsddr.io.table.lazy import LazyTable, conform, without_views
 
 _PART_ROWS = 2**20
 
@@ -22,7 +22,7 @@ def batches_of(table: LazyTable, is_typed: bool) -> Iterator[pa.RecordBatch]:
     def batches() -> Iterator[pa.RecordBatch]:
         with explained(table.name):
             for part in table.cut(_PART_ROWS):
-                yield from map(partial(_conform, schema), filter(len, part.batches(schema.names)))
+                yield from map(partial(conform, schema), filter(len, part.batches(schema.names)))
 
     if table.is_text and is_typed:
         return map(partial(with_types, schema=lossless_schema(schema, batches())), batches())
@@ -34,18 +34,6 @@ def _writable(kind: pa.DataType) -> pa.DataType:
     kind = without_views(kind)
     values = kind.value_type if pa.types.is_dictionary(kind) else kind
     return values if isinstance(values, pa.BaseExtensionType | pa.StructType) else kind
-
-
-def _conform(schema: pa.Schema, batch: pa.RecordBatch) -> pa.RecordBatch:
-    """A file may lack a column that another has, or hold it in a narrower type."""
-    own, columns = dict(zip(batch.schema.names, batch.columns, strict=True)), []
-    for field in schema:
-        column = own[field.name] if field.name in own else pa.nulls(len(batch), field.type)
-        column = column.cast(without_views(column.type))
-        if pa.types.is_dictionary(column.type) and not pa.types.is_dictionary(field.type):
-            column = column.dictionary_decode()
-        columns.append(column.cast(field.type))
-    return pa.record_batch(columns, schema=schema)
 
 
 def beside(

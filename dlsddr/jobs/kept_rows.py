@@ -25,12 +25,17 @@ class KeptRows(NamedTuple):
     places: np.ndarray  # (n, axes) the view, if there is one, and then features
     members: np.ndarray  # (n,) each one's cluster, curve or sheet, or -1
     weights: np.ndarray  # (n,) in proportion to the weight that each stands for
+    numbers: np.ndarray  # (n,) in the input
 
     def as_dataset(self) -> xr.Dataset:
         """The rows come in random order, so any leading part is a sample too."""
         order = np.argsort(self.keys)
-        places, members, weights = (part.take(order, axis=0) for part in self[1:])
-        tables = {"member": ("row", members), "weight": ("row", weights)}
+        places, members, weights, numbers = (part.take(order, axis=0) for part in self[1:])
+        tables = {
+            "member": ("row", members),
+            "weight": ("row", weights),
+            "number": ("row", numbers),
+        }
         return xr.Dataset({"place": (("row", "axis"), places), **tables})
 
 
@@ -62,7 +67,7 @@ class Keeper:
         weights = (weights / np.broadcast_to(chances, keys.shape)[own]).astype(np.float32)
         places = unit_rows(points[own]) if self.draws_unit_rows else points[own]
         places = places if view is None else np.c_[view[own], places[:, :_MOST_FEATURES]]
-        kept = KeptRows(keys[own], places.astype(np.float64), members[own], weights)
+        kept = KeptRows(keys[own], places.astype(np.float64), members[own], weights, start + own)
         return merge_kept(take(kept, finite_rows(places) & (weights > 0)))
 
     def _chances(self, room: int) -> np.ndarray:

@@ -17,8 +17,8 @@ from dlsddr.jobs.tally import Counter, Tally
 
 
 def stored_rows(mapper: RowMapper, block: np.ndarray) -> dict[str, np.ndarray]:
-    """The per-row arrays under their stored names."""
-    return {ROW_NAMES[name]: values for name, values in mapper(block).items()}
+    """The per-row arrays under their stored names. Any others are only for the tally."""
+    return {ROW_NAMES.get(name, name): values for name, values in mapper(block).items()}
 
 
 @dataclass(frozen=True, repr=False)

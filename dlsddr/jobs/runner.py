@@ -41,6 +41,7 @@ from dlsddr.jobs.fitting import ResumableFit
 from dlsddr.jobs.inputs import READER_OPTIONS, Inputs, checksum_of, match_features, open_inputs
 from dlsddr.jobs.kept_rows import Keeper
 from dlsddr.jobs.mapping import LostAnswers, MapStep, Renumbered, map_block, stored_rows
+from dlsddr.jobs.shapes import ADDED, shapes_of
 from dlsddr.jobs.tally import Counter, format_checksum, merge_tallies
 
 logger = logging.getLogger("dlsddr")
@@ -225,7 +226,12 @@ def _prepare(
     plan |= {"crs": inputs.crs} if inputs.crs else {}
     plan["plan_id"] = hashlib.sha256(identity.encode()).hexdigest()[:16]
     like = stored_rows(Fitted(estimator).mapper, np.empty((0, len(inputs.features))))
-    tables = [str(name) for name in Fitted(estimator).summary.variables]
+    like = {name: values for name, values in like.items() if name in ROW_VARIABLES}
+    summary = Fitted(estimator).summary
+    tables = [
+        *map(str, summary.variables),
+        *(t for dim in summary.dims for t in ADDED.get(str(dim), [])),
+    ]
     tables += ["feature", *(SIZE_NAMES[name][0] for name in like if name in SIZE_NAMES)]
     coords = None
     if (grid := inputs.grid) is not None:
@@ -252,7 +258,8 @@ def map_step(store: Store, header: dict[str, Any]) -> tuple[MapStep, xr.Dataset]
     n_groups = 0 if member is None else summary.sizes.get(SIZE_NAMES[member][1], 0)
     plane = view.extent if (view := fitted.view) else Counter.plane(fitted.extent)
     keeper = Keeper(header["rows"], fitted.shares, fitted.is_cosine)
-    counter = Counter(header["rows"], member, n_groups, plane, fitted.is_cosine, keeper)
+    shapes = None if header["complete"] else shapes_of(summary, fitted.is_cosine)
+    counter = Counter(header["rows"], member, n_groups, plane, fitted.is_cosine, keeper, shapes)
     if counted:
         answer: Any = Renumbered(Scratch(store, counted[0]), counted[1], fitted.placer)
     else:
@@ -285,7 +292,15 @@ def _map_and_finish(store: Store, header: dict[str, Any], inputs: Inputs) -> dic
     if member is not None:
         size, dim = SIZE_NAMES[member]
         summary[size] = (dim, tally.sizes, summary[size].attrs if size in summary else {})
-    header = header | {"complete": True, "status_counts": tally.statuses.tolist()}
+    if counter.shapes:
+        summary = summary.assign(counter.shapes.tables(tally.shapes, tally.sizes))
+    # An earlier version may have planned fewer tables.
+    members = sorted({*header["members"], *map(str, summary.variables)})
+    header = header | {
+        "members": members,
+        "complete": True,
+        "status_counts": tally.statuses.tolist(),
+    }
     with explained(store):
         overview = counter.overview(tally, inputs.features)
         output.finish(

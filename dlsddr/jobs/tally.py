@@ -4,15 +4,18 @@ import hashlib
 import math
 import zlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dlsddr.core.ascent.status import Status
+from dlsddr.core.catalogue.widths import sum_by_cell
 from dlsddr.core.sample.cosine import unit_rows
 from dlsddr.core.sample.sampling import Block
 from dlsddr.errors import InputError
 from dlsddr.jobs.kept_rows import Keeper, KeptRows, merge_kept
+from dlsddr.jobs.shapes import ClusterShapes, RidgeShapes, merge_shapes
 
 OVERVIEW_BINS = 512
 # The picture is drawn from about this many rows, whatever the size of the input.
@@ -47,6 +50,7 @@ class Tally:
     cells: np.ndarray
     mass: np.ndarray
     kept: KeptRows | None = None
+    shapes: Any = None
 
 
 def merge_tallies(*tallies: Tally) -> Tally:
@@ -54,17 +58,13 @@ def merge_tallies(*tallies: Tally) -> Tally:
         sum(tally.checksum for tally in tallies),
         np.sum([tally.statuses for tally in tallies], axis=0),
         np.sum([tally.sizes for tally in tallies], axis=0),
-        *_sum_by_cell(
+        *sum_by_cell(
             np.concatenate([tally.cells for tally in tallies]),
             np.concatenate([tally.mass for tally in tallies]),
         ),
         tallies[0].kept and merge_kept(*(tally.kept for tally in tallies if tally.kept)),
+        merge_shapes(*(tally.shapes for tally in tallies)),
     )
-
-
-def _sum_by_cell(cells: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    distinct, position = np.unique(cells, return_inverse=True)
-    return distinct, np.bincount(position, mass, len(distinct))
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,7 @@ class Counter:
     extent: np.ndarray
     draws_unit_rows: bool = False
     keeper: Keeper | None = None
+    shapes: ClusterShapes | RidgeShapes | None = None
 
     @staticmethod
     def plane(extent: np.ndarray) -> np.ndarray:
@@ -102,7 +103,11 @@ class Counter:
         statuses = np.bincount(values["status"], minlength=len(Status))
         drawn, members = block._replace(weights=weights), values.get(self.member or "")
         kept = self.keeper.keep(drawn, members, values.get("view")) if self.keeper else None
-        return Tally(checksum_block(block), statuses, sizes, *self._draw(drawn, values), kept)
+        picture, shapes = (
+            self._draw(drawn, values),
+            self.shapes and self.shapes.count(drawn, values),
+        )
+        return Tally(checksum_block(block), statuses, sizes, *picture, kept, shapes)
 
     def _draw(self, given: Block, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         index, _, block, weights = given
@@ -126,7 +131,7 @@ class Counter:
         if self.member == "label":
             cells += values["label"][picked] + 1
         if weights is not None:
-            return _sum_by_cell(cells, scale * weights[picked])
+            return sum_by_cell(cells, scale * weights[picked])
         cells, counts = np.unique(cells, return_counts=True)
         return cells, scale * counts
 

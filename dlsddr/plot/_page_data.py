@@ -8,10 +8,11 @@ import xarray as xr
 from dlsddr.io.storage.paths import last_name
 from dlsddr.io.stored.result import read_kept_rows, read_overview, read_parameters, store_behind
 from dlsddr.io.stored.seams import curve_parts, ranges_of, whole_faces, wrap
+from dlsddr.io.table.columns import is_depth
 from dlsddr.plot._command import cut_command
 from dlsddr.plot._density import cluster_colors, filled_bins
 from dlsddr.plot._perspective import decimated
-from dlsddr.plot._plane import MOST_STRETCH, Plane, axis_name, is_depth
+from dlsddr.plot._plane import MOST_STRETCH, Plane, axis_name
 
 _MOST_FACES = 200_000
 

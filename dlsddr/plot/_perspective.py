@@ -9,9 +9,10 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from dlsddr.engine.passes import draw_sample
 from dlsddr.engine.sweep import LazyRows, choose_block_rows
 from dlsddr.io.stored.seams import curve_parts, whole_faces
+from dlsddr.io.table.columns import is_depth
 from dlsddr.plot._density import SLATE, cluster_colors
 from dlsddr.plot._marks import INK, RED, describe_ridges
-from dlsddr.plot._plane import MOST_STRETCH, PLAIN, axis_name, is_depth, new_figure, set_title
+from dlsddr.plot._plane import MOST_STRETCH, PLAIN, axis_name, new_figure, set_title
 
 _ROWS, _MOST_FACES = 10_000, 100_000
 _ELEVATION = 25

@@ -80,11 +80,6 @@ def set_title(ax: Axes, title: str) -> None:
     ax.set_title(title, loc="left", fontsize=11, **PLAIN)
 
 
-def is_depth(feature: str) -> bool:
-    """Tell whether a vertical axis of this name should point down."""
-    return feature.lower().startswith("depth")
-
-
 def axis_name(feature: str) -> str:
     return f"feature {feature}" if feature.isdecimal() else feature
 

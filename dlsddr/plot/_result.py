@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 from dlsddr.engine.run import compute
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.io.storage.stores import Options, Target
-from dlsddr.io.stored.result import open_result, read_overview, store_behind
+from dlsddr.io.stored.result import open_result, read_kept_rows, read_overview, store_behind
 from dlsddr.plot._bins import Raster, bin_rows
 from dlsddr.plot._density import cluster_colors
 from dlsddr.plot._marks import draw_clusters, draw_ridges
 from dlsddr.plot._perspective import draw_in_perspective, suits_perspective
 from dlsddr.plot._plane import PLAIN, Plane, new_axes, new_figure, set_title
+from dlsddr.plot._profiles import draw_profiles
 
 _MOST_PIXELS_ACROSS = 1500
 
@@ -25,7 +26,7 @@ def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = 
 
     The picture shows the first two features, or a wide table's view. Sheets, and curves in three
     columns, are in perspective. Clusters of gridded input also get an image of their labels
-    on the grid.
+    on the grid, and others of over three features a heat map of their medians.
 
     Parameters
     ----------
@@ -62,7 +63,12 @@ def result(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = 
         ax = new_axes(plane.inches)
         draw_ridges(ax, overview, landed, tables, plane)
     elif sum(size > 1 for size in (header["grid"] or {}).get("shape", ())) < 2:
-        ax = new_axes(plane.inches)
+        has_profiles = len(features) > 3 and tables.sizes["cluster"]
+        if has_profiles and (kept := read_kept_rows(store_behind(rows))) is not None:
+            ax, right = new_figure((12.5, 6)).subplots(1, 2, width_ratios=[1.1, 1])
+            draw_profiles(right, tables, kept, 2 * plane.is_view)
+        else:
+            ax = new_axes(plane.inches)
         draw_clusters(ax, overview, tables, plane)
     else:
         image, place = _read_image(open_result(store, storage_options=storage_options)["label"])

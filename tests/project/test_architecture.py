@@ -11,7 +11,7 @@ import dlsddr
 
 ROOT = Path(dlsddr.__file__).parent
 CORE = ["cache", "jit", "hashing", "lanes", "vectors", "sample", "mixture", "ratios", "gaussians"]
-CORE += ["spline", "ascent", "modes", "graph", "blur", "filaments", "sheets", "fields"]
+CORE += ["spline", "ascent", "modes", "graph", "blur", "filaments", "sheets", "catalogue", "fields"]
 IO = ["storage", "table", "readers", "stored"]
 ROOMS = ["errors", *(f"core.{name}" for name in CORE), "legacy", "engine"]
 ROOMS += [*(f"io.{name}" for name in IO), "estimators", "jobs", "plot", "cli"]

@@ -79,6 +79,14 @@ def test_the_topics(output, monkeypatch):
     assert len(found["typical"]) == 18 and is_picture(output / "topics.png")
 
 
+def test_the_tables(output):
+    found = run("tables.py")
+    assert found["groups"]["median_parallax"].tolist() == pytest.approx([7.2], abs=0.03)
+    assert found["shares"].query("label == 2")["sample"].tolist() == ["ill"]
+    assert found["faults"][["strike", "dip"]].values[0] == pytest.approx([90, 60], abs=2)
+    assert is_picture(output / "cells.png") and (output / "fault.gpkg").exists()
+
+
 def test_the_catalogue(output):
     run("filaments.py")
     features = json.loads((output / "faults.geojson").read_text())["features"]

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from dlsddr.core.ascent.field import AscentOptions, Field
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.ascent.status import Status
+from dlsddr.core.catalogue.nearest import NearestFinder
 from dlsddr.core.filaments.curves import Curves, attach_to_curves, index_segments
 from dlsddr.core.jit import Array
 from dlsddr.core.lanes import locality_order
@@ -36,6 +37,7 @@ class Projector:
     model: Ridges
     options: AscentOptions
     traced: Curves | Sheets | None = None
+    finder: NearestFinder | None = None  # whose answers are then given too
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_index"}
@@ -70,4 +72,4 @@ class Projector:
             if traced is not None:
                 landed = points.take(arrived, axis=0), ends, scaler.space, scaler.scales
                 out[member][rows], out["distance"][rows] = attach(traced, self._index, *landed)
-        return out
+        return out | (self.finder(block) if self.finder else {})

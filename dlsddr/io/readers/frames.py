@@ -13,7 +13,7 @@ import pyarrow as pa
 from dlsddr.io.readers.request import Opened, Request
 from dlsddr.io.table.blocks import as_points, block_rows, read_name
 from dlsddr.io.table.columns import feature_names, find, not_numbers, settle
-from dlsddr.io.table.geoparquet import wkb_metadata
+from dlsddr.io.table.geoparquet import DEFAULT_CRS, wkb_metadata
 from dlsddr.io.table.lazy import LazyTable, Part, whole_table
 from dlsddr.io.table.order import is_dask_frame
 from dlsddr.io.table.partitions import Partitions, count_partitions
@@ -29,6 +29,10 @@ def read(source: Any, request: Request) -> Opened:
     frame, columns = frame.to_frame() if frame.ndim == 1 else frame, request.columns
     if in_memory := isinstance(source, pd.Series | pd.DataFrame):
         frame = _spread_lists(frame.infer_objects())
+    given, crs = frame, None
+    if (axes := point_axes(frame)) is not None:
+        frame = pd.concat([frame, axes.drop(columns=frame.columns, errors="ignore")], axis=1)
+        columns = _with_axes(columns or [given.geometry.name], given.geometry.name, list(axes))
     names = [str(name) for name in frame.columns]
     dtypes = list(frame.dtypes)
     if columns is not None:
@@ -47,8 +51,10 @@ def read(source: Any, request: Request) -> Opened:
     dtype = np.dtype("f4" if all(dtypes[i] == "float32" for i in chosen) else "f8")
     if in_memory:
         chunks = (block_rows(len(chosen)), -1)
-        values = da.from_array(_frame_values(frame, chosen, dtype), chunks, name=read_name())
-        table = partial(_in_memory, frame)
+        rows = _frame_values(frame, chosen, dtype)
+        values, table = da.from_array(rows, chunks, name=read_name()), partial(_in_memory, given)
+        if axes is not None and np.array_equal(rows[:, :2], axes.iloc[:, :2], equal_nan=True):
+            crs = given.crs and given.crs.to_string().replace("EPSG:4326", DEFAULT_CRS)
     else:
         is_held = isinstance(source, Partitions)
         own = source if is_held else count_partitions(frame.iloc[:, chosen])
@@ -57,7 +63,25 @@ def read(source: Any, request: Request) -> Opened:
             partial(_frame_values, chosen=places, dtype=dtype), (len(chosen),), dtype
         )
         table = partial(_partitioned, source if is_held else frame)
-    return Opened(as_points(values, feature_names(chosen, names)), make_table=table)
+    return Opened(as_points(values, feature_names(chosen, names)), make_table=table, crs=crs)
+
+
+def point_axes(frame: Any) -> pd.DataFrame | None:
+    """Return the coordinates of a GeoDataFrame of points, as x, y and any z.
+
+    If other values have one of those names, they are called as in ``geometry.x``.
+    """
+    if not isinstance(frame, pd.DataFrame) or getattr(frame, "active_geometry_name", None) is None:
+        return None
+    if set((points := frame.geometry).geom_type.dropna()) != {"Point"}:
+        return None
+    axes = pd.DataFrame({name: getattr(points, name) for name in "xyz"[: 2 + points.has_z.any()]})
+    is_taken = any(name in frame and not frame[name].equals(axes[name]) for name in axes)
+    return axes.add_prefix(f"{points.name}.") if is_taken else axes
+
+
+def _with_axes(columns: list[Any], geometry: str, axes: list[str]) -> list[Any]:
+    return [name for column in columns for name in (axes if column == geometry else [column])]
 
 
 def _in_memory(frame: pd.DataFrame) -> LazyTable:
@@ -71,9 +95,18 @@ def _partitioned(frame: Any) -> LazyTable:
         return iter(_to_arrow(own.partition(number), is_whole=False).select(names).to_batches())
 
     cut = [Part(rows, partial(batches, number)) for number, rows in enumerate(own.lengths)]
-    return LazyTable(
-        "the frame", _to_arrow(own.partition(0)[:0], is_whole=False).schema, lambda most: cut
-    )
+    schema = _to_arrow(own.partition(0)[:0], is_whole=False).schema
+
+    def lazy(names: Sequence[str]) -> da.Array:
+        return own.stack(partial(_select, own.columns.shape[1], names), (), object)
+
+    return LazyTable("the frame", schema, lambda most: cut, lazy=lazy)
+
+
+def _select(width: int, names: Sequence[str], part: pd.DataFrame) -> pa.Table:
+    is_plain = part.columns.is_unique and set(names) <= set(part.columns)
+    part = part[list(names)] if is_plain else part.iloc[:, :width]
+    return _to_arrow(part, is_whole=False).select(names)
 
 
 def _to_arrow(frame: pd.DataFrame, *, is_whole: bool) -> pa.Table:

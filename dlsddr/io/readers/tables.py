@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import compress
 
+import dask.array as da
 import numpy as np
 import pyarrow as pa
 
@@ -12,10 +13,11 @@ from dlsddr.errors import InputError
 from dlsddr.io.readers.request import Opened, Request
 from dlsddr.io.storage.files import File
 from dlsddr.io.table.blocks import as_points, block_rows, from_readers, gather, read_name
-from dlsddr.io.table.columns import check_width, feature_names, find, not_numbers, settle
+from dlsddr.io.table.columns import check_width, feature_names, find, listing, not_numbers, settle
 from dlsddr.io.table.geoparquet import declared_crs, joined_metadata, require_one_crs
 from dlsddr.io.table.lazy import LazyTable, Part
 from dlsddr.io.table.leaves import Leaf, is_number, leaf_values, leaves_of, point_column
+from dlsddr.io.table.on_workers import arrow_blocks
 
 OpenTable = Callable[[File, Request], LazyTable]
 
@@ -70,7 +72,12 @@ def join_tables(tables: Sequence[LazyTable]) -> LazyTable:
             for part in table.cut(most)
         ]
 
-    return tables[0]._replace(schema=schema, cut=cut)
+    def lazy(names: Sequence[str]) -> da.Array:
+        if lacking := [t.name for t in tables if not set(names) <= set(t.schema.names)]:
+            raise InputError(f"One of {lacking[0]} lacks {listing(names)}: choose what all have.")
+        return da.concatenate([arrow_blocks(table, names) for table in tables])
+
+    return tables[0]._replace(schema=schema, cut=cut, lazy=tables[0].lazy and lazy)
 
 
 def _own_batches(part: Part, own: frozenset[str], names: Sequence[str]) -> Iterator[pa.RecordBatch]:

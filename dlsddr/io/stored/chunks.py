@@ -39,6 +39,11 @@ ROW_VARIABLES = {
     "filament_id": RowVariable(-2, {"long_name": "filament: -1 none, -2 unwritten"}),
     "sheet_id": RowVariable(-2, {"long_name": "sheet: -1 none, -2 unwritten"}),
     "distance": RowVariable(math.nan, {"long_name": "distance to the point's filament or sheet"}),
+    "nearest_id": RowVariable(
+        -2, {"long_name": "nearest filament or sheet: -1 none, -2 unwritten"}
+    ),
+    "nearest_distance": RowVariable(math.nan, {"long_name": "distance to the nearest one"}),
+    "position": RowVariable(math.nan, {"long_name": "length along the nearest filament"}),
     "status": RowVariable(
         -1,
         {

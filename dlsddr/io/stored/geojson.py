@@ -11,8 +11,7 @@ import xarray as xr
 from dlsddr.errors import InputError
 from dlsddr.io.storage.files import replacing
 from dlsddr.io.storage.stores import Options
-from dlsddr.io.stored.seams import cut_at_seams, ranges_of, wrap
-from dlsddr.io.table.columns import longitude_and_latitude
+from dlsddr.io.stored.seams import cut_at_seams, map_axes, ranges_of, wrap
 from dlsddr.io.table.geoparquet import DEFAULT_CRS
 
 _CURVES = ("vertices", "vertex_filament", "length", "closed", "nodes", "node_degree")
@@ -25,8 +24,8 @@ def write_geojson(
     """Write filaments as a GeoJSON feature collection, replacing any file at ``path``.
 
     Each filament is a LineString with the properties ``filament`` (its number), ``length``,
-    ``size``, ``closed`` and ``significance``, and after a bootstrap ``band``, a radius for each
-    vertex. Each junction is a Point with ``node`` and ``degree``. Coordinates are the features,
+    ``size``, ``closed`` and ``significance``, and for each vertex ``width`` and after a bootstrap
+    ``band``. Each junction is a Point with ``node`` and ``degree``. Coordinates are the features,
     named in the collection's ``columns``; those named latitude and longitude are swapped, as maps
     expect. A curve is cut into a MultiLineString at the antimeridian or the edge of a period.
     The member ``crs`` names the system that a job's GeoParquet or LAS input declared, or else says
@@ -59,10 +58,7 @@ def write_geojson(
     """
     _require_curves(dataset)
     crs = dataset.attrs.get("dlsddr", {}).get("crs")
-    if longitude_and_latitude(dataset["feature"].values) == (1, 0):
-        order = [1, 0, 2][: dataset.sizes["feature"]]
-        periods, starts = (part[order] for part in ranges_of(dataset))
-        dataset = dataset.isel(feature=order).assign_attrs(period=periods, period_start=starts)
+    dataset = map_axes(dataset)
     collection = {
         "type": "FeatureCollection",
         "columns": [str(name) for name in dataset["feature"].values],
@@ -104,14 +100,9 @@ def _require_curves(dataset: xr.Dataset) -> None:
         raise InputError("The curves have missing coordinates: export them as they were found.")
 
 
-def _ranges(dataset: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    periods, starts = ranges_of(dataset)
-    return periods, np.array([-180.0, 0]) if dataset.attrs.get("geometry") == "sphere" else starts
-
-
 def _filaments(dataset: xr.Dataset) -> list[dict[str, Any]]:
     vertices, owners = dataset["vertices"].values, dataset["vertex_filament"].values
-    bands = dataset["band"].values if "band" in dataset else None
+    along = {name: dataset[name].values for name in ("band", "width") if name in dataset}
     names = {
         "length": "length",
         "size": "filament_size",
@@ -122,12 +113,11 @@ def _filaments(dataset: xr.Dataset) -> list[dict[str, Any]]:
     if owners.max() + 1 != dataset.sizes["filament"]:
         raise InputError("Some filaments were taken out of this Dataset: export the whole of it.")
     features = []
-    periods, starts = _ranges(dataset)
+    periods, starts = ranges_of(dataset)
     edges = np.searchsorted(owners, np.arange(dataset.sizes["filament"] + 1))
     for number, own in enumerate(map(slice, edges, edges[1:])):
         properties = {"filament": number} | {k: _finite(v[number]) for k, v in columns.items()}
-        if bands is not None:
-            properties["band"] = [_finite(radius) for radius in bands[own].tolist()]
+        properties |= {key: list(map(_finite, each[own].tolist())) for key, each in along.items()}
         parts = [part.tolist() for part in cut_at_seams(vertices[own], periods, starts)]
         shape = ("MultiLineString", parts) if len(parts) > 1 else ("LineString", parts[0])
         features.append(_feature(shape[0], shape[1], properties))
@@ -136,7 +126,7 @@ def _filaments(dataset: xr.Dataset) -> list[dict[str, Any]]:
 
 def _junctions(dataset: xr.Dataset) -> list[dict[str, Any]]:
     nodes, degrees = dataset["nodes"].values, dataset["node_degree"].values.tolist()
-    nodes = wrap(nodes, *_ranges(dataset))
+    nodes = wrap(nodes, *ranges_of(dataset))
     return [
         _feature("Point", nodes[node].tolist(), {"node": node, "degree": degree})
         for node, degree in enumerate(degrees)

@@ -28,9 +28,13 @@ ROW_NAMES |= {
     "view": "view",
     "filament": "filament_id",
     "sheet": "sheet_id",
+    "nearest_id": "nearest_id",
+    "nearest_distance": "nearest_distance",
+    "position": "position",
 }
 SIZE_NAMES = {"label": ("cluster_size", "cluster"), "filament_id": ("filament_size", "filament")}
 SIZE_NAMES["sheet_id"] = "sheet_size", "sheet"
+WIDTH_NAMES = {"filament": "width", "sheet": "thickness"}
 
 # A model: for each part, "attribute: stored name [content [rule]]". The content is another part,
 # or an array's axes. An axis is a number, or a letter that means one length throughout a model:

@@ -3,12 +3,26 @@
 import numpy as np
 import xarray as xr
 
+from dlsddr.io.table.columns import longitude_and_latitude
+
 
 def ranges_of(tables: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """Return each feature's period, 0 for none, and where it starts."""
     none = np.zeros(tables.sizes["feature"])
     periods, starts = (np.array(tables.attrs.get(key, none)) for key in ("period", "period_start"))
     return (periods, starts) if len(periods) == len(none) else (none, none)
+
+
+def map_axes(tables: xr.Dataset) -> xr.Dataset:
+    """Put longitude before latitude, and on the sphere let it run from -180, as maps do."""
+    (periods, starts), order = ranges_of(tables), list(range(tables.sizes["feature"]))
+    if longitude_and_latitude(tables["feature"].values) == (1, 0):
+        order[:2] = 1, 0
+    if tables.attrs.get("geometry") == "sphere":
+        starts = np.r_[-180.0, starts[1:]]
+    return tables.isel(feature=order).assign_attrs(
+        period=periods[order], period_start=starts[order]
+    )
 
 
 def wrap(points: np.ndarray, periods: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -20,6 +20,9 @@ _ROW_COLUMNS = (
     "distance",
     "status",
     "outlier_score",
+    "nearest_id",
+    "nearest_distance",
+    "position",
 )
 
 
@@ -52,7 +55,7 @@ def filament_table(result: xr.Dataset) -> pa.RecordBatch:
     tables = tables.isel(filament=tables["vertex_filament"].variable)
     names = {"vertex_filament": "filament_id", "vertices": "", "band": "band", "length": "length"}
     names |= {"filament_size": "size", "significance": "significance", "closed": "closed"}
-    return _batch(tables, names)
+    return _batch(tables, names | {"width": "width"})
 
 
 def _batch(tables: xr.Dataset, names: dict[str, str]) -> pa.RecordBatch:

@@ -147,3 +147,8 @@ def longitude_and_latitude(names: Iterable[object]) -> tuple[int, int] | None:
         for pattern in (_LONGITUDE, _LATITUDE)
     )
     return None if first is None or second is None else (first, second)
+
+
+def is_depth(feature: str) -> bool:
+    """Tell whether a vertical axis of this name should point down."""
+    return feature.lower().startswith("depth")

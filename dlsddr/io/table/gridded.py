@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import pyarrow as pa
 import xarray as xr
@@ -15,6 +16,7 @@ import xarray as xr
 from dlsddr.engine.run import active_client
 from dlsddr.errors import warn
 from dlsddr.io.table.arrays import in_blocks
+from dlsddr.io.table.blocks import read_name
 from dlsddr.io.table.columns import MAX_COLUMNS, feature_names, listing
 from dlsddr.io.table.grid import Grid, Gridded, Selection, flatten_selection
 from dlsddr.io.table.lazy import LazyTable, ranged_table, to_batch
@@ -62,7 +64,24 @@ def gridded_table(
         warn(f"{listing(lost)} cannot be laid out as columns, so the joined table lacks that.")
     names = feature_names(range(len(names)), names)
     read = partial(_read, columns, names)
-    return ranged_table("the arrays", math.prod(grid.shape), read, names, 0)
+    table = ranged_table("the arrays", math.prod(grid.shape), read, names, 0)
+    return table._replace(lazy=partial(_lazy, columns, names))
+
+
+def _lazy(columns: list[tuple[Any, Any]], own: list[str], names: Sequence[str]) -> da.Array:
+    each = [(values, k, fills) for values, fills in columns for k in range(values.shape[1])]
+    chosen = [each[own.index(name)] for name in names]
+    arrays = [values[:, k].rechunk(chosen[0][0].chunks[:1]) for values, k, _ in chosen]
+    join = partial(_as_table, names, [fills for *_, fills in chosen])
+    return da.map_blocks(join, *arrays, name=read_name(), meta=np.empty(0, object))
+
+
+def _as_table(names: Sequence[str], fills: list[Any], *blocks: np.ndarray) -> pa.Table:
+    return pa.table(to_batch(dict(zip(names, map(_masked, blocks, fills), strict=True))))
+
+
+def _masked(values: np.ndarray, fills: Any) -> np.ndarray:
+    return np.ma.array(values, mask=np.isin(values, fills)) if fills else values
 
 
 def _decoded(stored: xr.Variable, packing: Packing) -> tuple[xr.Variable, Any]:
@@ -87,9 +106,6 @@ def _read(
 ) -> pa.RecordBatch:
     scheduler = active_client() or "synchronous"  # whose workers may hold the rows
     parts = dask.compute(*(values[start:stop] for values, _ in columns), scheduler=scheduler)
-    masked = (
-        np.ma.array(part, mask=np.isin(part, fills)) if fills else part
-        for part, (_, fills) in zip(parts, columns, strict=True)
-    )
+    masked = map(_masked, parts, (fills for _, fills in columns))
     found = dict(zip(own, (column for part in masked for column in part.T), strict=True))
     return to_batch({name: found[name] for name in names})

@@ -27,6 +27,8 @@ class LazyTable(NamedTuple):
     is_text: bool = False  # all cells are strings, as they were written
     withheld: str | None = None  # a column that marks the rows to be taken as missing
     crs: str | None = None  # of the ``default`` columns, as a code, WKT or PROJJSON
+    # If its parts cannot be read within a task: an array (n,) whose blocks are Arrow tables.
+    lazy: Callable[[Sequence[str]], Any] | None = None
 
     def head(self, names: Sequence[str]) -> pa.RecordBatch:
         """Return some first rows."""
@@ -72,6 +74,18 @@ def without_views(kind: pa.DataType) -> pa.DataType:
         return pa.large_list(without_views(kind.value_type))
     plain = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
     return plain.get(str(kind), kind)
+
+
+def conform(schema: pa.Schema, batch: pa.RecordBatch) -> pa.RecordBatch:
+    """A file may lack a column that another has, or hold it in a narrower type."""
+    own, columns = dict(zip(batch.schema.names, batch.columns, strict=True)), []
+    for field in schema:
+        column = own[field.name] if field.name in own else pa.nulls(len(batch), field.type)
+        column = column.cast(without_views(column.type))
+        if pa.types.is_dictionary(column.type) and not pa.types.is_dictionary(field.type):
+            column = column.dictionary_decode()
+        columns.append(column.cast(field.type))
+    return pa.record_batch(columns, schema=schema)
 
 
 def whole_table(name: str, table: pa.Table, default: Sequence[str] = ()) -> LazyTable:

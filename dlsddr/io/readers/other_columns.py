@@ -1,0 +1,57 @@
+"""The input's columns that are no features, as numbers or as groups."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import pyarrow as pa
+
+from dlsddr.errors import InputError
+from dlsddr.io.readers.request import Missing, missing_codes
+from dlsddr.io.readers.text.numbers import MISSING_WORDS, Notation, to_floats
+from dlsddr.io.table.columns import find, not_numbers
+from dlsddr.io.table.lazy import LazyTable
+from dlsddr.io.table.leaves import is_number
+from dlsddr.io.table.on_workers import Categories, arrow_blocks, converted, read_categories
+
+
+def column_named(table: LazyTable, column: str | int, argument: str) -> str:
+    """Return the exact name of the ``column`` that an ``argument`` asks for."""
+    if not isinstance(column, str | int | np.integer) or isinstance(column, bool):
+        raise InputError(f"Give `{argument}` as the name of one column, not {column!r:.60}.")
+    try:
+        return table.schema.names[find([column], table.schema.names)[0]]
+    except InputError as error:
+        raise InputError(str(error).replace("`columns`", f"`{argument}`")) from None
+
+
+def open_categories(table: LazyTable, column: str | int) -> Categories:
+    name = column_named(table, column, "by")
+    return read_categories(arrow_blocks(table, [name]), name, table.is_text)
+
+
+def open_numbers(table: LazyTable, names: Sequence[str], missing: Missing) -> da.Array:
+    """Return floats (n, columns), with NaN for what is missing."""
+    for name in names:
+        kind = table.schema.field(name).type
+        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+        if not (table.is_text or is_number(kind) or kind in (pa.bool_(), pa.null())):
+            raise not_numbers(name, kind)
+    convert = partial(_as_numbers, *missing_codes(missing))
+    return converted(arrow_blocks(table, names), convert, np.float64, len(names))
+
+
+def _as_numbers(codes: Sequence[float], words: Sequence[str], block: pa.Table) -> np.ndarray:
+    values = np.empty(block.shape)
+    for k, (name, column) in enumerate(zip(block.column_names, block.columns, strict=True)):
+        if (column := column.combine_chunks()).type == pa.string():
+            known = frozenset((*MISSING_WORDS, *map(str.lower, words)))
+            values[:, k], row = to_floats(column, Notation(), known)
+            if row is not None:
+                raise not_numbers(name, f"the text {column[row].as_py()[:60]!r}")
+        else:
+            values[:, k] = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        own = np.array(codes, np.float32 if column.type == pa.float32() else np.float64)
+        values[np.isin(values[:, k], own), k] = np.nan
+    return values
