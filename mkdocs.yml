@@ -7,6 +7,8 @@ nav:
   - Use:
       - Input: input.md
       - The command: command.md
+      - The catalogue: catalogue.md
+      - Samples and days: samples.md
       - Pictures, maps and export: pictures.md
       - Clusters and cloud storage: clusters.md
   - Method: method.md

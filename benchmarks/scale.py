@@ -25,7 +25,7 @@ from dlsddr.io.storage.stores import open_store
 from dlsddr.io.stored.chunks import forget_finished
 from dlsddr.io.stored.groups import read_header
 from dlsddr.jobs.inputs import open_inputs
-from dlsddr.jobs.runner import map_step
+from dlsddr.jobs.single import map_step
 from dlsddr.jobs.tally import merge_tallies
 
 CHUNK_ROWS = 500_000

@@ -5,6 +5,9 @@ import inspect
 import os
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -20,8 +23,25 @@ class DlsddrWarning(UserWarning):
     """The answer stands, but part of it deserves a look."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("dlsddr_warnings", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings in a list. The module `warnings` would take every thread's."""
+    notes: list[str] = []
+    token = _collected.set(notes)
+    try:
+        yield notes
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the first line outside the package."""
+    if (notes := _collected.get()) is not None:
+        notes.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     frames = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
     level = next((k for k, (frame, _) in frames if package not in frame.f_code.co_filename), 1)

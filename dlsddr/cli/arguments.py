@@ -15,7 +15,7 @@ READING = (
     *("missing", "separator", "decimal", "encoding", "header", "skip_rows"),
 )
 JOB_OPTIONS = (
-    *(*READING, "model", "overwrite"),
+    *(*READING, "model", "overwrite", "by", "previous"),
     *("random_state", "preset", "n_centers", "sample_size", "n_bootstrap", "standardize"),
     *("max_iter", "min_cluster_size", "n_clusters", "cluster_all", "ridge_dim"),
     *("min_significance", "geometry", "period", "metric", "bandwidth"),
@@ -128,6 +128,7 @@ def _add_fitting(parser: argparse.ArgumentParser, job: str) -> None:
             const=False,
             help="label background -1",
         )
+        add("--previous", metavar="RESULT", help="an earlier result, whose clusters keep their ids")
         add("--metric", choices=("euclidean", "cosine"), help="cosine: only directions count")
         add("--min-cluster-size", type=_size, metavar="N", help="the smallest cluster to report")
     else:
@@ -153,6 +154,7 @@ def _add_fitting(parser: argparse.ArgumentParser, job: str) -> None:
         help="the features are longitude and latitude in degrees",
     )
     add("--period", type=_periods, metavar="P[,P]", help="of features that wrap, as in 360,none")
+    add("--by", metavar="COLUMN", help="fit each group of rows alone, such as each source_file")
     add("--model", metavar="PATH", help="apply a saved model, or a result's, instead of fitting")
     add("--seed", dest="random_state", type=_count, metavar="N", help="default: 0")
     add("--preset", choices=("auto", "paper"), help="default: auto")

@@ -11,6 +11,7 @@ from dask.local import get_sync
 from zarr.abc.store import Store
 
 from dlsddr.core.ascent.status import Status, describe_flagged
+from dlsddr.core.modes.lineage import CHANGES
 from dlsddr.errors import InputError
 from dlsddr.io.readers.points import open_source
 from dlsddr.io.storage.stores import Options, Target, explained, open_store, redact
@@ -114,11 +115,35 @@ def _facts(store: Store, header: dict[str, Any], result: xr.Dataset | None) -> d
         facts["weights"] = header["weights"]
     facts["settings"] = _settings(header["settings"])
     if header.get("complete") is True:
-        facts |= _findings(open_result(store, on_grid=False) if result is None else result)
+        result = open_result(store, on_grid=False) if result is None else result
+        facts |= _groups(result, header) | _findings(result) | _changes(result)
         converged = header["status_counts"][Status.CONVERGED]
         facts["converged"] = f"{converged:,} ({converged / header['rows']:.1%})"
         if background := sum(header["status_counts"][Status.BACKGROUND :][:1]):
             facts["noise"] = f"{background:,} ({background / header['rows']:.1%})"
+    return facts
+
+
+def _groups(result: xr.Dataset, header: dict[str, Any]) -> dict[str, str]:
+    if "by" not in header:
+        return {}
+    lost = result["group"].values[result["group_status"].compute(scheduler=get_sync).values > 0]
+    text = f"{result.sizes['group']:,}, by {_some([header['by']])}"
+    some = _some(map(str, lost[:_MOST_LISTED])) + ", ..." * (len(lost) > _MOST_LISTED)
+    return {"groups": text + f"; {len(lost):,} with no model: {some}" * bool(len(lost))}
+
+
+def _changes(result: xr.Dataset) -> dict[str, str]:
+    if "cluster_change" not in result:
+        return {}
+    own = result[["cluster_change", "cluster_stable_id", "gone_stable_id"]].compute(
+        scheduler=get_sync
+    )
+    changes, ids, gone = (values.values for values in own.data_vars.values())
+    facts = {"continued": f"{np.count_nonzero(changes == 'continued'):,}"}
+    for name, some in [*((name, ids[changes == name]) for name in CHANGES[1:]), ("gone", gone)]:
+        shown = "; ".join(map(str, some[:_MOST_LISTED])) + "; ..." * (len(some) > _MOST_LISTED)
+        facts[name] = f"{len(some):,}, with stable_id {shown}" if len(some) else "none"
     return facts
 
 

@@ -14,7 +14,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.local import get_sync
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dlsddr.engine.run import active_client, run_tasks
+from dlsddr.engine.run import active_client, run_tasks, unwatched
 
 #: Given the name of a graph's stage and a function that runs it, returns its results.
 Journal = Callable[[str, Callable[[], tuple[Any, ...]]], tuple[Any, ...]]
@@ -37,7 +37,8 @@ def within_task(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call ``function`` in a task. Its graphs run there too, as a task must not wait for others."""
     token = _is_within_task.set(True)
     try:
-        return function(*arguments)
+        with unwatched():
+            return function(*arguments)
     finally:
         _is_within_task.reset(token)
 

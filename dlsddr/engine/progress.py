@@ -21,7 +21,7 @@ _BAR_WIDTH = 24
 class Meter:
     """The tasks of one stage. Whoever runs them counts; a timer thread draws."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, *, is_shown: bool = True) -> None:
         self.name = name
         self.done = 0
         self.total = 0
@@ -31,7 +31,7 @@ class Meter:
         self._lock = threading.Lock()
         self._poll: tuple[Callable[[], tuple[int, int]], int] | None = None
         setting = dask.config.get("dlsddr.progress", None)
-        if setting is False:
+        if setting is False or not is_shown:
             return
         delay = QUIET_SECONDS
         if setting is True:

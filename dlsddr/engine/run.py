@@ -129,6 +129,16 @@ def stage(name: str) -> Iterator[Meter]:
         meter.close(outcome)
 
 
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """Show no progress of the stages inside, which are only a part of a task."""
+    token = _meter.set(Meter("task", is_shown=False))
+    try:
+        yield
+    finally:
+        _meter.reset(token)
+
+
 def _counting_callbacks(meter: Meter) -> tuple[Any, ...]:
     def start(graph: Any, state: dict[str, Any]) -> None:
         meter.total += len(state["ready"]) + len(state["waiting"])

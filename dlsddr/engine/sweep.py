@@ -46,6 +46,14 @@ class LazyRows:
         cut = (a.rechunk((self.points.chunks[0], *a.shape[1:]), method="tasks") for a in others)
         return LazyRows(self.points, self.weights, tuple(cut))
 
+    def take_blocks(self, numbers: list[int]) -> "LazyRows":
+        """They are numbered anew, and so are their rows."""
+        if len(numbers) == self.points.numblocks[0]:
+            return self
+        weights = None if self.weights is None else self.weights.blocks[numbers]
+        others = tuple(array.blocks[numbers] for array in self.others)
+        return LazyRows(self.points.blocks[numbers], weights, others)
+
     def each_block(
         self, name: str, step: Callable[..., Any], merge: Callable[..., Any] | None = None
     ) -> tuple[Graph, list[TaskRef]]:

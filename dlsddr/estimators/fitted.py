@@ -49,6 +49,21 @@ class Fitted:
         return self.estimator._row_mapper(whole=True, **{"view": view} if view else {})
 
     @property
+    def plain_mapper(self) -> RowMapper:
+        """The `mapper` less the view."""
+        return self.estimator._row_mapper(whole=True)
+
+    @property
+    def labeller(self) -> RowMapper:
+        """The `mapper` for labels alone."""
+        return self.estimator._row_mapper()
+
+    @property
+    def scorer(self) -> RowMapper:
+        """The `plain_mapper`, with an outlier score even if an earlier version made the model."""
+        return self.estimator._scoring_mapper()
+
+    @property
     def placer(self) -> Callable[[Array, Array], Array] | None:
         """The function from a block of rows and their labels to their places in the `view`."""
         view = self.view
@@ -67,7 +82,7 @@ class Fitted:
         """
         if not self.estimator._fit_without_labels(X, sample_weight):
             return None
-        return self.estimator._row_mapper(whole=True), len(self.estimator._state["model"].modes)
+        return self.plain_mapper, len(self.estimator._state["model"].modes)
 
     def renumber(self, sizes: Array) -> Array:
         """Order the clusters by their ``sizes``; return the new label of each old one and of -1."""

@@ -15,7 +15,7 @@ from dlsddr.core.fields.bootstrap import summarize_modes
 from dlsddr.core.jit import Array
 from dlsddr.core.modes.background_cut import cluster_significance, cut_above_background
 from dlsddr.core.modes.clusters import Clusters, Outputs, renumbering
-from dlsddr.core.modes.ranks import Ranker
+from dlsddr.core.modes.ranks import Ranker, gaussian_quantiles
 from dlsddr.core.modes.tree import CutRule, Tree, cut_tree, is_whole, join, stable_levels
 from dlsddr.core.modes.view import View, make_view
 from dlsddr.core.ratios.kernel_sums import derivative_indices
@@ -408,6 +408,16 @@ class LSLDGC(ClusterMixin, Mover):
         if whole and "background" in self._state:
             outputs = outputs._replace(with_membership=True, view=view, ranking=self._ranking())
         return self._state["model"].mapper(self._ascent_options(), outputs)
+
+    def _scoring_mapper(self) -> RowMapper:
+        """Where the densities of its rows were not stored, each peak is taken for a Gaussian."""
+        if "tree" not in self._state or self._ranking():
+            return self._row_mapper(whole=True)
+        tree, model = self._state["tree"], self._state["model"]
+        quantiles = gaussian_quantiles(tree.heights, tree.peaks.shape[1])
+        ranker = Ranker(quantiles, tree.sizes, model.peak_labels)
+        outputs = self._asked()._replace(with_membership=True, ranking=ranker)
+        return model.mapper(self._ascent_options(), outputs)
 
     def _asked(self) -> Outputs:
         if "background" not in self._state:  # the paper's preset, and format 1, have none

@@ -23,7 +23,9 @@ def cluster(
     columns: Sequence[str | int] | None = None,
     variable: str | None = None,
     weights: Any = None,
+    by: str | int | None = None,
     model: Target | LSLDGC | None = None,
+    previous: Target | xr.Dataset | None = None,
     overwrite: bool = False,
     storage_options: Options = None,
     **options: Any,
@@ -48,9 +50,18 @@ def cluster(
     weights : str or array of shape (n,), optional
         Counts or weights of the rows: a column or variable of ``source``, or an array, which for
         gridded input may have the grid's shape.
+    by : str, optional
+        A column, such as the sample, whose groups are each fitted as if they were alone. Labels run
+        on from group to group, and ``cluster_group(cluster)`` names each one's. A group that cannot
+        be fitted stops no other: see ``group_status(group)`` and ``group_note(group)``.
     model : path, URL, Zarr store or LSLDGC, optional
         A fitted model to apply instead of fitting one. A result holds its model, and will do.
-        With ``n_clusters`` or ``cluster_all``, its tree is cut anew.
+        With ``n_clusters`` or ``cluster_all``, its tree is cut anew. A result of groups gives each
+        group its own model.
+    previous : path, URL, Zarr store or xarray.Dataset, optional
+        An earlier result with the same features; its input is not needed. This adds
+        ``stable_id(point)`` and ``cluster_stable_id(cluster)``, which a cluster keeps for as long
+        as it goes on, and ``cluster_change(cluster)``: "continued", "new", "split" or "merged".
     overwrite : bool, default False
         Start again, and replace the result in ``store`` once the new input has been accepted.
         Anything other than a dlsddr result is never replaced.
@@ -100,6 +111,7 @@ def ridge(
     columns: Sequence[str | int] | None = None,
     variable: str | None = None,
     weights: Any = None,
+    by: str | int | None = None,
     model: Target | LSDRF | None = None,
     overwrite: bool = False,
     storage_options: Options = None,
@@ -111,8 +123,8 @@ def ridge(
 
     Parameters
     ----------
-    source, store, columns, variable, weights, overwrite, storage_options
-        As for `cluster`.
+    source, store, columns, variable, weights, by, overwrite, storage_options
+        As for `cluster`. With ``by`` there is ``filament_group`` or ``sheet_group``.
     ridge_dim : int, optional
         1 for curves, 2 for surfaces. By default 1, or that of ``model``.
     model : path, URL, Zarr store or LSDRF, optional

@@ -140,7 +140,9 @@ def digest_of_rows(result: xr.Dataset, file: Any, own: LazyTable) -> str:
 
 def _rows(result: xr.Dataset, file: Any, own: LazyTable | None) -> Iterator[pa.RecordBatch]:
     answers = tables.row_batches(result)
-    return beside(batches_of(own, suffix_of(file) == ".parquet"), answers) if own else answers
+    if not own:
+        return answers
+    return beside(batches_of(own, suffix_of(file) == ".parquet"), answers, len(own.added))
 
 
 def require_writable_table(file: Any, own: LazyTable, storage_options: Options) -> None:

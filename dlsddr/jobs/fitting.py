@@ -30,13 +30,11 @@ _FEWEST_ROWS = 2**17
 _LIBRARIES = "numpy", "scipy", "numba", "llvmlite", "dask"
 
 
-class ResumableFit:
-    """The fit is deterministic. So it is run from its start, and finds the graphs' results kept."""
+class Workspace:
+    """The scratch space of one job, which its ``settings`` identify."""
 
-    def __init__(self, store: Store, inputs: Inputs, job: str, settings: dict[str, Any]) -> None:
-        self._store, self._inputs, self._settings = store, inputs, [job, settings]
-        self._n_graphs = 0
-        self._upload: Future[None] | None = None
+    def __init__(self, store: Store, inputs: Inputs, settings: list[Any]) -> None:
+        self._store, self._inputs, self._settings = store, inputs, settings
         self.block_rows = choose_block_rows(inputs.points.data)
 
     @cached_property
@@ -61,8 +59,15 @@ class ResumableFit:
         return Scratch(self._store, digest.hexdigest()[:16])
 
     @cached_property
-    def _is_resumed(self) -> bool:
+    def is_resumed(self) -> bool:
         return clear_other_scratch(self._store, self.scratch.folder)
+
+
+class ResumableFit(Workspace):
+    """The fit is deterministic. So it is run from its start, and finds the graphs' results kept."""
+
+    _n_graphs = 0
+    _upload: Future[None] | None = None
 
     def run(self, fitted: Fitted) -> np.ndarray | None:
         """Fit. If that has mapped all rows, return the final label of each that they were given."""
@@ -74,7 +79,7 @@ class ResumableFit:
                 self._await_upload()
             if unordered is None:
                 return None
-            step = CountStep(*unordered, self.scratch, self._is_resumed)
+            step = CountStep(*unordered, self.scratch, self.is_resumed)
             with waiting_tasks(is_remote(self._store)):
                 sizes = inputs.rows(self.block_rows).sweep("count", step, add_up)
             return fitted.renumber(sizes)
@@ -88,7 +93,7 @@ class ResumableFit:
     ) -> tuple[Any, ...]:
         """One graph's results are stored while the next runs."""
         name, self._n_graphs = f"{self._n_graphs}-{stage}", self._n_graphs + 1
-        if not self._is_resumed or (results := self.scratch.get(name)) is None:
+        if not self.is_resumed or (results := self.scratch.get(name)) is None:
             results = run()
             self._await_upload()
             self._upload = uploader.submit(self.scratch.put_archive, name, archived(results))

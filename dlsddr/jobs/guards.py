@@ -65,9 +65,9 @@ def require_same_settings(
 
 
 def require_same_outline(store: Store, header: dict[str, Any], inputs: Inputs) -> None:
-    for name, value in inputs.outline().items():
-        if header[name] != value:
-            raise refuse_to_resume(store, f"from other input ({name}: {header[name]}, not {value})")
+    for name, value in ({"by": None} | inputs.outline()).items():
+        if (stored := header.get(name)) != value:
+            raise refuse_to_resume(store, f"from other input ({name}: {stored}, not {value})")
 
 
 def require_input_elsewhere(store: Store, source: Any, storage_options: Options) -> None:
@@ -77,6 +77,14 @@ def require_input_elsewhere(store: Store, source: Any, storage_options: Options)
         _require_unlisted(str(store), f"{_locate(store)}/zarr.json", source, storage_options)
     elif isinstance(source, Store):
         _require_outside(store, _locate(source))
+
+
+def require_another_store(store: Store, previous: Any) -> None:
+    if f"{_locate(previous)}/".startswith(f"{_locate(store)}/"):
+        raise InputError(
+            f"The output {store} is the previous result, whose ids a killed job would then lose; "
+            "choose another output."
+        )
 
 
 def _require_unlisted(name: str, place: str, source: Any, storage_options: Options) -> None:

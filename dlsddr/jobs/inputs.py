@@ -15,6 +15,7 @@ from zarr.abc.store import Store
 from dlsddr.engine.passes import add_up
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
+from dlsddr.io.readers.other_columns import column_named
 from dlsddr.io.readers.points import is_at_hand, open_gridded, open_source
 from dlsddr.io.storage.listing import one_reading
 from dlsddr.io.storage.stores import Options, explained, redact
@@ -48,6 +49,7 @@ class Inputs:
     weights: da.Array | None = None
     weights_name: str | None = None
     is_at_hand: bool = False  # whether another pass over the rows costs little
+    by: str | None = None  # the column that sorts the rows into groups
 
     @property
     def features(self) -> list[str]:
@@ -56,6 +58,18 @@ class Inputs:
     def select(self, positions: list[int]) -> "Inputs":
         points = self.points.isel(feature=positions).chunk(feature=-1)
         return replace(self, points=points, crs=self.crs if positions[:2] == [0, 1] else None)
+
+    def grouped(self, column: str | int, *, chosen: bool) -> "Inputs":
+        """``chosen`` says that the user picked the features."""
+        name = column_named(self.all_columns(), column, "by")
+        others = [k for k, feature in enumerate(self.features) if feature != name]
+        if name == self.weights_name or not others or (chosen and name in self.features):
+            raise InputError(
+                f"Column {name!r} names the groups, so it cannot be a feature or the weights."
+            )
+        if name in self.features:
+            logger.info("The column %r names the groups, and is no feature.", name)
+        return replace(self.select(others) if name in self.features else self, by=name)
 
     def held(self) -> "Inputs":
         """Read rows that are remote or computed for the last time, if there is room for them."""
@@ -84,7 +98,7 @@ class Inputs:
             "features": self.features,
             "weights": self.weights_name,
             "grid": grid,
-        }
+        } | ({} if self.by is None else {"by": self.by})
 
 
 @one_reading()

@@ -37,9 +37,12 @@ def _writable(kind: pa.DataType) -> pa.DataType:
 
 
 def beside(
-    own: Iterator[pa.RecordBatch], answers: Iterator[pa.RecordBatch]
+    own: Iterator[pa.RecordBatch], answers: Iterator[pa.RecordBatch], n_last: int = 0
 ) -> Iterator[pa.RecordBatch]:
-    """Join two streams of the same rows, however each is cut."""
+    """Join two streams of the same rows, however each is cut.
+
+    The last ``n_last`` of the ``own`` columns stay last, as scripts may go by the others' places.
+    """
     left, right = next(own, None), next(answers, None)
     while left is not None and right is not None:
         count, taken = min(len(left), len(right)), left.schema.names
@@ -47,9 +50,10 @@ def beside(
         # GeoParquet's metadata still holds, unlike pandas's.
         metadata = {k: v for k, v in (left.schema.metadata or {}).items() if k == b"geo"}
         fields = [*left.schema, *map(pa.field, names, right.schema.types)]
-        yield pa.record_batch(
-            left[:count].columns + right[:count].columns, schema=pa.schema(fields, metadata)
-        )
+        columns = left[:count].columns + right[:count].columns
+        last = range(len(taken) - n_last, len(taken))
+        order = sorted(range(len(fields)), key=last.__contains__)
+        yield pa.record_batch(columns, schema=pa.schema(fields, metadata)).select(order)
         left, right = left[count:] or next(own, None), right[count:] or next(answers, None)
     if left is not None or right is not None:
         raise InputError("The input changed while it was being joined: run the export again.")

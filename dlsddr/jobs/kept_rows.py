@@ -26,16 +26,18 @@ class KeptRows(NamedTuple):
     members: np.ndarray  # (n,) each one's cluster, curve or sheet, or -1
     weights: np.ndarray  # (n,) in proportion to the weight that each stands for
     numbers: np.ndarray  # (n,) in the input
+    groups: np.ndarray  # (n,) each one's, or -1; or (n, 0) if the job has none
 
     def as_dataset(self) -> xr.Dataset:
         """The rows come in random order, so any leading part is a sample too."""
         order = np.argsort(self.keys)
-        places, members, weights, numbers = (part.take(order, axis=0) for part in self[1:])
+        places, members, weights, numbers, groups = (part.take(order, axis=0) for part in self[1:])
         tables = {
             "member": ("row", members),
             "weight": ("row", weights),
             "number": ("row", numbers),
         }
+        tables |= {"group": ("row", groups)} if groups.ndim == 1 else {}
         return xr.Dataset({"place": (("row", "axis"), places), **tables})
 
 
@@ -56,7 +58,13 @@ class Keeper:
     shares: np.ndarray  # (groups,) about how much of the rows each has; empty if that is unknown
     draws_unit_rows: bool = False
 
-    def keep(self, block: Block, members: np.ndarray | None, view: np.ndarray | None) -> KeptRows:
+    def keep(
+        self,
+        block: Block,
+        members: np.ndarray | None,
+        view: np.ndarray | None,
+        groups: np.ndarray | None = None,
+    ) -> KeptRows:
         _, start, points, weights = block
         members = np.full(len(points), -1, np.int32) if members is None else members
         width = points.shape[1] if view is None else 2 + min(points.shape[1], _MOST_FEATURES)
@@ -67,7 +75,10 @@ class Keeper:
         weights = (weights / np.broadcast_to(chances, keys.shape)[own]).astype(np.float32)
         places = unit_rows(points[own]) if self.draws_unit_rows else points[own]
         places = places if view is None else np.c_[view[own], places[:, :_MOST_FEATURES]]
-        kept = KeptRows(keys[own], places.astype(np.float64), members[own], weights, start + own)
+        groups = np.empty((len(own), 0), np.int32) if groups is None else groups[own]
+        kept = KeptRows(
+            keys[own], places.astype(np.float64), members[own], weights, start + own, groups
+        )
         return merge_kept(take(kept, finite_rows(places) & (weights > 0)))
 
     def _chances(self, room: int) -> np.ndarray:

@@ -69,11 +69,14 @@ class MapStep:
     answer: Callable[[Block], dict[str, np.ndarray]]
     writer: RowWriter
     counter: Counter
+    stable_ids: np.ndarray | None = None  # (C + 1,) by label
 
     def __call__(self, block: Block) -> Tally:
         if (values := self.writer.read(block.number)) is not None:
             return self.counter.count(block, values)
         values = self.answer(block)
+        if self.stable_ids is not None:
+            values["stable_id"] = self.stable_ids[values["label"]]
         write = partial(self.writer.write, block.number, values)
         return together(write, partial(self.counter.count, block, values))[1]
 

@@ -102,7 +102,8 @@ class Counter:
             sizes = np.bincount(values[self.member] + 1, weights, self.n_groups + 1)[1:]
         statuses = np.bincount(values["status"], minlength=len(Status))
         drawn, members = block._replace(weights=weights), values.get(self.member or "")
-        kept = self.keeper.keep(drawn, members, values.get("view")) if self.keeper else None
+        view = values.get("view")
+        kept = self.keeper.keep(drawn, members, view, values.get("group")) if self.keeper else None
         picture, shapes = (
             self._draw(drawn, values),
             self.shapes and self.shapes.count(drawn, values),

@@ -13,6 +13,8 @@ class Status(IntEnum):
     MISSING_INPUT = 4
     BACKGROUND = 5
     NO_DIRECTION = 6
+    NO_MODEL = 7
+    OUTSIDE_FOOTPRINT = 8
 
 
 # Plain numbers, for compiled code.
@@ -25,7 +27,7 @@ _RESTLESS_SHARE = 1e-3
 def describe_flagged(counts: list[int]) -> str:
     """Say how many points were flagged and why, from a count per status. Empty if none was.
 
-    Background is an answer, and no flag.
+    Background is an answer, and no flag. Groups with no model have a warning of their own.
     """
     advice = " (raise max_iter)" * (
         counts[Status.OUT_OF_ITERATIONS] > _RESTLESS_SHARE * sum(counts)
@@ -36,6 +38,7 @@ def describe_flagged(counts: list[int]) -> str:
         Status.NOT_ON_RIDGE: "did not end on a ridge",
         Status.MISSING_INPUT: "have a missing or infinite value",
         Status.NO_DIRECTION: "are all zeros, and so have no direction",
+        Status.OUTSIDE_FOOTPRINT: "lie where there are no randoms",
     }
     # An older result has fewer counts.
     parts = [f"{n:,} {reasons[Status(k)]}" for k, n in enumerate(counts) if n and k in reasons]

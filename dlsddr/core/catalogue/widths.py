@@ -24,7 +24,7 @@ _POOLED_SHARE, _POOLED_ROWS = 1 / 8, (100, 600)
 # In standard deviations beyond a usual row, how far the background is measured. Further out lies
 # the next ridge, or the edge of the data.
 _WINDOW = 3.0
-# The first width, in spacings of the vertices. From a wider one, a faint stream is lost in the broad
+# The first width, in spacings of the vertices. From a wider one, a faint stream is lost in the
 # swell of its background.
 _START = 0.5
 # Limits of time: the pooling follows the rows on the ridge in each round, of so many steps.

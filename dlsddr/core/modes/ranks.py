@@ -16,6 +16,12 @@ _FEWEST_QUANTILES, _MOST_QUANTILES, _ALL_QUANTILES = 4, 128, 2**18
 _LEAST_SPREAD = 1e-3
 
 
+def gaussian_quantiles(tops: Array, size: int) -> Array:
+    """Return even quantiles (T, Q) of the heights of Gaussians' rows in ``size`` columns."""
+    count = int(np.clip(_ALL_QUANTILES // len(tops), _FEWEST_QUANTILES, _MOST_QUANTILES))
+    return tops[:, None] - gammaincinv(size / 2, (np.arange(count) + 0.5) / count)
+
+
 def height_quantiles(
     tops: Array, size: int, owners: Array, heights: Array, weights: Array
 ) -> Array:
@@ -24,9 +30,8 @@ def height_quantiles(
     The rows have ``owners`` and ``weights`` (n,). Each peak also gets one row's worth of a Gaussian
     in ``size`` columns below its ``tops`` (T,), as a sample may have missed it.
     """
-    count = int(np.clip(_ALL_QUANTILES // len(tops), _FEWEST_QUANTILES, _MOST_QUANTILES))
-    levels = (np.arange(count) + 0.5) / count
-    quantiles = tops[:, None] - gammaincinv(size / 2, levels)
+    quantiles = gaussian_quantiles(tops, size)
+    levels = (np.arange(count := quantiles.shape[1]) + 0.5) / count
     is_seen = (owners >= 0) & (weights > 0) & np.isfinite(heights)
     seen, owners = np.unique(owners[is_seen], return_inverse=True)
     owners = np.r_[owners, np.arange(len(seen)).repeat(count)]

@@ -31,9 +31,10 @@ from dlsddr.io.readers.request import Opened, Request, refuse_unused
 from dlsddr.io.readers.tables import OpenTable, read_files
 from dlsddr.io.readers.text import table as text
 from dlsddr.io.storage.files import File
-from dlsddr.io.storage.listing import find_files
+from dlsddr.io.storage.listing import find_files, paths_within
 from dlsddr.io.storage.stores import Options, open_store
 from dlsddr.io.table.columns import listing
+from dlsddr.io.table.origins import with_origins
 
 
 class Format(NamedTuple):
@@ -94,7 +95,7 @@ def identify(source: Any, storage_options: Options) -> tuple[Format, Any]:
 
 
 def read_source(source: Any, request: Request, storage_options: Options) -> Opened:
-    found, source = identify(source, storage_options)
+    given, (found, source) = source, identify(source, storage_options)
     dialect = vars(request.text)
     if found.name in ("IPAC", "MRT") and any(value is not None for value in dialect.values()):
         found = TEXT  # The user has said how to read it.
@@ -102,7 +103,11 @@ def read_source(source: Any, request: Request, storage_options: Options) -> Open
         refuse_unused("delimited text", **dialect)
     unused = {name: getattr(request, name) for name in _ARRAYS if name not in found.options}
     refuse_unused("arrays, not to tables", **unused)
-    return found.read(source, request)
+    opened = found.read(source, request)
+    is_listed = isinstance(given, str | os.PathLike) and isinstance(source, list) and found.joins
+    if not (is_listed and (paths := paths_within(given, source, storage_options))):
+        return opened
+    return opened._replace(make_table=lambda: with_origins(opened.all_columns(), paths))
 
 
 def _format_of(file: File) -> Format:

@@ -14,6 +14,7 @@ from dlsddr.io.storage.files import File, Ranges
 from dlsddr.io.table.arrays import UNDECODED
 from dlsddr.io.table.blocks import as_points
 from dlsddr.io.table.columns import listing
+from dlsddr.io.table.lazy import LazyTable
 
 CLASSIC = rb"CDF[\x01\x02]"
 MAX_REMOTE_CLASSIC_BYTES = 256 * 2**20
@@ -39,7 +40,11 @@ def read(files: Sequence[File], request: Request, group: str = "") -> Opened:
                 "choose `columns` that all the files have."
             )
     points = as_points(da.concatenate([p.points.sel(feature=names).data for p in parts]), names)
-    whole_table = lambda: join_tables([part.all_columns() for part in parts])  # noqa: E731
+
+    def whole_table() -> LazyTable:
+        each = zip(files, parts, strict=True)
+        return join_tables([part.all_columns()._replace(name=file.name) for file, part in each])
+
     return Opened(points, variables=parts[0].variables, make_table=whole_table)
 
 

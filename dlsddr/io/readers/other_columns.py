@@ -38,6 +38,8 @@ def open_numbers(table: LazyTable, names: Sequence[str], missing: Missing) -> da
         kind = kind.value_type if pa.types.is_dictionary(kind) else kind
         if not (table.is_text or is_number(kind) or kind in (pa.bool_(), pa.null())):
             raise not_numbers(name, kind)
+    if table.lazy and 0 < len(set(names) & set(table.added)) < len(names):
+        return da.hstack([open_numbers(table, [name], missing) for name in names])
     convert = partial(_as_numbers, *missing_codes(missing))
     return converted(arrow_blocks(table, names), convert, np.float64, len(names))
 

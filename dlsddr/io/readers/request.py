@@ -28,7 +28,7 @@ class Opened(NamedTuple):
 
     def all_columns(self) -> LazyTable:
         """Return all that the source has for each row, in its own types."""
-        return self.table or cast(Callable[[], LazyTable], self.make_table)()
+        return self.make_table() if self.make_table else cast(LazyTable, self.table)
 
 
 @dataclass(frozen=True)

@@ -74,10 +74,15 @@ def join_tables(tables: Sequence[LazyTable]) -> LazyTable:
 
     def lazy(names: Sequence[str]) -> da.Array:
         if lacking := [t.name for t in tables if not set(names) <= set(t.schema.names)]:
-            raise InputError(f"One of {lacking[0]} lacks {listing(names)}: choose what all have.")
+            raise InputError(f"{lacking[0]} lacks {listing(names)}: choose what all files have.")
         return da.concatenate([arrow_blocks(table, names) for table in tables])
 
-    return tables[0]._replace(schema=schema, cut=cut, lazy=tables[0].lazy and lazy)
+    rows = [(table.name, partial(_count_rows, table)) for table in tables]
+    return tables[0]._replace(schema=schema, cut=cut, lazy=tables[0].lazy and lazy, file_rows=rows)
+
+
+def _count_rows(table: LazyTable) -> int:
+    return sum(part.rows for part in table.cut(2**20))
 
 
 def _own_batches(part: Part, own: frozenset[str], names: Sequence[str]) -> Iterator[pa.RecordBatch]:

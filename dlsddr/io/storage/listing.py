@@ -69,6 +69,18 @@ def find_files(url: str | os.PathLike[str], storage_options: Options) -> list[Fi
     return [File(fs, p, redact(p)) for p in sorted(set(paths), key=natural_order)]
 
 
+def paths_within(
+    url: str | os.PathLike[str], files: list[File], storage_options: Options
+) -> dict[str, str]:
+    """Return the path of each of the ``files`` in its folder or pattern, by name; of one, none."""
+    path = filesystem(url, storage_options)[1].rstrip("/")
+    if not files[0].path.startswith(root := f"{path}/"):
+        if files[0].path == path or not (wild := _WILD.search(path)):
+            return {}
+        root = path[: path.rfind("/", 0, wild.start()) + 1]
+    return {file.name: file.path.removeprefix(root) for file in files}
+
+
 def is_zarr_node(folder: File) -> bool:
     keys = (f"{folder.path.rstrip('/')}/{key}" for key in ("zarr.json", ".zgroup", ".zarray"))
     return any(_kind(File(folder.fs, key, folder.name)) == "file" for key in keys)

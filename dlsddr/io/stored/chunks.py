@@ -26,6 +26,9 @@ class RowVariable(NamedTuple):
 
 ROW_VARIABLES = {
     "label": RowVariable(-2, {"long_name": "cluster: 0 is the largest, -1 none, -2 unwritten"}),
+    "stable_id": RowVariable(
+        -2, {"long_name": "the cluster's id over time: -1 none, -2 unwritten"}
+    ),
     "membership": RowVariable(math.nan, {"long_name": "how firmly the point is in its cluster"}),
     "outlier_score": RowVariable(
         math.nan, {"long_name": "the share of the point's cluster that is denser"}

@@ -108,6 +108,7 @@ def _filaments(dataset: xr.Dataset) -> list[dict[str, Any]]:
         "size": "filament_size",
         "closed": "closed",
         "significance": "significance",
+        "group": "filament_group",
     }
     columns = {key: dataset[name].values.tolist() for key, name in names.items() if name in dataset}
     if owners.max() + 1 != dataset.sizes["filament"]:
@@ -140,4 +141,4 @@ def _feature(kind: str, coordinates: list[Any], properties: dict[str, Any]) -> d
 
 
 def _finite(value: Any) -> Any:
-    return value if math.isfinite(value) else None
+    return None if isinstance(value, float) and not math.isfinite(value) else value

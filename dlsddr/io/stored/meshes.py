@@ -54,6 +54,7 @@ def _write_graphml(tables: xr.Dataset, stream: IO[bytes]) -> None:
     features = [_NOT_XML.sub("\ufffd", str(name)) for name in tables["feature"].values]
     curves = split_by_curve(tables, tables["vertices"].values)
     names = {"length": "length", "size": "filament_size", "significance": "significance"}
+    names["group"] = "filament_group"
     columns = {key: tables[name].values.tolist() for key, name in names.items() if name in tables}
     graph, places = networkx.MultiGraph(), tables["nodes"].values.tolist()
     shape = "LINESTRING" + {3: " Z", 4: " ZM"}.get(len(features), "")

@@ -41,7 +41,7 @@ def write_model(
 ) -> None:
     """Store a model. A whole one is replaced only if ``overwrite``, and anything else never."""
     store = open_store(target, storage_options, read_only=False)
-    record = _normalised(attrs, arrays)
+    record = normalised(attrs, arrays)
     with explained(store):
         old = groups.inspect_target(store, "model")
         if old is not None and old.get("complete") and not overwrite:
@@ -62,6 +62,12 @@ def read_model(target: Target, *, storage_options: Options = None) -> Record:
             raise InputError(f"There is no dlsddr model or result at {store}.")
         if header["kind"] == "result":
             path, header = MODEL_PATH, groups.read_header(store, MODEL_PATH)
+    return read_record(store, path, header)
+
+
+def read_record(store: Store, path: str, header: dict[str, Any] | None) -> Record:
+    """Read the model at ``path``, which has that ``header``."""
+    with explained(store):
         if header is None or header.get("complete") is not True:
             raise StoreError(f"The model in {store} was not written to its end; make it again.")
         attrs, layouts = header.get("attributes"), _layouts(store, path, header)
@@ -81,7 +87,7 @@ def read_model(target: Target, *, storage_options: Options = None) -> Record:
 
 def write_record(store: Store, path: str, record: Record) -> None:
     """Write a model at ``path``, where there is none. The header, which vouches for it, is last."""
-    attrs, arrays = _normalised(*record)
+    attrs, arrays = normalised(*record)
     arrays = dict(sorted(arrays.items()))
     _write_packed(store, groups.join(path, _PACKED), list(arrays.values()))
     header = {"kind": "model", "complete": True, "members": [_PACKED], "attributes": attrs}
@@ -134,7 +140,7 @@ def _write_packed(store: Store, path: str, arrays: Sequence[np.ndarray]) -> None
 
 def digest_record(record: Record) -> str:
     """A hash of a whole model. It guards the attributes, which Zarr's checksums do not."""
-    attrs, arrays = _normalised(*record)
+    attrs, arrays = normalised(*record)
     digest = hashlib.sha256(json.dumps(attrs, sort_keys=True).encode())
     for name, values in sorted(arrays.items()):
         digest.update(json.dumps([name, values.dtype.name, values.shape]).encode())
@@ -142,7 +148,7 @@ def digest_record(record: Record) -> str:
     return digest.hexdigest()
 
 
-def _normalised(attrs: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Record:
+def normalised(attrs: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Record:
     """The model as it will read back. Fails, before anything is written, if it would not."""
     plain = {name: np.asarray(values) for name, values in arrays.items()}
     for name, values in plain.items():
@@ -178,10 +184,10 @@ def _layouts(store: Store, path: str, header: dict[str, Any]) -> list[_Layout]:
     if not isinstance(entries, list) or len(entries) > MAX_ARRAYS:
         raise StoreError(f"{store} is damaged: its header is not valid.")
     entries = entries if is_packed else groups.for_each(of_member, entries)
-    return [_checked_layout(store, entry) for entry in entries]
+    return [checked_layout(store, entry) for entry in entries]
 
 
-def _checked_layout(store: Store, entry: Any) -> _Layout:
+def checked_layout(store: Store, entry: Any) -> _Layout:
     match entry:
         case [str(name), dtype, list(shape)] if (
             _is_name(name)

@@ -41,6 +41,11 @@ def pieces_of(tables: xr.Dataset) -> Pieces:
     return curve_pieces(*given, tables["vertex_filament"].values)
 
 
+def plain_text(values: np.ndarray) -> np.ndarray:
+    """pandas and GDAL do not know NumPy's own strings."""
+    return values.astype(object) if values.dtype.kind in "TU" else values
+
+
 def object_columns(tables: xr.Dataset) -> dict[str, Any]:
     """Return the columns of `describe` that need no row. What an older result lacks is NaN."""
     member, size, noun = kind_of_objects(tables)
@@ -51,6 +56,8 @@ def object_columns(tables: xr.Dataset) -> dict[str, Any]:
 
     columns = {member: np.arange(count, dtype=np.int32), "size": stored(size)}
     columns["significance"] = stored("cluster_" * (noun == "cluster") + "significance")
+    extras = (name for name in ("group", "stable_id", "change") if f"{noun}_{name}" in tables)
+    columns |= {name: plain_text(stored(f"{noun}_{name}")) for name in extras}
     if noun == "cluster":
         columns |= zip((f"mode_{name}" for name in features), stored("mode").T, strict=True)
         return columns | {name: stored(f"cluster_{name}") for name in ("radius", "typical_row")}

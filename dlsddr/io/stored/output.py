@@ -6,7 +6,8 @@ Workers then fill the rows. finish: the small tables, and then ``complete`` in t
 
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,6 @@ from zarr.storage import MemoryStore
 from dlsddr.errors import InputError, StoreError
 from dlsddr.io.storage.stores import local_folder
 from dlsddr.io.stored import chunks, groups
-from dlsddr.io.stored.model import write_record
 from dlsddr.io.stored.names import (
     GRID_PATH,
     KEPT_PATH,
@@ -29,7 +29,6 @@ from dlsddr.io.stored.names import (
     OVERVIEW_PATH,
     PROGRESS_PATH,
     SCRATCH_PATH,
-    Record,
 )
 from dlsddr.io.stored.scratch import clear_scratch
 
@@ -77,13 +76,17 @@ def prepare(
     plan: dict[str, Any],
     *,
     stale: list[str],
-    model: Record,
+    write_models: Callable[[], None],
     like: dict[str, np.ndarray],
     tables: list[str],
+    early: xr.Dataset | None,
     grid: xr.Dataset | None,
 ) -> dict[str, Any]:
-    """Replace the ``stale`` members of ``store`` by an empty result, and return its header."""
-    members = {*like, *tables, MODEL_PATH, OVERVIEW_PATH, PROGRESS_PATH}
+    """Replace the ``stale`` members of ``store`` by an empty result, and return its header.
+
+    The ``early`` tables are written now, and the other ``tables`` by `finish`.
+    """
+    members = {*like, *tables, *map(str, early or ()), MODEL_PATH, OVERVIEW_PATH, PROGRESS_PATH}
     if grid is not None:
         members.add(GRID_PATH)
     header = {"kind": "result", "job": plan["job"], "complete": False}
@@ -93,8 +96,13 @@ def prepare(
     def create_rows() -> None:
         with groups.drafted(store) as draft:
             chunks.create_rows(draft, like, plan["rows"], plan["block_rows"])
+            _write_table(draft, "", early or xr.Dataset())
 
-    groups.together(create_rows, lambda: write_record(store, MODEL_PATH, model))
+    # The models may be written by a graph, which needs this thread's settings.
+    with ThreadPoolExecutor(1) as pool:
+        rows = pool.submit(create_rows)
+        write_models()
+        rows.result()
     if grid is not None:
         _write_grid(store, grid)
     header |= {"members": sorted(members), **plan}

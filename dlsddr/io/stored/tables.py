@@ -23,7 +23,11 @@ _ROW_COLUMNS = (
     "nearest_id",
     "nearest_distance",
     "position",
+    "stable_id",
 )
+
+
+_LATER_COLUMNS = "significance", "group", "stable_id", "change"
 
 
 def row_batches(result: xr.Dataset) -> Iterator[pa.RecordBatch]:
@@ -44,7 +48,7 @@ def cluster_table(result: xr.Dataset) -> pa.RecordBatch:
     tables["label"] = "cluster", np.arange(tables.sizes["cluster"], dtype=np.int32)
     names = {"label": "label", "cluster_size": "size", "mode": "", "mode_depth": "depth"}
     names |= {"mode_error": "error", "mode_frequency": "frequency"}
-    return _batch(tables, names | {"cluster_significance": "significance"})
+    return _batch(tables, names | {f"cluster_{name}": name for name in _LATER_COLUMNS})
 
 
 def filament_table(result: xr.Dataset) -> pa.RecordBatch:
@@ -55,7 +59,7 @@ def filament_table(result: xr.Dataset) -> pa.RecordBatch:
     tables = tables.isel(filament=tables["vertex_filament"].variable)
     names = {"vertex_filament": "filament_id", "vertices": "", "band": "band", "length": "length"}
     names |= {"filament_size": "size", "significance": "significance", "closed": "closed"}
-    return _batch(tables, names | {"width": "width"})
+    return _batch(tables, names | {"width": "width", "filament_group": "group"})
 
 
 def _batch(tables: xr.Dataset, names: dict[str, str]) -> pa.RecordBatch:

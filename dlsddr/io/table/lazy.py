@@ -29,6 +29,8 @@ class LazyTable(NamedTuple):
     crs: str | None = None  # of the ``default`` columns, as a code, WKT or PROJJSON
     # If its parts cannot be read within a task: an array (n,) whose blocks are Arrow tables.
     lazy: Callable[[Sequence[str]], Any] | None = None
+    file_rows: Sequence[tuple[str, Callable[[], int]]] = ()  # each file's name, and its rows
+    added: Sequence[str] = ()  # its last columns, which say where a row came from
 
     def head(self, names: Sequence[str]) -> pa.RecordBatch:
         """Return some first rows."""

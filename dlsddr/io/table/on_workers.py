@@ -21,7 +21,7 @@ MOST_VALUES = 1_000_000
 
 def arrow_blocks(table: LazyTable, names: Sequence[str]) -> da.Array:
     """Return an array (n,) whose blocks are Arrow tables of the columns named."""
-    if table.lazy:
+    if table.lazy and not set(names) <= set(table.added):
         return table.lazy(names)
     fields = map(table.schema.field, names)
     schema = pa.schema(field.with_type(without_views(field.type)) for field in fields)

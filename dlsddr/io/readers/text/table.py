@@ -230,7 +230,8 @@ def read(files: Sequence[File], request: Request) -> Opened:
         for span in scan.spans
     ]
     schema = pa.schema([(name, pa.string()) for name in dict.fromkeys(itertools.chain(*own))])
-    table = LazyTable(files[0].name, schema, lambda most: parts, is_text=True)
+    rows = [(s.stream.file.name, functools.partial(sum, [x.rows for x in s.spans])) for s in scans]
+    table = LazyTable(files[0].name, schema, lambda most: parts, is_text=True, file_rows=rows)
     return Opened(as_points(values, feature_names(chosen[0], names)), table=table)
 
 
