@@ -3,6 +3,7 @@
 import argparse
 import csv
 import json
+import re
 import sys
 from contextlib import suppress
 from typing import Any, NoReturn
@@ -15,7 +16,7 @@ READING = (
     *("missing", "separator", "decimal", "encoding", "header", "skip_rows"),
 )
 JOB_OPTIONS = (
-    *(*READING, "model", "overwrite", "by", "previous"),
+    *(*READING, "model", "overwrite", "by", "previous", "randoms"),
     *("random_state", "preset", "n_centers", "sample_size", "n_bootstrap", "standardize"),
     *("max_iter", "min_cluster_size", "n_clusters", "cluster_all", "ridge_dim"),
     *("min_significance", "geometry", "period", "metric", "bandwidth"),
@@ -54,13 +55,19 @@ def _size(text: str) -> int | float:
     raise argparse.ArgumentTypeError(f"expected a number that is not negative, not {text!r}")
 
 
+def _length(text: str) -> int | float | str:
+    """A duration such as 6h stays text."""
+    is_duration = re.fullmatch(r"(\d*\.?\d+ ?[A-Za-z]+ ?)+", text)
+    return text if is_duration else _size(text)
+
+
 def _periods(text: str) -> Any:
-    lengths = [None if part.lower() == "none" else _size(part) for part in _names(text)]
+    lengths = [None if part.lower() == "none" else _length(part) for part in _names(text)]
     return lengths if len(lengths) > 1 else lengths[0]
 
 
 def _lengths(text: str) -> Any:
-    lengths = [_size(part) for part in _names(text) or [""]]
+    lengths = [_length(part) for part in _names(text) or [""]]
     return lengths if len(lengths) > 1 else lengths[0]
 
 
@@ -151,9 +158,10 @@ def _add_fitting(parser: argparse.ArgumentParser, job: str) -> None:
         dest="geometry",
         action="store_const",
         const="sphere",
-        help="the features are longitude and latitude in degrees",
+        help="the first two features are longitude and latitude in degrees",
     )
     add("--period", type=_periods, metavar="P[,P]", help="of features that wrap, as in 360,none")
+    add("--randoms", metavar="INPUT", help="rows drawn evenly from where the survey could see")
     add("--by", metavar="COLUMN", help="fit each group of rows alone, such as each source_file")
     add("--model", metavar="PATH", help="apply a saved model, or a result's, instead of fitting")
     add("--seed", dest="random_state", type=_count, metavar="N", help="default: 0")

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from dlsddr.io.storage.stores import Options, Target, explained, open_store, red
 from dlsddr.io.stored import groups
 from dlsddr.io.stored.chunks import count_finished
 from dlsddr.io.stored.result import open_result
+from dlsddr.io.table.times import TIMES, as_text
 
 _MOST_LISTED, _MOST_MODES, _MOST_NAMED = 8, 5, 100
 
@@ -150,7 +152,11 @@ def _changes(result: xr.Dataset) -> dict[str, str]:
 def _findings(result: xr.Dataset) -> dict[str, str]:
     if "cluster_size" in result:
         modes = result["mode"][:_MOST_MODES].compute(scheduler=get_sync).values
-        places = {f"mode {k}": _some(f"{x:.7g}" for x in mode) for k, mode in enumerate(modes)}
+        kinds = [
+            result.attrs.get(TIMES, {}).get(name) for name in result["feature"].values.tolist()
+        ]
+        write = partial(as_text, digits=7)
+        places = {f"mode {k}": _some(map(write, mode, kinds)) for k, mode in enumerate(modes)}
         found = {"clusters": _listed(result["cluster_size"], "size")}
         if "levels" in result:
             levels = result["levels"].compute(scheduler=get_sync).values

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit
+from dlsddr.core.catalogue.footprint import WorkingFootprint
 from dlsddr.core.jit import Array, concatenate
 from dlsddr.core.modes import basins, saddles
 from dlsddr.core.modes.basins import Climbs, Watershed
@@ -22,7 +23,12 @@ def task_size(count: int) -> int:
 
 
 def find_modes(
-    fit: Fit, observed: Observations, bounds: Array, max_iter: int, min_size: float
+    fit: Fit,
+    observed: Observations,
+    bounds: Array,
+    max_iter: int,
+    min_size: float,
+    footprint: WorkingFootprint | None = None,
 ) -> tuple[Tree, Array, int]:
     """Climb from every site, find the saddles, and join them in a tree.
 
@@ -31,8 +37,8 @@ def find_modes(
     """
     graph, count = Graph(), len(fit.sites.weights)
     model, most = graph.hold("model", fit), task_size(count)
-    climb = partial(basins.climb_sites, max_iter=max_iter, bounds=bounds)
-    climbs = graph.spread("climb-sites", climb, count, most, model)
+    climb, region = partial(_climb, max_iter, bounds), graph.hold("footprint", footprint)
+    climbs = graph.spread("climb-sites", climb, count, most, model, region)
     watershed = graph.call("basins", _gather_basins, model, *climbs)
     found = graph.spread("saddles", saddles.between_sites, count, most, model, watershed)
     pairs = graph.call("neighbours", partial(saddles.neighbouring_peaks, fit.space), watershed)
@@ -47,6 +53,13 @@ def find_modes(
     tree = graph.call("merge-tree", join, model, watershed, highest)
     joined, steps = graph.run([tree, graph.call("basins", _longest, *climbs)], "modes")
     return *joined, steps
+
+
+def _climb(
+    max_iter: int, bounds: Array, fit: Fit, footprint: WorkingFootprint | None, which: slice
+) -> Climbs:
+    pull_in = footprint.pull_in if footprint else None
+    return basins.climb_sites(fit, which, max_iter=max_iter, bounds=bounds, pull_in=pull_in)
 
 
 def _gather_basins(fit: Fit, *climbs: Climbs) -> Watershed:

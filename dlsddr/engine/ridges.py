@@ -8,6 +8,7 @@ from dask.task_spec import TaskRef
 from scipy.spatial import KDTree
 
 from dlsddr.core.ascent.field import AscentOptions, Fit
+from dlsddr.core.catalogue.footprint import WorkingFootprint
 from dlsddr.core.filaments import evidence, network
 from dlsddr.core.filaments.bends import follow_bends
 from dlsddr.core.filaments.curves import Curves
@@ -32,13 +33,18 @@ class Ridge(NamedTuple):
     units: Array  # (D,) of the input, in which the longest comes first
     threshold: Threshold
     roundest: float = 0.5  # of a sheet's nodes. A rounder one lies in a curve, a blob or a crossing
+    footprint: WorkingFootprint | None = None  # beyond which there is no node and no link
 
 
 def find_network(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Curves, Assessment]:
     """Move the ``seeds`` (n, D) onto the ridge, and link and prune the nodes."""
     graph, space = Graph(), fit.space
-    model, nodes, near, count = _find_nodes(graph, fit, seeds, ridge.options)
+    model, nodes, near, count = _find_nodes(graph, fit, seeds, ridge)
     pairs = graph.call("neighbours", nearby_pairs, nodes, near)
+    if ridge.footprint:
+        pairs = graph.call(
+            "footprint", partial(_pairs_within, ridge.footprint, space), nodes, pairs
+        )
     lowest = _in_parts(graph, "links", evidence.lowest_between, count, model, nodes, pairs)
     pairs = graph.call("network", partial(network.span, space), nodes, pairs, lowest)
     links = _in_parts(graph, "links", evidence.measure_links, count, model, nodes, pairs)
@@ -56,7 +62,7 @@ def _curves(ridge: Ridge, fit: Fit, nodes: Nodes, links: Links) -> tuple[Curves,
 def find_meshes(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Sheets, Assessment]:
     """Do as `find_network` for a ridge of two dimensions."""
     graph = Graph()
-    model, nodes, _, count = _find_nodes(graph, fit, seeds, ridge.options)
+    model, nodes, _, count = _find_nodes(graph, fit, seeds, ridge)
     is_kept = _in_parts(
         graph, "find-nodes", partial(is_on_sheet, ridge.roundest), count, model, nodes
     )
@@ -96,17 +102,28 @@ def _sheets(
 
 
 def _find_nodes(
-    graph: Graph, fit: Fit, seeds: Array, options: AscentOptions
+    graph: Graph, fit: Fit, seeds: Array, ridge: Ridge
 ) -> tuple[TaskRef, TaskRef, TaskRef, int]:
     """Return the model, the nodes with their clumping, their neighbours, and a number of tasks."""
     model = graph.hold("model", fit._replace(sites=None))  # type: ignore[arg-type]
     runs = np.array_split(seeds, len(seeds) // task_size(len(seeds)) + 1)
-    found = [graph.call("find-nodes", find_nodes, model, run, options) for run in runs]
+    found = [graph.call("find-nodes", find_nodes, model, run, ridge.options) for run in runs]
     nodes = graph.call("thin-nodes", partial(_thin_nodes, fit.space), *found)
+    if ridge.footprint:
+        nodes = graph.call("footprint", partial(_nodes_within, ridge.footprint), nodes)
     index = graph.call("index-nodes", partial(_index_nodes, fit.space), nodes)
     near = _in_parts(graph, "near-nodes", some_neighbours, len(found), nodes, index)
     nodes = graph.call("clumping", evidence.with_clumping, model, nodes, near)
     return model, nodes, near, len(found)
+
+
+def _nodes_within(footprint: WorkingFootprint, nodes: Nodes) -> Nodes:
+    return take(nodes, footprint.holds(nodes.places))
+
+
+def _pairs_within(footprint: WorkingFootprint, space: Space, nodes: Nodes, pairs: Array) -> Array:
+    starts, ends = nodes.places[pairs.T]
+    return pairs[footprint.holds(starts + space.between(starts, ends) / 2)]
 
 
 def _index_nodes(space: Space, nodes: Nodes) -> KDTree:

@@ -45,7 +45,9 @@ def bandwidth_scaler(
         scaler, _ = wide_scaler(points / lengths, counts, "common", rng, may_link=False)
         return scaler._replace(origin=scaler.origin * lengths, scales=scaler.scales * lengths)
     if geometry:  # a blur reaches across a gap at the seam
-        geometry = geometry._replace(crossed=1.0 * (geometry.periods > 0) * (geometry.turn is None))
+        crossed = 1.0 * (geometry.periods > 0)
+        crossed[0] *= geometry.turn is None
+        geometry = geometry._replace(crossed=crossed)
         scaler = fit_curved_scaler(points, counts, "columns", geometry, robust=True)
     else:
         scaler = fit_scaler(points, counts, "columns", robust=True)
@@ -76,7 +78,11 @@ def _blurred(widths: Widths, side: float, training: Training) -> Fit:
     cells, steps = gather_cells(*training.recorded, widths, side, most)
     if steps and not n_centers:
         warn_of_limit(f"{len(cells.weights):,} kernels")
-    fit = blurred_fit(training.scaler.space, cells, round_kernels(cells, np.zeros(size)))
+    space, kernels = training.scaler.space, round_kernels(cells, np.zeros(size))
+    if space.curvature:  # Only longitude and latitude are stretched.
+        others = np.arange(2, size)
+        kernels[:, others, others] = cells.covariances[:, others, others] + widths.values[-1] ** 2
+    fit = blurred_fit(space, cells, kernels)
     row, width = min(np.median(cells.weights), 1), widths.values[-1]
     return fit._replace(
         gap_height=np.log(2 * row) - size * np.log(np.sqrt(2 * np.pi) * width) - _GAP**2 / 8

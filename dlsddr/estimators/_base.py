@@ -2,7 +2,9 @@
 
 import operator
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from html import escape
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,7 +18,9 @@ from dlsddr.core.sample.scaling import weighted_quantiles
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError, warn
 from dlsddr.estimators._geometry import check_geometry
+from dlsddr.estimators._lengths import in_seconds
 from dlsddr.estimators._preparation import prepare, require_rows
+from dlsddr.estimators._randoms import correct_selection
 from dlsddr.estimators._records import Decoder, complete_record, damaged, to_record
 from dlsddr.estimators._request import Task, check_bandwidth, make_request
 from dlsddr.estimators._routes import Route
@@ -27,6 +31,7 @@ from dlsddr.estimators._training import Training
 from dlsddr.io.stored.model import write_model
 from dlsddr.io.stored.names import FORMAT_VERSION, Record, migrate
 from dlsddr.io.table.order import warn_if_unordered
+from dlsddr.io.table.times import TIMES, require_same_kinds
 from dlsddr.legacy.pickles import PublicClass, offer_released_classes, released_arrays
 
 # A fit of fewer rows than this, in all or for each column, gets a warning. Rules of thumb.
@@ -54,32 +59,39 @@ class Estimator(BaseEstimator, ABC):
     fold_average: str
     random_state: Any
     _state: dict[str, Any]
+    _times: Mapping[str, str] = MappingProxyType({})  # the kind of each feature that holds times
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, randoms: Any = None) -> Self:
         """Fit the model to the rows.
 
         Parameters
         ----------
         X : array-like of shape (n, D)
             NumPy, pandas, Dask or xarray; an xarray object may be a grid with a feature
-            dimension. Rows with a missing value are left out of the fit.
+            dimension. Rows with a missing value are left out of the fit. Dates and durations
+            become seconds, since 1970 for a date.
         y : ignored
         sample_weight : array-like of shape (n,), optional
             How many times each row counts.
+        randoms : array-like of shape (r, D), optional
+            For clusters and ridges in up to six columns: rows drawn evenly from where the survey
+            could see, best ten times as many. The answer is that of the density over theirs, and
+            rows where there are none get the status 8.
 
         Returns
         -------
         self
         """
-        self._fit(X, sample_weight)
+        self._fit(X, sample_weight, randoms)
         return self
 
     @abstractmethod
-    def _fit(self, X: Any, sample_weight: Any) -> None: ...
+    def _fit(self, X: Any, sample_weight: Any, randoms: Any) -> None: ...
 
     def _check_features(self, n_features: int) -> None:
-        check_geometry(self.geometry, self.period, n_features)
-        check_bandwidth(self.get_params(), n_features)
+        settings = in_seconds(self.get_params())
+        check_geometry(self.geometry, settings["period"], n_features)
+        check_bandwidth(settings, n_features)
         if n_features > self._max_features:
             raise InputError(
                 f"{n_features} features are more than the {self._max_features} that "
@@ -87,14 +99,30 @@ class Estimator(BaseEstimator, ABC):
                 "choose columns, or reduce them first with PCA."
             )
 
-    def _start_fit(self, X: Any, sample_weight: Any) -> tuple[Training, Route, Table, LazyRows]:
+    def _check_times(self, kinds: list[str | None]) -> None:
+        """Refuse settings that do not suit the columns that hold dates or durations."""
+        in_seconds(self.get_params(), kinds)
+        if any(kinds[: 2 * (self.geometry == "sphere")]):
+            raise InputError("The sphere takes longitude and latitude in degrees first, not times.")
+
+    def _start_fit(
+        self, X: Any, sample_weight: Any, randoms: Any
+    ) -> tuple[Training, Route, Table, LazyRows]:
         """Check everything that can be checked at once, then draw and prepare the sample."""
         check_settings(settings := self.get_params())
         table, rows = read_for_fit(X, sample_weight, self._check_features)
         require_rows(len(table.points))
-        request = make_request(self._task, settings, table.points.shape[1])
+        self._check_times(table.kinds)
+        request = make_request(self._task, in_seconds(settings), table.points.shape[1])
         search = Search(self.n_folds, self.fold_average, settings.get("nonnegative", False))
-        training, route = prepare(request, rows, table.names, search, draw_seed(self.random_state))
+        seed = draw_seed(self.random_state)
+        corrected = (
+            None if randoms is None else correct_selection(request, table, rows, randoms, seed)
+        )
+        training, route = prepare(
+            request, corrected.rows if corrected else rows, table.names, search, seed
+        )
+        training = training.within(*corrected[1:]) if corrected else training
         return training, route, table, rows
 
     def _finish_fit(self, training: Training, table: Table, **state: Any) -> None:
@@ -102,6 +130,8 @@ class Estimator(BaseEstimator, ABC):
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         state.setdefault("extent", _extent(training.sample))
+        state |= {"footprint": training.footprint.footprint} if training.footprint else {}
+        self._times = table.times
         self._restore(state, table.names, training.search.results())
         needed = max(_FEW_ROWS, _ROWS_PER_COLUMN * len(training.scaler.kept))
         if (worth := training.observed.weights.sum()) < needed and not training.needs_graph:
@@ -136,6 +166,8 @@ class Estimator(BaseEstimator, ABC):
                 f"X has the columns {table.names}, but {name} was fitted on {known}: "
                 "give those, in that order."
             )
+        if known is not None and table.names is not None:
+            require_same_kinds(known, self._times, table.times)
         return table
 
     def _names(self) -> list[str] | None:
@@ -146,15 +178,18 @@ class Estimator(BaseEstimator, ABC):
         return np.array(getattr(self, "feature_names_in_", positions), dtype=object)
 
     def _geometry_attrs(self) -> dict[str, Any]:
-        """Return what pictures and GeoJSON must know of a table's coordinates."""
+        """Return what pictures and tables must know of the coordinates."""
         scaler = self._state["model"].scaler
+        attrs: dict[str, Any] = {TIMES: dict(self._times)} if self._times else {}
         if not scaler.geometry or scaler.cosine:
-            return {}
-        periods = {
-            "period": scaler.geometry.periods.tolist(),
-            "period_start": scaler.geometry.starts.tolist(),
-        }
-        return periods | {"geometry": "sphere"} if scaler.is_sphere else periods
+            return attrs
+        attrs["period"] = scaler.geometry.periods.tolist()
+        attrs["period_start"] = scaler.geometry.starts.tolist()
+        if scaler.is_sphere and len(scaler.scales) > 2:  # Only a bandwidth relates their units.
+            attrs["arcs"] = ((self.bandwidth is not None) * scaler.units / scaler.scales)[
+                2:
+            ].tolist()
+        return attrs | {"geometry": "sphere"} if scaler.is_sphere else attrs
 
     def save(self, path: Any, *, storage_options: Any = None, overwrite: bool = False) -> None:
         """Store the fitted model as a Zarr group, for `dlsddr.load`.
@@ -187,6 +222,9 @@ class Estimator(BaseEstimator, ABC):
         names = attrs["feature_names"]
         if names is not None and np.shape(names) != (len(state["extent"]),):
             raise damaged("its column names do not match its columns")
+        if "footprint" in state and len(state["footprint"].periods) != len(state["extent"]):
+            raise damaged("its footprint does not match its columns")
+        self._times = {str(name): str(kind) for name, kind in attrs.get(TIMES, {}).items()}
         self._restore(state, names and [str(name) for name in names], cv_results)
 
     @abstractmethod

@@ -67,7 +67,7 @@ class Finder:
 
     def _cluster(self, training: Training, fit: Fit) -> tuple[Clusters, Tree, int]:
         limits = training.bounds, self.options.max_iter, self.min_size(training)
-        tree, peaks, steps = find_modes(fit, training.observed, *limits)
+        tree, peaks, steps = find_modes(fit, training.observed, *limits, training.footprint)
         cut = cut_tree(tree, CutRule(self.n_clusters))
         table = peaks, cut.labels, tree.peaks[cut.leaders], cut.depths
         return Clusters(training.scaler, fit.field, fit.reach, *table), tree, steps

@@ -21,9 +21,7 @@ _TRIMMED = 0.01
 
 def check_geometry(geometry: str | None, period: Any, n_features: int) -> Array:
     """Return the period of each column, 0 for none."""
-    if geometry == "sphere" and period is not None:
-        raise InputError("Longitude wraps by itself on the sphere: leave out period.")
-    if geometry == "sphere" and n_features != 2:
+    if geometry == "sphere" and n_features < 2:
         raise InputError(
             f"The sphere takes 2 features, longitude and latitude in degrees, not {n_features}: "
             "choose those columns."
@@ -33,9 +31,14 @@ def check_geometry(geometry: str | None, period: Any, n_features: int) -> Array:
             f"period has {len(period)} entries, but X has {n_features} feature(s): give one number "
             "for all, or one for each, with None for a column that does not wrap."
         )
-    return np.array(
-        [length or 0 for length in np.broadcast_to(np.array(period, object), n_features)], float
-    )
+    lengths = np.broadcast_to(np.array(period, object), n_features)
+    periods = np.array([length or 0 for length in lengths], float)
+    if geometry == "sphere" and periods[:2].any():
+        raise InputError(
+            "Longitude wraps by itself on the sphere: leave out period, or give it None for the "
+            "first two features."
+        )
+    return periods
 
 
 def charted(rows: LazyRows) -> LazyRows:
@@ -57,14 +60,16 @@ def fit_geometry(
     periods, names = check_geometry(geometry, period, sample.points.shape[1]), names or []
     pair = longitude_and_latitude(names)
     if geometry == "sphere":
-        if pair == (1, 0):
-            raise InputError(f"The sphere takes longitude first: give the columns {names[::-1]}.")
+        if pair == (1, 0) or (pair and pair != (0, 1) and not longitude_and_latitude(names[:2])):
+            order = [*pair, *(k for k in range(len(names)) if k not in pair)]
+            wanted = [names[k] for k in order]
+            raise InputError(f"The sphere takes longitude first: give the columns {wanted}.")
         if (farthest := np.abs(sample.bounds[:, 1]).max()) > 90 + 1e-6:
             raise InputError(
                 f"A latitude lies within 90 degrees, and the second feature reaches {farthest:g}: "
                 "give longitude and then latitude, and name any code for missing values."
             )
-        return fit_sphere(sample.points, sample.counts)
+        return fit_sphere(sample.points, sample.counts, periods)
     if periods.any():
         return fit_periods(sample.points, periods)
     if pair:
@@ -72,7 +77,7 @@ def fit_geometry(
         if (high - low).max() > _WIDE and (np.abs([low, high]) <= [360, 90]).all():
             warn(
                 f"{names[pair[0]]!r} and {names[pair[1]]!r} look like longitude and latitude over "
-                "a wide region, but are taken as flat: for those two, give "
+                "a wide region, but are taken as flat: put those two first, and give "
                 'geometry="sphere" (--sphere).'
             )
     return None

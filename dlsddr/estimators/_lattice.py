@@ -36,11 +36,15 @@ _REPLICATE_SPIKE = 2
 def balanced_scaler(training: Training) -> Scaler | None:
     """Return the scales that suit a lattice, unless the present ones do or must stay."""
     scaler = training.scaler
-    if len(scaler.kept) < 2 or scaler.geometry or training.request.scaling == "common":
+    has_depth = scaler.is_sphere and len(scaler.kept) > 2 and not scaler.space.periods.any()
+    is_fixed = (scaler.geometry and not has_depth) or training.request.scaling == "common"
+    if len(scaler.kept) < 2 or is_fixed:
         return None
     compile_beside("lattice")
     steps = rounding_steps(training.observed.roundings)
     factors = balancing_factors(_first_rows(training, _BALANCED_ROWS), steps)
+    if has_depth:  # The projection keeps angles.
+        factors[:2] = factors[:2].max()
     return None if factors.min() == 1 else training.scaler.stretched(factors)
 
 

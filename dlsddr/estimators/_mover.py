@@ -10,6 +10,7 @@ from sklearn.utils.metaestimators import available_if
 
 from dlsddr.core.ascent.field import AscentOptions, score_block
 from dlsddr.core.ascent.status import Status, describe_flagged
+from dlsddr.core.catalogue.footprint import answer_within
 from dlsddr.core.jit import Array
 from dlsddr.engine.passes import RowMapper
 from dlsddr.engine.search import replicates
@@ -43,10 +44,14 @@ class Mover(Estimator):
     def _row_mapper(self, *, whole: bool = False) -> RowMapper:
         """Return the function for each block. A job's is ``whole``, with all there is to say."""
 
-    def _fit_without_labels(self, X: Any, sample_weight: Any) -> bool:
+    def _fit_without_labels(self, X: Any, sample_weight: Any, randoms: Any) -> bool:
         """Fit for a job; tell whether it takes a count of all rows to put the answer in order."""
-        self._fit(X, sample_weight)
+        self._fit(X, sample_weight, randoms)
         return False
+
+    def _within_footprint(self, mapper: RowMapper) -> RowMapper:
+        footprint = self._state.get("footprint")
+        return partial(answer_within, footprint, mapper) if footprint else mapper
 
     def _bootstrap(self, training: Training, measure: Callable[[Training], Array]) -> Array:
         """Stack what ``measure`` makes of each replicate."""
@@ -92,7 +97,8 @@ class Mover(Estimator):
         -------
         status : int8 array of shape (n,)
             0 converged, 1 out of iterations, 2 outside the model's reach, 3 not on a ridge,
-            4 missing input, 5 background, 6 all zeros with ``metric="cosine"``. Lazy if ``X`` is.
+            4 missing input, 5 background, 6 all zeros with ``metric="cosine"``, 8 where there are
+            no randoms. Lazy if ``X`` is.
 
         Examples
         --------

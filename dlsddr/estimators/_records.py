@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dlsddr.core.ascent.mean_shift import Reach
 from dlsddr.core.blur.ratios import BlurredRatios
+from dlsddr.core.catalogue.footprint import Footprint
 from dlsddr.core.fields.blurred import BlurredField
 from dlsddr.core.fields.graph_clusters import GraphClusters
 from dlsddr.core.fields.microclusters import MicroclusterField
@@ -36,7 +37,9 @@ from dlsddr.core.sheets.meshes import Sheets
 from dlsddr.core.spline.lattice import MOST_ROOTS, Lattice
 from dlsddr.core.spline.octree import Spline
 from dlsddr.errors import StoreError
+from dlsddr.estimators._lengths import plain_lengths
 from dlsddr.io.stored.names import KINDS, Record, layout
+from dlsddr.io.table.times import TIMES
 from dlsddr.legacy.flats import FlatsField
 from dlsddr.legacy.piece_clusters import PieceClusters
 from dlsddr.legacy.smooth_clusters import SmoothClusters
@@ -44,7 +47,7 @@ from dlsddr.legacy.smooth_clusters import SmoothClusters
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(Scaler, Geometry, Space, Reach, Tree, Background, Curves, Ridges, EndPoints),
+        *(Scaler, Geometry, Space, Reach, Tree, Background, Curves, Ridges, EndPoints, Footprint),
         *(Lattice, Spline, SplineField, SplineRatios, Mixture, MixtureField, KernelSum, Ratios),
         *(
             GaussianSum,
@@ -86,7 +89,7 @@ def complete_record(estimator: Any, arrays: dict[str, Array]) -> Record:
     derivatives, numbers = np.unique(table.get("derivative", []), return_inverse=True)
     table |= {"derivative": numbers} if table else {}
     arrays |= {f"cv_results.{name}": column for name, column in table.items()}
-    params = {name: np.asarray(value).tolist() for name, value in estimator.get_params().items()}
+    params = {name: plain_lengths(value) for name, value in estimator.get_params().items()}
     if not isinstance(params["random_state"], int):  # a generator has done its work
         params["random_state"] = None
     names = getattr(estimator, "feature_names_in_", None)
@@ -97,7 +100,7 @@ def complete_record(estimator: Any, arrays: dict[str, Array]) -> Record:
         "cv_columns": list(table),
         "cv_derivatives": derivatives.tolist(),
     }
-    return attrs, arrays
+    return attrs | ({TIMES: dict(estimator._times)} if estimator._times else {}), arrays
 
 
 def damaged(reason: str) -> StoreError:
@@ -184,7 +187,7 @@ class Decoder:
         has_geometry = any(".geometry." in name for name in self._arrays)
         if kept == sizes["D"] and any(name.endswith(".directions") for name in self._arrays):
             raise damaged("its directions do not match its columns")
-        if (any(curved) and kept != 2) or (has_geometry and kept != sizes["D"]):
+        if (any(curved) and kept < 2) or (has_geometry and kept != sizes["D"]):
             raise damaged("its geometry does not match its columns")
         if "Q" in sizes:
             if (sizes["U"], sizes["B"]) != (kept * (kept + 1) // 2, 2 * -(-sizes["Q"] // LEAF) - 1):

@@ -65,7 +65,13 @@ def check_bandwidth(settings: dict[str, Any], n_features: int) -> Array | None:
             "give one length for all, or one for each."
         )
     lengths, is_cosine = np.full(n_features, bandwidth, float), settings.get("metric") == "cosine"
-    if (is_cosine or settings["geometry"] == "sphere") and np.ptp(lengths):
+    is_sphere = settings["geometry"] == "sphere"
+    if is_sphere and n_features > 2 and (not np.ndim(bandwidth) or lengths[0] != lengths[1]):
+        raise InputError(
+            "On the sphere with further columns, give a bandwidth for each: the same degrees of "
+            "arc for the first two, and then one in each other's unit, as in [0.1, 0.1, 11]."
+        )
+    if (is_cosine or (is_sphere and n_features == 2)) and np.ptp(lengths):
         raise InputError(
             "Between directions, a bandwidth is one angle in degrees of arc: give one number."
         )

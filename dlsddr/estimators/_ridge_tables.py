@@ -25,7 +25,7 @@ def filament_dataset(
         "vertex_filament": ("vertex", curves.owners.astype(np.int32), "the curve of each vertex"),
         "length": (
             "filament",
-            curve_lengths(curves, scaler.space, scaler.scales),
+            curve_lengths(curves, scaler.space, scaler.units),
             "in the input's units",
         ),
         "closed": ("filament", curves.ends[:, 0] == curves.ends[:, 1], "whether it is a loop"),
@@ -50,7 +50,7 @@ def sheet_dataset(sheets: Sheets, scaler: Scaler, features: Array) -> xr.Dataset
         "vertices": (("vertex", "feature"), scaler.leave(sheets.vertices), "on the ridge"),
         "faces": (("face", "corner"), sheets.faces.astype(np.int32), "the vertices of a triangle"),
         "face_sheet": ("face", sheets.owners.astype(np.int32), "the sheet of each face"),
-        "area": ("sheet", sheet_areas(sheets, scaler.space, scaler.scales), "in the input's units"),
+        "area": ("sheet", sheet_areas(sheets, scaler.space, scaler.units), "in the input's units"),
         "significance": ("sheet", sheets.significance, "in standard errors"),
     }
     return _dataset(tables, features)

@@ -39,7 +39,9 @@ class Tracer:
     def in_best_blur(self, training: Training) -> Traced:
         # A higher threshold leaves the widths alone, and so only takes ridges away.
         least = min(self.min_significance, USUAL_SIGNIFICANCE)
-        ridge = Ridge(self.options, training.scaler.scales, Threshold(least))
+        ridge = Ridge(
+            self.options, training.scaler.units, Threshold(least), footprint=training.footprint
+        )
         return self.in_density(training, *fit_for_ridges(training, ridge))
 
     def at_bandwidth(self, training: Training, fitting: Refittable) -> Traced:
@@ -53,7 +55,8 @@ class Tracer:
         curves, sheets = no_curves(len(training.scaler.kept)), None
         known = max((assessment.significance for assessment in tried), default=0.0)
         threshold = Threshold(self.min_significance, known)
-        ridge = Ridge(self.options, training.scaler.scales, threshold, **settings)
+        ridge = Ridge(self.options, training.scaler.units, threshold, **settings)  # type: ignore[arg-type]
+        ridge = ridge._replace(footprint=training.footprint)
         seeds = fit.sites.places if fitting.seeds is None else fitting.seeds
         if dim == 1:
             curves, assessment = find_network(fit, seeds, ridge)
@@ -76,7 +79,7 @@ class Tracer:
             at = ", ".join(f"{value:.6g}" for value in scaler.leave(place[None])[0][:3])
             found += (
                 f" The nearest has {significance:.1f}, at ({at}{', ...' * (len(place) > 3)}), "
-                f"and is about {width * scaler.scales[0]:.2g} wide."
+                f"and is about {width * scaler.units[0]:.2g} wide."
             )
             advice = f"A lower min_significance may show it. {advice}"
         else:

@@ -83,6 +83,7 @@ def _are_tiny_groups(training: Training) -> bool:
 def _are_close_curves(training: Training) -> bool:
     points = training.observed.points
     is_seen = len(points) > _LEAST_SAMPLED_SHARE * len(training.rows.points)
+    is_seen &= not (training.scaler.is_sphere and points.shape[1] > 2)  # no blur is round there
     return is_seen and has_close_curves(training.scaler.space, points)
 
 

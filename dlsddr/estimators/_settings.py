@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dlsddr.errors import InputError
+from dlsddr.estimators._lengths import entries_of, seconds_of
 
 #: A limit of time and memory, as the solve is cubic in them.
 MAX_CENTERS = 2000
@@ -45,15 +46,24 @@ def _is_from_zero(value: Any) -> bool:
     return _is_size(value) or (isinstance(value, Real) and value in (0, np.inf))
 
 
+def _is_length(value: Any) -> bool:
+    return seconds_of(value) is not None or (
+        _is_size(value) and np.asarray(value).dtype.kind != "m"
+    )
+
+
 def _is_period(value: Any) -> bool:
-    if not isinstance(value, tuple | list | np.ndarray) or not np.ndim(np.array(value, object)):
-        return _is_size(value)
-    return all(length is None or _is_size(length) for length in value)
+    if (entries := entries_of(value)) is None:
+        return _is_length(value)
+    return all(length is None or _is_length(length) for length in entries)
 
 
 def _is_bandwidth(value: Any) -> bool:
-    is_listed = isinstance(value, tuple | list | np.ndarray) and np.ndim(np.array(value, object))
-    return all(map(_is_size, value)) if is_listed else _is_size(value)
+    return (
+        _is_length(value)
+        if (entries := entries_of(value)) is None
+        else all(map(_is_length, entries))
+    )
 
 
 def _is_seed(value: Any) -> bool:

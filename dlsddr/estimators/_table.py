@@ -18,13 +18,14 @@ from dlsddr.engine.run import compute
 from dlsddr.engine.sweep import LazyRows
 from dlsddr.errors import InputError
 from dlsddr.io.readers import arrow
-from dlsddr.io.readers.frames import point_axes
+from dlsddr.io.readers.frames import point_axes, typed_times
 from dlsddr.io.readers.points import is_at_hand, open_points
 from dlsddr.io.table.blocks import read_name
 from dlsddr.io.table.grid import Grid, flatten
 from dlsddr.io.table.held import hold
 from dlsddr.io.table.order import is_dask_frame, require_same_order
 from dlsddr.io.table.partitions import Partitions, count_partitions, hold_partitions, stack_frame
+from dlsddr.io.table.times import variables_in_seconds
 from dlsddr.io.table.weights import open_weights, with_known_chunks
 
 # Rows in memory are cut into blocks of at most so many values, and into at least so many, so that
@@ -40,6 +41,12 @@ class Table:
     is_lazy: bool
     names: list[str] | None
     grid: Grid | None
+    times: dict[str, str]  # the kind of each column of dates or durations
+
+    @property
+    def kinds(self) -> list[str | None]:
+        names = self.names or map(str, range(self.points.shape[1]))
+        return [self.times.get(name) for name in names]
 
     def rows(self, weights: Any) -> LazyRows:
         weights = None if weights is None else open_weights(weights, self.points, self.grid)
@@ -81,14 +88,21 @@ def read_for_fit(X: Any, weights: Any, check: Callable[[int], None]) -> tuple[Ta
 
 def read_table(X: Any) -> Table:
     """Take NumPy, pandas, Dask or xarray input, reading nothing that is lazy."""
-    names, grid = None, None
+    names, grid, times = None, None, dict[str, str]()
     if arrow.accepts(X):
         X = arrow.to_table(X).to_pandas()
     if (axes := point_axes(X)) is not None:
         X = axes
     if isinstance(X, xr.DataArray | xr.Dataset):
+        X, times = variables_in_seconds(X, None)
         flat, grid = flatten(X)
         X, names = flat.data, [str(name) for name in flat["feature"].values]
+    elif times := typed_times(X.columns if isinstance(X, Partitions) else X):
+        own = open_points(
+            X, columns=range((X.columns if isinstance(X, Partitions) else X).shape[1])
+        )
+        names = own["feature"].values.tolist()
+        X = own.values if isinstance(X, pd.DataFrame) else own.data
     elif isinstance(X, Partitions):
         X, names = stack_frame(X), [str(name) for name in X.columns.columns]
     elif hasattr(X, "columns") and hasattr(X, "dtypes"):
@@ -106,7 +120,7 @@ def read_table(X: Any) -> Table:
                 f"X must be a table of real numbers with shape (points, features), not "
                 f"{X.dtype} with shape {X.shape}; for one feature use X[:, None]."
             )
-        return Table(with_known_chunks(X).rechunk({1: -1}), True, names, grid)
+        return Table(with_known_chunks(X).rechunk({1: -1}), True, names, grid, times)
     if np.ma.isMaskedArray(X):
         X = np.ma.filled(X.astype(np.float64), np.nan)
     floats = [np.float64, np.float32, np.float16]
@@ -114,7 +128,7 @@ def read_table(X: Any) -> Table:
     if values.dtype == np.float16 and values.shape[1] <= MOST_COLUMNS:
         values = values.astype(np.float64)
     rows = max(min(_BLOCK_VALUES // values.shape[1], len(values) // _FEWEST_BLOCKS), _FEWEST_ROWS)
-    return Table(_in_place(values, rows), False, names, grid)
+    return Table(_in_place(values, rows), False, names, grid, times)
 
 
 def _in_place(values: np.ndarray, rows: int) -> da.Array:
@@ -126,10 +140,10 @@ def _in_place(values: np.ndarray, rows: int) -> da.Array:
 
 def _require_numbers(frame: Any) -> None:
     for position, (name, dtype) in enumerate(frame.dtypes.items()):
-        if pd.api.types.is_numeric_dtype(dtype):
+        if pd.api.types.is_numeric_dtype(dtype) or dtype.kind in "mM":
             continue
         if isinstance(frame, pd.DataFrame) and pd.api.types.is_object_dtype(dtype):
             kind = pd.api.types.infer_dtype(frame.iloc[:, position])
             if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
                 continue
-        raise InputError(f"Column {name!r} holds text or dates, not numbers: leave it out.")
+        raise InputError(f"Column {name!r} holds text, not numbers or dates: leave it out.")

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 
 from dlsddr.core.ascent.field import Fit
+from dlsddr.core.catalogue.footprint import Footprint, WorkingFootprint
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.observations import LARGEST_VALUE, Observations
 from dlsddr.core.sample.rounding import rounding_steps
@@ -40,6 +41,7 @@ class Training(NamedTuple):
     search: Search
     rng: np.random.Generator
     left_out: Array  # (n,) the squared working length of each distinct row that the scaler drops
+    footprint: WorkingFootprint | None = None  # with randoms
 
     @property
     def is_held(self) -> bool:
@@ -78,8 +80,10 @@ class Training(NamedTuple):
     def bounds(self) -> Array:
         """The working range (2, R) of the input; unbounded where it is not a box."""
         if curvature := self.scaler.space.curvature:
-            farthest = np.sort(np.abs(self.observed.points).max(axis=1))[-_POLAR_ROWS:][0]
-            return np.outer([-1, 1], [1, 1]) * max(farthest, 2 / np.sqrt(curvature))
+            farthest = np.sort(np.abs(self.observed.points[:, :2]).max(axis=1))[-_POLAR_ROWS:][0]
+            sides = np.full(len(self.scaler.kept), np.inf)
+            sides[:2] = max(farthest, 2 / np.sqrt(curvature))
+            return np.outer([-1, 1], sides)
         if self.scaler.geometry or self.scaler.directions is not None:
             return np.outer([-np.inf, np.inf], np.ones(len(self.scaler.kept)))
         return self.scaler.enter(self.sample.bounds)
@@ -95,6 +99,20 @@ class Training(NamedTuple):
             parts.append(self.scaler.enter(corners.reshape(-1, sides.shape[1])))
         places = np.vstack(parts).clip(-LARGEST_VALUE, LARGEST_VALUE)
         return np.array([[column.min(), column.max()] for column in places.T]).T
+
+    def within(self, footprint: Footprint, dispersion: float) -> "Training":
+        """Count each observation as one over the ``dispersion``."""
+        observed, distinct = (
+            replace(rows, weights=rows.weights / dispersion)
+            for rows in (self.observed, self.distinct)
+        )
+        stream = (
+            self.stream
+            if self.is_held
+            else replace(self.stream, unit=self.stream.unit * dispersion)
+        )
+        working = WorkingFootprint(footprint, self.scaler)
+        return self._replace(observed=observed, distinct=distinct, stream=stream, footprint=working)
 
     def replicate(self, seed: int) -> "Training":
         """Give the rows the weights of one Bayesian bootstrap replicate."""

@@ -69,18 +69,24 @@ class Fitted:
         view = self.view
         return view and partial(place_block, self.estimator._state["model"].scaler, view)
 
-    def check(self, n_features: int) -> None:
-        """Refuse what `fit` would refuse before it reads a row."""
-        check_settings(self.estimator.get_params())
-        self.estimator._check_features(n_features)
+    @property
+    def times(self) -> dict[str, str]:
+        """The kind of each feature that holds dates or durations."""
+        return dict(self.estimator._times)
 
-    def fit(self, X: Any, sample_weight: Any) -> tuple[RowMapper, int] | None:
+    def check(self, kinds: list[str | None]) -> None:
+        """Refuse what `fit` would refuse before it reads a row. ``kinds`` are those of times."""
+        check_settings(self.estimator.get_params())
+        self.estimator._check_features(len(kinds))
+        self.estimator._check_times(kinds)
+
+    def fit(self, X: Any, sample_weight: Any, randoms: Any = None) -> tuple[RowMapper, int] | None:
         """Fit, but label no row.
 
         If the clusters' order of size is left open, return the `mapper` less the view, and their
         number: a count of its labels must then go to `renumber`.
         """
-        if not self.estimator._fit_without_labels(X, sample_weight):
+        if not self.estimator._fit_without_labels(X, sample_weight, randoms):
             return None
         return self.plain_mapper, len(self.estimator._state["model"].modes)
 

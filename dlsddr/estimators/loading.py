@@ -78,6 +78,7 @@ class GroupModels(Mapping[Any, Any]):
         template, names = clone(first), self.packs.attrs["feature_names"]
         template.set_params(**{k: v for k, v in self.packs.attrs["params"].items() if k in LEVELS})
         template.n_features_in_, template.feature_names_in_ = first.n_features_in_, names
+        template._times = first._times
         return template
 
 

@@ -47,10 +47,12 @@ class LSDDR(Estimator):
     bandwidth : float or sequence of float, optional
         The answer is then that of the rows blurred by a Gaussian of this standard deviation (h).
         It is one length or one for each column, in the input's units; on the sphere, and between
-        directions, degrees of arc. By default the data chooses the smoothing.
+        directions, degrees of arc; for dates, a duration such as "6h". By default the data chooses
+        the smoothing.
     geometry : {None, "sphere"}, default=None
-        With "sphere" the two features are longitude and latitude in degrees. Lengths, distances,
-        errors and derivatives are then by degrees of arc, to the east and to the north.
+        With "sphere" the first two features are longitude and latitude in degrees. Lengths,
+        distances, errors and derivatives are then by degrees of arc, to the east and to the north.
+        Any further features are ordinary, or have a period.
     period : float or sequence of float or None, optional
         The length after which every feature wraps, or each: 360 for angles, or a periodic box.
     preset : {"auto", "paper"}, default="auto"
@@ -109,9 +111,9 @@ class LSDDR(Estimator):
     fold_average: str = "mean"
     random_state: Any = None
 
-    def _fit(self, X: Any, sample_weight: Any) -> None:
+    def _fit(self, X: Any, sample_weight: Any, randoms: Any) -> None:
         with stage("fit"):
-            training, route, table, _ = self._start_fit(X, sample_weight)
+            training, route, table, _ = self._start_fit(X, sample_weight, randoms)
             state = self._fit_ratios(training, route, self._indices(len(training.scaler.origin)))
         self._finish_fit(training, table, scaler=training.scaler, **state)
 
@@ -160,7 +162,7 @@ class LSDDR(Estimator):
     def _indices(self, n_features: int) -> list[tuple[int, ...]]:
         if self.geometry == "sphere":  # a second derivative there takes the first ones too
             orders = range(1, 1 + (self.order if self.index is None else sum(self.index)))
-            return [index for order in orders for index in derivative_indices(2, order)]
+            return [index for order in orders for index in derivative_indices(n_features, order)]
         if self.index is not None:
             return [tuple(map(int, self.index))]
         return derivative_indices(n_features, self.order)

@@ -109,9 +109,9 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
     fold_average: str = "mean"
     random_state: Any = None
 
-    def _fit(self, X: Any, sample_weight: Any) -> None:
+    def _fit(self, X: Any, sample_weight: Any, randoms: Any) -> None:
         with stage("fit"):
-            training, route, table, _ = self._start_fit(X, sample_weight)
+            training, route, table, _ = self._start_fit(X, sample_weight, randoms)
             model, curves, replicate, sheets = self._find_ridges(training, route)
         probed, scaler = training.observed.points[:_PROBED_ROWS], model.scaler
         steps = model.field.move(probed, self._ascent_options(), model.reach).steps.max()
@@ -119,7 +119,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
         state |= {} if sheets is None else {"sheets": sheets}
         if self.n_bootstrap:
             shifts = self._bootstrap(training, replicate)
-            lengths = scaler.space.lengths(curves.vertices, shifts, scaler.scales)
+            lengths = scaler.space.lengths(curves.vertices, shifts, scaler.units)
             state["bands"] = np.quantile(lengths, _BAND_LEVEL, axis=0)
         self._finish_fit(training, table, **state)
 
@@ -155,7 +155,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
             Lazy if ``X`` is.
         """
         table = self._read_more(X)
-        mapper = Projector(self._state["model"], self._ascent_options())
+        mapper = self._within_footprint(Projector(self._state["model"], self._ascent_options()))
         ridge, status = table.apply(mapper, "project", "ridge", "status")
         warn_of_flagged(status)
         return table.like_input(ridge, "ridge", "feature")
@@ -274,7 +274,7 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
 
     def _count_on(self, rows: LazyRows, member: str) -> xr.Dataset:
         finder, counts = self._finder(), self._summary().sizes
-        mapper = Projector(self._state["model"], self._ascent_options(), self._traced(), finder)
+        mapper = self._row_mapper(whole=True)
         with stage(f"{member}s"):
             sizes, distances = count_on_ridges(mapper, member, counts[member], rows)
             widths = measure_widths(finder.pieces, distances, counts["vertex"])
@@ -289,15 +289,29 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
                 f"ridge_dim={self.ridge_dim} needs at least {self.ridge_dim + 1} features, but X "
                 f"has {n_features} feature(s): choose more columns or a lower ridge_dim."
             )
+        if self.geometry == "sphere" and n_features > 2 and self.bandwidth is None:
+            raise InputError(
+                "A ridge needs a common unit for the sphere and the further columns: give a "
+                "bandwidth for each, as in [0.1, 0.1, 11] for degrees of arc and a depth in km."
+            )
         if self.n_bootstrap and self.ridge_dim != 1:
             raise InputError("The bootstrap gives bands around curves: it needs ridge_dim=1.")
+
+    def _check_times(self, kinds: list[str | None]) -> None:
+        super()._check_times(kinds)
+        if any(kinds) and not all(kinds) and self.bandwidth is None and not self.standardize:
+            raise InputError(
+                "A ridge needs a common unit for times and other columns: give a bandwidth for "
+                'each, as in [0.1, 0.1, "6h"], or standardize them.'
+            )
 
     def _ascent_options(self) -> AscentOptions:
         return AscentOptions(self.max_iter, self.ridge_dim)
 
     def _row_mapper(self, *, whole: bool = False) -> RowMapper:
         finder = self._finder() if whole and self._traced() is not None else None
-        return Projector(self._state["model"], self._ascent_options(), self._traced(), finder)
+        given = self._state["model"], self._ascent_options(), self._traced(), finder
+        return self._within_footprint(Projector(*given))
 
     def _restore(
         self, state: dict[str, Any], names: list[str] | None, cv_results: dict[str, Array]

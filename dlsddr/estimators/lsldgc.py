@@ -41,6 +41,7 @@ from dlsddr.estimators._table import Table
 from dlsddr.estimators._training import Training
 from dlsddr.estimators.tree import ClusterTree, publish_tree
 from dlsddr.io.table.order import warn_if_unordered
+from dlsddr.io.table.times import as_text
 
 # A joined peak with this share of the rows, and of the significance needed, is worth a warning.
 _NOTABLE_SHARE, _NEARLY = 0.1, 0.9
@@ -169,17 +170,17 @@ class LSLDGC(ClusterMixin, Mover):
         is_plain = self.preset == "auto" and self.geometry is None and self.period is None
         return _WIDEST if is_plain else MOST_COLUMNS
 
-    def _fit(self, X: Any, sample_weight: Any) -> None:
-        table, source, needs_count = self._fit_model(X, sample_weight)
+    def _fit(self, X: Any, sample_weight: Any, randoms: Any) -> None:
+        table, source, needs_count = self._fit_model(X, sample_weight, randoms)
         # For `cut`. Lazy rows may be held somewhere, and that must end with the fit.
         self._rows = table, LazyRows(table.points) if table.is_lazy else source, table.checksum()
         self._label(table, source, needs_count)
         warn_if_unordered(X)
 
-    def _fit_without_labels(self, X: Any, sample_weight: Any) -> bool:
-        return self._fit_model(X, sample_weight)[-1]
+    def _fit_without_labels(self, X: Any, sample_weight: Any, randoms: Any) -> bool:
+        return self._fit_model(X, sample_weight, randoms)[-1]
 
-    def _fit_model(self, X: Any, sample_weight: Any) -> tuple[Table, LazyRows, bool]:
+    def _fit_model(self, X: Any, sample_weight: Any, randoms: Any) -> tuple[Table, LazyRows, bool]:
         """Return the rows, and whether it takes a count of them all to order the clusters."""
         if self.preset == "paper" and not self.cluster_all:
             raise InputError('cluster_all=False needs a density: leave out preset="paper".')
@@ -188,7 +189,7 @@ class LSLDGC(ClusterMixin, Mover):
                 'metric="cosine" has a geometry of its own: give no geometry or period.'
             )
         with stage("fit"):
-            training, route, table, source = self._start_fit(X, sample_weight)
+            training, route, table, source = self._start_fit(X, sample_weight, randoms)
             with brief_tasks(training.is_held and training.observed.points.size < _FEW_VALUES):
                 state, sizes, replicate = self._find_clusters(training, route)
         if self.metric == "cosine":
@@ -200,7 +201,7 @@ class LSLDGC(ClusterMixin, Mover):
         _warn_of_cut(state.get("tree"), self.n_clusters, len(state["model"].modes))
         if not self.cluster_all:
             self._cut(state, CutRule(self.n_clusters))
-            sizes = None
+        sizes = sizes if self.cluster_all and not training.footprint else None
         _put_in_order(state, np.zeros(len(state["model"].modes)) if sizes is None else sizes)
         if self.n_bootstrap:
             model = state["model"]
@@ -380,7 +381,7 @@ class LSLDGC(ClusterMixin, Mover):
         mapper = self._state["model"].mapper(
             self._ascent_options(), self._asked()._replace(ranking=ranking)
         )
-        (values,) = table.apply(mapper, "climb", "outlier_score")
+        (values,) = table.apply(self._within_footprint(mapper), "climb", "outlier_score")
         return table.like_input(values, "outlier_score")
 
     def predict(self, X: Any) -> Any:
@@ -407,7 +408,7 @@ class LSLDGC(ClusterMixin, Mover):
         outputs = self._asked()
         if whole and "background" in self._state:
             outputs = outputs._replace(with_membership=True, view=view, ranking=self._ranking())
-        return self._state["model"].mapper(self._ascent_options(), outputs)
+        return self._within_footprint(self._state["model"].mapper(self._ascent_options(), outputs))
 
     def _scoring_mapper(self) -> RowMapper:
         """Where the densities of its rows were not stored, each peak is taken for a Gaussian."""
@@ -501,8 +502,9 @@ class LSLDGC(ClusterMixin, Mover):
         return xr.Dataset(tables, {"feature": self._feature_labels()}, self._geometry_attrs())
 
     def _facts(self) -> dict[str, str]:
+        kinds = list(map(self._times.get, self._feature_labels()))
         lines = [
-            f"{label}: ({', '.join(f'{value:.4g}' for value in mode)})"
+            f"{label}: ({', '.join(map(partial(as_text, digits=4), mode, kinds))})"
             for label, mode in enumerate(self.cluster_centers_[:_LISTED_MODES])
         ]
         modes = "\n".join(lines + ["..."] * (self.n_clusters_ > len(lines)))

@@ -24,6 +24,7 @@ def cluster(
     variable: str | None = None,
     weights: Any = None,
     by: str | int | None = None,
+    randoms: Any = None,
     model: Target | LSLDGC | None = None,
     previous: Target | xr.Dataset | None = None,
     overwrite: bool = False,
@@ -45,6 +46,7 @@ def cluster(
         from `export`, and the store then has that name with ``.zarr`` added.
     columns : sequence of str or int, optional
         The features. By default every column of numbers, or those that ``model`` was fitted on.
+        Dates and durations count if they are named.
     variable : str, optional
         The array that holds the points, in a Zarr group, a NetCDF file or a Dataset.
     weights : str or array of shape (n,), optional
@@ -54,6 +56,8 @@ def cluster(
         A column, such as the sample, whose groups are each fitted as if they were alone. Labels run
         on from group to group, and ``cluster_group(cluster)`` names each one's. A group that cannot
         be fitted stops no other: see ``group_status(group)`` and ``group_note(group)``.
+    randoms : path, URL, Zarr store, array or table, optional
+        Rows drawn evenly from where the survey could see, in the same columns; see `LSLDGC.fit`.
     model : path, URL, Zarr store or LSLDGC, optional
         A fitted model to apply instead of fitting one. A result holds its model, and will do.
         With ``n_clusters`` or ``cluster_all``, its tree is cut anew. A result of groups gives each
@@ -112,6 +116,7 @@ def ridge(
     variable: str | None = None,
     weights: Any = None,
     by: str | int | None = None,
+    randoms: Any = None,
     model: Target | LSDRF | None = None,
     overwrite: bool = False,
     storage_options: Options = None,
@@ -123,7 +128,7 @@ def ridge(
 
     Parameters
     ----------
-    source, store, columns, variable, weights, by, overwrite, storage_options
+    source, store, columns, variable, weights, by, randoms, overwrite, storage_options
         As for `cluster`. With ``by`` there is ``filament_group`` or ``sheet_group``.
     ridge_dim : int, optional
         1 for curves, 2 for surfaces. By default 1, or that of ``model``.

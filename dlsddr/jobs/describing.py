@@ -9,8 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
+from dlsddr.core.sample.geometry import angles_of
 from dlsddr.errors import InputError
-from dlsddr.io.readers.other_columns import column_named, open_categories, open_numbers
+from dlsddr.io.readers.other_columns import column_named, open_categories, open_numbers, times_among
 from dlsddr.io.storage.stores import Options, Target, explained, redact
 from dlsddr.io.stored.geopackage import write_geopackage
 from dlsddr.io.stored.objects import kind_of_objects, metric_of, object_columns, pieces_of
@@ -20,12 +21,15 @@ from dlsddr.io.stored.spreadsheets import SUFFIXES
 from dlsddr.io.stored.tables import free_name
 from dlsddr.io.table.columns import as_list
 from dlsddr.io.table.on_workers import Categories
+from dlsddr.io.table.times import DURATION, TIMES, from_seconds
 from dlsddr.jobs import guards
 from dlsddr.jobs.exporting import suffix_of, write_batches
 from dlsddr.jobs.inputs import Inputs, refuse_unknown, reopen_input, require_checksum
 from dlsddr.jobs.shapes import ClusterShapes
 from dlsddr.jobs.summing import Described, SumStep, count_shards, sum_up
 from dlsddr.jobs.tally import format_checksum
+
+_EMPTY = {"size": 0, "typical_row": -1}
 
 
 def describe(
@@ -49,7 +53,7 @@ def describe(
     source : path, URL, array or table
         The job's input. Its features and weights must be as they were; other columns may be new.
     columns : sequence of str or int, optional
-        Any of its columns of numbers. By default the features.
+        Any of its columns of numbers, dates or durations. By default the features.
     by : str, optional
         A column, such as the sample. There is then a row for each object and value that have rows
         in common, sorted so, and its ``share`` is of all the rows with that value.
@@ -104,12 +108,13 @@ def describe(
     features = [name for name in names if name in inputs.features]
     others = [name for name in names if name not in inputs.features]
 
-    arrays, groups = {"label": opened[member].data}, None
+    arrays, groups, times = {"label": opened[member].data}, None, dict(tables.attrs.get(TIMES, {}))
     arrays |= {name: opened[name].data for name in ["outlier_score"] if name in opened}
     with explained(inputs.name):
         if table and others:
             missing = options.get("missing", header.get("reading", {}).get("missing"))
-            arrays["others"] = open_numbers(table, others, missing)
+            times |= times_among(table, others, missing)
+            arrays["others"] = open_numbers(table, others, missing, times)
         if table and by is not None:
             arrays["codes"] = (groups := open_categories(table, by)).codes
         is_cosine = read_parameters(store_behind(opened)).get("metric") == "cosine"
@@ -118,7 +123,7 @@ def describe(
         found, checksum, totals = sum_up(rows, step)
     require_checksum(header, inputs, format_checksum(checksum))
     statistics = dict(zip(features + others, _statistics(tables, features, found), strict=True))
-    return _frame(tables, found, {name: statistics[name] for name in names}, groups, totals)
+    return _frame(tables, found, {name: statistics[name] for name in names}, times, groups, totals)
 
 
 def _as_names(columns: Any) -> list[str]:
@@ -160,8 +165,7 @@ def _statistics(tables: xr.Dataset, features: list[str], found: Described) -> np
     statistics, own = found.statistics.swapaxes(0, 1), tables["feature"].values.tolist()
     for values, axis in zip(statistics, map(own.index, features), strict=False):
         if found.vectors.shape[1] and axis < 2:
-            x, y, z = found.vectors.T
-            values[:, 0] = np.degrees(np.arctan2(z, np.hypot(x, y)) if axis else np.arctan2(y, x))
+            values[:, 0] = angles_of(found.vectors)[:, axis]
         values[:, :2] = wrap(values[:, :2], *(part[axis] for part in ranges_of(tables)))
     return statistics
 
@@ -170,6 +174,7 @@ def _frame(
     tables: xr.Dataset,
     found: Described,
     statistics: dict[str, np.ndarray],
+    times: dict[str, str],
     groups: Categories | None,
     totals: np.ndarray,
 ) -> pd.DataFrame:
@@ -186,9 +191,10 @@ def _frame(
         for name, values in measured.items():
             own[name] = np.full(len(own["size"]), _EMPTY.get(name, np.nan), values.dtype)
             own[name][found.cells] = values
-        return pd.DataFrame(own)
+        return _with_times(pd.DataFrame(own), times)
     objects, codes = np.divmod(found.cells, len(totals))
     frame = pd.DataFrame({name: values[objects] for name, values in own.items()} | measured)
+    frame = _with_times(frame, times)
     frame.insert(frame.columns.get_loc("size") + 1, "share", found.sizes / totals[codes])
     frame.columns = [free_name(name, [groups.name]) for name in frame.columns]
     values = groups.values.take(pa.array(codes, mask=codes == len(groups.values)))
@@ -196,7 +202,16 @@ def _frame(
     return frame
 
 
-_EMPTY = {"size": 0, "typical_row": -1}
+def _with_times(frame: pd.DataFrame, times: dict[str, str]) -> pd.DataFrame:
+    for name, kind in times.items():
+        for column, own in {
+            f"mean_{name}": kind,
+            f"median_{name}": kind,
+            f"sd_{name}": DURATION,
+        }.items():
+            if column in frame:
+                frame[column] = from_seconds(frame[column].to_numpy(), own)
+    return frame
 
 
 def write_description(

@@ -75,7 +75,7 @@ class ResumableFit(Workspace):
         with explained(inputs.name):
             with ThreadPoolExecutor(1) as uploader:
                 with journaled(partial(self._recall, uploader) if is_long else None):
-                    unordered = fitted.fit(inputs.points, inputs.weights)
+                    unordered = fitted.fit(inputs.points, inputs.weights, inputs.randoms)
                 self._await_upload()
             if unordered is None:
                 return None

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -25,6 +26,7 @@ from dlsddr.io.table.held import AT_HAND, hold
 from dlsddr.io.table.lazy import LazyTable
 from dlsddr.io.table.order import is_dask_frame, require_same_order
 from dlsddr.io.table.partitions import hold_partitions
+from dlsddr.io.table.times import TIMES
 from dlsddr.io.table.weights import open_weights
 from dlsddr.jobs.tally import checksum_block, format_checksum
 
@@ -50,10 +52,16 @@ class Inputs:
     weights_name: str | None = None
     is_at_hand: bool = False  # whether another pass over the rows costs little
     by: str | None = None  # the column that sorts the rows into groups
+    randoms: xr.DataArray | None = None
 
     @property
     def features(self) -> list[str]:
         return [str(name) for name in self.points["feature"].values]
+
+    @property
+    def times(self) -> dict[str, str]:
+        """The kind of each feature that holds dates or durations."""
+        return {k: v for k, v in self.points.attrs.get(TIMES, {}).items() if k in self.features}
 
     def select(self, positions: list[int]) -> "Inputs":
         points = self.points.isel(feature=positions).chunk(feature=-1)
@@ -175,6 +183,27 @@ def checksum_of(inputs: Inputs, block_rows: int) -> str:
     """Read the whole input once. Neither its size nor its date would show every change."""
     with explained(inputs.name):
         return format_checksum(inputs.rows(block_rows).sweep("check", checksum_block, add_up))
+
+
+def open_randoms(source: Any, features: list[str], options: Options) -> Inputs:
+    """Take the columns that have the ``features``' names, or else all, if either has no names."""
+    reading: dict[str, Any] = {"storage_options": options}
+    try:
+        if _are_names(features):
+            with suppress(InputError):
+                return open_inputs(source, None, reading | {"columns": features}).held()
+        found = open_inputs(source, None, reading)
+    except InputError as error:
+        raise InputError(f"The randoms cannot be read. {error}") from None
+    if len(found.features) != len(features) or (
+        _are_names(features) and _are_names(found.features)
+    ):
+        raise InputError(
+            f"The randoms have the columns {listing(found.features)}, and the input "
+            f"{listing(features)}: give both the same."
+        )
+    points = found.points.assign_coords(feature=np.array(features, object))
+    return replace(found, points=points).held()
 
 
 def refuse_unknown(function: str, options: dict[str, Any]) -> None:

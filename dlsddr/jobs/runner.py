@@ -1,5 +1,6 @@
 """One job from source to store: fit, check, map, finish, or as many of them as are left."""
 
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -20,18 +21,28 @@ from dlsddr.io.stored.result import open_finished
 from dlsddr.io.stored.spreadsheets import SUFFIXES
 from dlsddr.io.table.lazy import LazyTable
 from dlsddr.io.table.order import warn_if_unordered
+from dlsddr.io.table.times import require_same_kinds
 from dlsddr.jobs import guards, single
 from dlsddr.jobs.choosing import choose_estimator, name_model
 from dlsddr.jobs.exporting import digest_of_rows, require_writable_table, suffix_of, write_rows
 from dlsddr.jobs.groups.job import GroupedJob
-from dlsddr.jobs.inputs import READER_OPTIONS, match_features, open_inputs
+from dlsddr.jobs.inputs import (
+    READER_OPTIONS,
+    checksum_of,
+    match_features,
+    open_inputs,
+    open_randoms,
+)
 from dlsddr.jobs.previous import Previous
+
+# The blocks of the randoms' checksum, which must not follow their chunks.
+_CHECKED_ROWS = 2**19
 
 
 def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
     """Run ``job`` with its function's arguments; the reader and the estimator share the rest."""
-    own = ("source", "store", "weights", "model", "overwrite", "by")
-    source, target, weights, model, overwrite, by = map(options.pop, own)
+    own = ("source", "store", "weights", "model", "overwrite", "by", "randoms")
+    source, target, weights, model, overwrite, by, randoms = map(options.pop, own)
     kind, earlier_result = {"cluster": LSLDGC, "ridge": LSDRF}[job], None
     if job == "cluster":
         earlier_result = options.pop("previous")
@@ -45,6 +56,8 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
         raise InputError(
             "One model cannot be applied by groups: leave out by, and give it to describe."
         )
+    if randoms is not None and (by is not None or model is not None):
+        raise InputError("randoms belong to one fit: leave them out, or by and the model.")
     if by is not None and earlier_result is not None:
         raise InputError("previous follows the clusters of one fit: leave out by, or previous.")
 
@@ -73,6 +86,15 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
         warn_if_unordered(source)
     if model is not None:
         inputs = match_features(inputs, estimator, chosen=reading["columns"] is not None)
+    if model is not None and inputs.features == list(Fitted(estimator).features):
+        require_same_kinds(inputs.features, Fitted(estimator).times, inputs.times)
+    if randoms is not None:
+        guards.require_input_elsewhere(store, randoms, reading["storage_options"])
+        drawn = open_randoms(randoms, inputs.features, reading["storage_options"])
+        plan["randoms"] = checksum_of(drawn, _CHECKED_ROWS)
+        inputs = replace(inputs, randoms=drawn.points)
+    if earlier is not None and earlier.get("randoms") != plan.get("randoms"):
+        raise guards.refuse_to_resume(store, "with other randoms, or none")
     if previous:
         previous.require_features(inputs.features)
     if file:
@@ -84,7 +106,7 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
         if header is not None:
             lazy = source if is_dask_collection(source) else None
             guards.require_graph_elsewhere(store, inputs, lazy)
-        Fitted(estimator).check(len(inputs.features))
+        Fitted(estimator).check(list(map(inputs.times.get, inputs.features)))
 
     inputs = inputs.held()
     if by is not None:

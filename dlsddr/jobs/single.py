@@ -41,7 +41,7 @@ def start(
     """Fit, unless the ``plan`` applies a model, and replace what has the ``header``."""
     lineage = None
     with output.claim(store, plan["job"], header):
-        fit = ResumableFit(store, inputs, [plan["job"], plan["settings"]])
+        fit = ResumableFit(store, inputs, [plan["job"], plan["settings"], plan.get("randoms")])
         labels = None if "model" in plan["settings"] else fit.run(fitted)
         record = to_record(fitted.estimator)
         fitted = Fitted(from_record(*record))  # A model that would not load must replace nothing.

@@ -88,6 +88,7 @@ def derivatives(terms: Terms, points: Array, order: int, *, is_lean: bool = Fals
 def _correct_areas(curvature: float, lanes: Lanes, count: int) -> None:
     """Turn the flat log density into that on the sphere."""
     points, values, gradient, _, hessian = (part[: tiles_of(count)] for part in lanes)
+    points, gradient, hessian = points[:, :2], gradient[:, :2], hessian[:, :2, :2]
     room = 1 + curvature * (points**2).sum(axis=1, keepdims=True)
     slopes = (pull := 4 * curvature / room) * points
     values[:, :2] += 2 * np.log(room)

@@ -94,7 +94,11 @@ def cells_at(widths: Widths, space: Space, rows: Prepared, side: float) -> Cells
     """Gather ``rows`` in cells whose sides are about ``side`` times their ``widths``."""
     points = space.wrap(rows.points)
     own = widths.on_map(space, points)
-    return bin_rows(corners_of(points, np.rint(np.log2(side * own))), rows.weights, points, own)
+    corners = corners_of(points, np.rint(np.log2(side * own)))
+    if space.curvature and points.shape[1] > 2:  # The width is then even, and these do not stretch.
+        level = np.rint(np.log2(side * widths.values[-1:]))
+        corners[:, 2:-1] = corners_of(points[:, 2:], level.repeat(len(points)))[:, :-1]
+    return bin_rows(corners, rows.weights, points, own)
 
 
 def plan_octaves(space: Space, sample: Array, n_rows: int, least_width: float) -> list[Octave]:

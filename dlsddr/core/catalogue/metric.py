@@ -18,17 +18,18 @@ class Metric(NamedTuple):
     periods: Array  # (D,) 0 where a column does not wrap
     is_sphere: bool = False  # the first two columns are longitude and latitude
     is_cosine: bool = False
+    arcs: Array | float = 1.0  # (D - 2,) on the sphere, the degrees for a unit of each other column
 
     def embed(self, points: Array) -> Array:
         if self.is_sphere:
-            return np.c_[RADIUS * unit_vectors(points[:, :2]), points[:, 2:]]
+            return np.c_[RADIUS * unit_vectors(points[:, :2]), self.arcs * points[:, 2:]]
         points = points.astype(np.float64, copy=False)
         return RADIUS * unit_rows(points) if self.is_cosine else points
 
     @property
     def space(self) -> Space:
         """That of the embedded points."""
-        periods = np.r_[0, 0, 0, self.periods[2:]] if self.is_sphere else self.periods
+        periods = np.r_[0, 0, 0, self.arcs * self.periods[2:]] if self.is_sphere else self.periods
         return Space(np.zeros(len(periods)), periods, 0.0)
 
     def onto_sphere(self, embedded: Array) -> Array:

@@ -70,6 +70,6 @@ class Projector:
             rows, ends = rows[arrived], ascent.ends.take(arrived, axis=0)
             out["ridge"][rows] = scaler.leave(ends)
             if traced is not None:
-                landed = points.take(arrived, axis=0), ends, scaler.space, scaler.scales
+                landed = points.take(arrived, axis=0), ends, scaler.space, scaler.units
                 out[member][rows], out["distance"][rows] = attach(traced, self._index, *landed)
         return out | (self.finder(block) if self.finder else {})

@@ -1,5 +1,6 @@
 """Climb from every site, and gather the ends into peaks and their basins of attraction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -44,12 +45,23 @@ class Watershed(NamedTuple):
     weights: Array  # (S,)
 
 
-def climb_sites(fit: Fit, which: slice, *, max_iter: int, bounds: Array) -> Climbs:
-    """Climb from the sites ``which``. Peaks stay within the rows' working ``bounds`` (2, D)."""
+def climb_sites(
+    fit: Fit,
+    which: slice,
+    *,
+    max_iter: int,
+    bounds: Array,
+    pull_in: Callable[[Array], Array] | None = None,
+) -> Climbs:
+    """Climb from the sites ``which``. Peaks stay within the rows' working ``bounds`` (2, D).
+
+    With randoms, ``pull_in`` moves them into the footprint.
+    """
     field, starts = fit.field, fit.sites.places[which]
     ascent = field.move(starts, AscentOptions(max_iter))
     # A smooth field rounds off a hard edge, and may then peak just beyond it.
     ends = fit.space.wrap(ascent.ends).clip(*bounds)
+    ends = pull_in(ends) if pull_in else ends
     names = field.strongest(ends, np.zeros(field.n_parts, np.int32), EVERYWHERE)[0]
     names = np.where(names < 0, fit.sites.numbers[which], names)
     peaks = _highest_of_each(Peaks(names, ends, field.log_density(ends)))

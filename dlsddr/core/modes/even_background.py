@@ -77,7 +77,7 @@ def even_floor(fit: Fit, observed: Observations, rng: np.random.Generator) -> fl
 def _log_spacing(points: Array, probes: Array, space: Space) -> tuple[float, float]:
     """Return the log volume for each row, from the probes' empty balls, and how that thins out."""
     size, shares = points.shape[1], _BALL_SHARES
-    gaps = space.kd_tree(points).query(probes)[0] * np.exp(-space.log_stretch(probes) / 2)
+    gaps = space.kd_tree(points).query(probes)[0] * np.exp(-space.log_stretch(probes) / size)
     radii = np.quantile(gaps, 1 - shares)
     log_balls = size / 2 * np.log(np.pi) - gammaln(size / 2 + 1) + size * np.log(radii + 1e-300)
     fuller, middle, emptier = log_balls - np.log(-np.log(shares))
@@ -95,7 +95,7 @@ def _even_probes(
             hull = ConvexHull(points)
             inner[hull.vertices] = False
             if space.log_stretch(points).max() > _SLIGHT_STRETCH:
-                probes, log_area = _probe_sphere(hull, space, rng)
+                probes, log_area = _probe_sphere(points, hull.equations, space, rng)
                 return probes, inner, log_area
             middle = points[hull.vertices].mean(axis=0)
             cones = points[hull.simplices] - middle
@@ -105,19 +105,29 @@ def _even_probes(
             return middle + np.einsum("nc,nca->na", mixes, chosen), inner, np.log(hull.volume)
     inner[points.argmin(axis=0)] = inner[points.argmax(axis=0)] = size > _MOST_HULL_COLUMNS
     low, high = points.min(axis=0), points.max(axis=0)
+    if space.log_stretch(points).max() > _SLIGHT_STRETCH:
+        walls = np.c_[np.r_[np.eye(size), -np.eye(size)], np.r_[-high, low]]
+        probes, log_volume = _probe_sphere(points, walls, space, rng)
+        return probes, inner, log_volume
     return rng.uniform(low, high, (_PROBES, size)), inner, np.log(high - low + 1e-9).sum()
 
 
-def _probe_sphere(hull: ConvexHull, space: Space, rng: np.random.Generator) -> tuple[Array, float]:
-    """Return probes of a flat ``hull`` that are even on the sphere, and its log area there."""
+def _probe_sphere(
+    points: Array, walls: Array, space: Space, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """Return probes that are even on the sphere, within flat ``walls``, and its log volume."""
     # Within the flat radius r lies the area pi s, where s = r^2 / (1 + curvature r^2).
-    widest = (hull.points**2).sum(axis=1).max()
+    widest = (points[:, :2] ** 2).sum(axis=1).max()
     cap = widest / (1 + space.curvature * widest)
     areas, angles = cap * rng.random(4 * _PROBES), 2 * np.pi * rng.random(4 * _PROBES)
     probes = (
         np.sqrt(areas / (1 - space.curvature * areas))[:, None]
         * np.c_[np.cos(angles), np.sin(angles)]
     )
-    outside = (probes @ hull.equations[:, :2].T + hull.equations[:, 2]).max(axis=1)
+    low, high = points[:, 2:].min(axis=0), points[:, 2:].max(axis=0)
+    probes = np.c_[probes, rng.uniform(low, high, (len(probes), len(low)))]
+    outside = (probes @ walls[:, :-1].T + walls[:, -1]).max(axis=1)
     inside = outside <= max(0, np.quantile(outside, _LEAST_INSIDE))
-    return probes[inside][:_PROBES], float(np.log(np.pi * cap * inside.mean()))
+    return probes[inside][:_PROBES], float(
+        np.log(np.pi * cap * inside.mean() * np.prod(high - low + 1e-9))
+    )

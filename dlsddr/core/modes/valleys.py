@@ -142,5 +142,5 @@ def _stretches(space: Space, places: Array, cells: Array) -> Array:
 
     It is next to nothing but at the pole of the projection.
     """
-    outer = np.linalg.norm(places, axis=1) + cells
+    outer = np.linalg.norm(places[:, :2], axis=1) + cells
     return space.log_stretch(outer[:, None]) - space.log_stretch(places)

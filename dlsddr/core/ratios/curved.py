@@ -51,24 +51,20 @@ def ratios_on_sphere(
     values = ratios_of_block(scaler, ratios, indices, 1, block)["ratio"]
     with np.errstate(invalid="ignore"):
         flat, compass = scaler.geometry.flatten(block), scaler.geometry.compass(block)
-    curvature = scaler.space.curvature / scaler.scales[0] ** 2
+    size, curvature = block.shape[1], scaler.space.curvature / scaler.scales[0] ** 2
+    flat = flat * (is_curved := np.arange(size) < 2)
     pull = (4 * curvature / (1 + curvature * (flat**2).sum(axis=1)))[:, None]
     stretch = pull * flat  # the gradient of the log of the areas' stretch
-    gradient = values[:, :2] + stretch
+    gradient = values[:, :size] + stretch
     answer = np.einsum("nab,nb->na", compass, gradient)
-    if values.shape[1] > 2:
+    if values.shape[1] > size:
         # The product rule for the stretch, and the flat coordinates' Christoffel symbols.
-        mixed = (values[:, :2] + gradient / 2)[:, :, None] * stretch[:, None]
-        hessian = (
-            values[:, [[2, 3], [3, 4]]]
-            + mixed
-            + mixed.mT
-            + stretch[:, :, None] * stretch[:, None] / 2
-        )
-        hessian += (pull - (gradient * stretch).sum(axis=1, keepdims=True) / 2)[..., None] * np.eye(
-            2
-        )
-        answer = compass @ hessian @ compass.mT
+        mixed = (values[:, :size] + is_curved * gradient / 2)[:, :, None] * stretch[:, None]
+        pairs = np.eye(size, dtype=int)[:, None] + np.eye(size, dtype=int)
+        places = (pairs[:, :, None] == indices).all(axis=3).argmax(axis=2)
+        hessian = values[:, places] + mixed + mixed.mT + stretch[:, :, None] * stretch[:, None] / 2
+        diagonal = pull - (gradient * stretch).sum(axis=1, keepdims=True) / 2
+        answer = compass @ (hessian + diagonal[..., None] * np.diag(is_curved)) @ compass.mT
     if isinstance(wanted, tuple):
-        answer = answer[:, *np.repeat([0, 1], wanted)]
+        answer = answer[:, *np.repeat(np.arange(size), wanted)]
     return {"ratio": answer}

@@ -36,7 +36,7 @@ class Space(NamedTuple):
 
     lows: Array  # (R,) where each period starts
     periods: Array  # (R,) 0 where a column does not wrap
-    curvature: float  # areas are stretched by (1 + curvature |x|^2)^2
+    curvature: float  # the first two columns' areas are stretched by (1 + curvature |x|^2)^2
 
     def wrap(self, points: Array) -> Array:
         if not self.periods.any():
@@ -50,12 +50,17 @@ class Space(NamedTuple):
 
     def log_stretch(self, points: Array) -> Array:
         """Return the log of how much larger an area is here than it really is."""
-        return 2 * np.log1p(self.curvature * np.einsum("...a,...a->...", points, points))
+        flat = points[..., :2]
+        return 2 * np.log1p(self.curvature * np.einsum("...a,...a->...", flat, flat))
+
+    def stretches(self, points: Array) -> Array:
+        """Return how much longer a way along each axis (..., R) is here than it really is."""
+        return np.exp(self.log_stretch(points)[..., None] / 2 * (np.arange(points.shape[-1]) < 2))
 
     def lengths(self, starts: Array, ways: Array, units: Array) -> Array:
         """Return the true lengths of short ``ways``, with ``units`` (R,) for each column."""
-        shrink = np.exp(-self.log_stretch(starts + ways / 2) / 2)
-        return np.linalg.norm(ways * units, axis=-1) * shrink
+        ways = ways / self.stretches(starts + ways / 2) if self.curvature else ways
+        return np.linalg.norm(ways * units, axis=-1)
 
     def kd_tree(self, points: Array) -> KDTree:
         """Return a tree of ``points`` that wraps as the space does."""
@@ -74,7 +79,7 @@ def flat_space(size: int) -> Space:
 
 
 class Geometry(NamedTuple):
-    """In the input's units. On the sphere the columns are longitude and latitude, in degrees."""
+    """In the input's units. On the sphere the first two are longitude and latitude, in degrees."""
 
     periods: Array  # (D,) 0 where a column does not wrap
     starts: Array  # (D,) answers lie within a period from here
@@ -83,28 +88,40 @@ class Geometry(NamedTuple):
     turn: Array | None = None  # (3, 3) on the sphere, the flat axes and then the flat centre
 
     def flatten(self, points: Array) -> Array:
+        flat = Space(self.seams, self.periods, 0.0).wrap(np.asarray(points, np.float64))
         if self.turn is None:
-            return Space(self.seams, self.periods, 0.0).wrap(np.asarray(points, np.float64))
-        turned = unit_vectors(points) @ self.turn.T
-        return 2 * _DEGREES * turned[..., :2] / np.maximum(1 + turned[..., 2:], 1e-12)
+            return flat
+        turned = unit_vectors(points[..., :2]) @ self.turn.T
+        projected = 2 * _DEGREES * turned[..., :2] / np.maximum(1 + turned[..., 2:], 1e-12)
+        return np.concatenate([projected, flat[..., 2:]], -1)
 
     def restore(self, flat: Array) -> Array:
         if self.turn is not None:
-            halves = flat / (2 * _DEGREES)
+            halves = flat[..., :2] / (2 * _DEGREES)
             squares = (halves**2).sum(axis=-1, keepdims=True)
-            x, y, z = np.moveaxis(np.concatenate([2 * halves, 1 - squares], -1) @ self.turn, -1, 0)
-            flat = _DEGREES * np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], -1)
+            vectors = np.concatenate([2 * halves, 1 - squares], -1) @ self.turn
+            flat = np.concatenate([angles_of(vectors), flat[..., 2:]], -1)
         return Space(self.starts, self.periods, 0.0).wrap(flat)
 
     def compass(self, points: Array) -> Array:
-        """Return the flat ways (n, 2, 2) of a degree of arc to the east, and to the north."""
+        """Return the flat ways (n, D, D) of a degree of arc east and north, and of other units."""
         assert self.turn is not None
         east = unit_vectors(np.c_[points[:, 0] + 90, np.zeros(len(points))])
-        here = unit_vectors(points)
+        here, found = (
+            unit_vectors(points[:, :2]),
+            np.tile(np.eye(points.shape[1]), (len(east), 1, 1)),
+        )
         ways = np.stack([east, np.cross(here, east)], axis=1) @ self.turn.T
         turned = (here @ self.turn.T)[:, None]
         room = 1 + turned[..., 2:]
-        return 2 * (ways[..., :2] - turned[..., :2] * ways[..., 2:] / room) / room
+        found[:, :2, :2] = 2 * (ways[..., :2] - turned[..., :2] * ways[..., 2:] / room) / room
+        return found
+
+
+def angles_of(vectors: Array) -> Array:
+    """Return the longitude and latitude (..., 2) of directions (..., 3)."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return _DEGREES * np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], -1)
 
 
 def unit_vectors(points: Array) -> Array:
@@ -134,9 +151,12 @@ def fit_periods(points: Array, periods: Array) -> Geometry:
     return Geometry(periods, _starts(points, periods), seams, crossed)
 
 
-def fit_sphere(points: Array, weights: Array) -> Geometry:
-    """Put the pole where the rows repel it least, and the first axis along their spread."""
-    vectors, weights = unit_vectors(points[:_PROBED_ROWS]), weights[:_PROBED_ROWS]
+def fit_sphere(points: Array, weights: Array, periods: Array) -> Geometry:
+    """Put the pole where the rows repel it least, and the first axis along their spread.
+
+    ``periods`` (D,) are 0 for the first two columns.
+    """
+    vectors, weights = unit_vectors(points[:_PROBED_ROWS, :2]), weights[:_PROBED_ROWS]
     # The candidates turn with the rows.
     poles = np.vstack(
         [
@@ -157,8 +177,9 @@ def fit_sphere(points: Array, weights: Array) -> Geometry:
     if np.linalg.norm(first) < 0.5:  # the rows have no spread to speak of
         first = np.cross(centre, np.eye(3)[np.abs(centre).argmin()])
     first *= np.copysign(1 / np.linalg.norm(first), offsets[0] @ first)
-    periods, turn = np.array([360.0, 0]), np.array([first, np.cross(centre, first), centre])
-    return Geometry(periods, _starts(points, periods), np.zeros(2), np.zeros(2), turn)
+    turn, others = np.array([first, np.cross(centre, first), centre]), fit_periods(points, periods)
+    periods = np.r_[360.0, periods[1:]]
+    return others._replace(periods=periods, starts=_starts(points, periods), turn=turn)
 
 
 def _starts(points: Array, periods: Array) -> Array:

@@ -106,6 +106,11 @@ class Scaler(NamedTuple):
         return self.geometry is not None and self.geometry.turn is not None
 
     @property
+    def units(self) -> Array:
+        """The length (D,) of a working unit. On the sphere all lengths are in degrees of arc."""
+        return np.full(len(self.scales), self.scales[0]) if self.is_sphere else self.scales
+
+    @property
     def space(self) -> Space:
         if not self.geometry:
             return flat_space(len(self.kept))
@@ -211,10 +216,11 @@ def fit_curved_scaler(
     flat: Array, weights: Array, scaling: Scaling, geometry: Geometry, *, robust: bool
 ) -> Scaler:
     """Do as `fit_scaler` for rows that ``geometry`` has laid out ``flat``."""
-    if geometry.turn is None:
-        return fit_scaler(flat, weights, scaling, robust=robust)._replace(geometry=geometry)
-    scaler = fit_scaler(flat, weights, "common", robust=robust)
-    return scaler._replace(origin=np.zeros(2), geometry=geometry)
+    scaler = fit_scaler(flat, weights, scaling, robust=robust)._replace(geometry=geometry)
+    if geometry.turn is not None:
+        scaler.origin[:2] = 0
+        scaler.scales[:2] = fit_scaler(flat[:, :2], weights, "common", robust=robust).scales
+    return scaler
 
 
 def _without_redundant(scaler: Scaler, points: Array, varying: Array) -> Scaler:

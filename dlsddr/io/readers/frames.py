@@ -17,6 +17,7 @@ from dlsddr.io.table.geoparquet import DEFAULT_CRS, wkb_metadata
 from dlsddr.io.table.lazy import LazyTable, Part, whole_table
 from dlsddr.io.table.order import is_dask_frame
 from dlsddr.io.table.partitions import Partitions, count_partitions
+from dlsddr.io.table.times import as_seconds, kind_of_text, kind_of_type
 
 
 def accepts(source: Any) -> bool:
@@ -46,12 +47,15 @@ def read(source: Any, request: Request) -> Opened:
             chosen, names, (lambda: frame.iloc[:, 0].head(1000).tolist()) if is_whole else None
         )
     for i in chosen:
-        if dtypes[i].kind in "mMc":
+        if dtypes[i].kind == "c":
             raise not_numbers(names[i], dtypes[i])
+    kinds = [
+        _time_of(source, frame.iloc[:, i]) if dtypes[i].kind in "mMO" else None for i in chosen
+    ]
     dtype = np.dtype("f4" if all(dtypes[i] == "float32" for i in chosen) else "f8")
     if in_memory:
         chunks = (block_rows(len(chosen)), -1)
-        rows = _frame_values(frame, chosen, dtype)
+        rows = _frame_values(frame, chosen, dtype, kinds)
         values, table = da.from_array(rows, chunks, name=read_name()), partial(_in_memory, given)
         if axes is not None and np.array_equal(rows[:, :2], axes.iloc[:, :2], equal_nan=True):
             crs = given.crs and given.crs.to_string().replace("EPSG:4326", DEFAULT_CRS)
@@ -60,10 +64,36 @@ def read(source: Any, request: Request) -> Opened:
         own = source if is_held else count_partitions(frame.iloc[:, chosen])
         places = chosen if is_held else range(len(chosen))
         values = own.stack(
-            partial(_frame_values, chosen=places, dtype=dtype), (len(chosen),), dtype
+            partial(_frame_values, chosen=places, dtype=dtype, kinds=kinds), (len(chosen),), dtype
         )
         table = partial(_partitioned, source if is_held else frame)
-    return Opened(as_points(values, feature_names(chosen, names)), make_table=table, crs=crs)
+    features = feature_names(chosen, names)
+    times = {name: kind for name, kind in zip(features, kinds, strict=True) if kind}
+    return Opened(as_points(values, features), make_table=table, crs=crs, times=times)
+
+
+def typed_times(frame: Any) -> dict[str, str]:
+    """Return the kind of each column of a pandas or Dask frame whose type is one of times."""
+    if not ((isinstance(frame, pd.DataFrame) or is_dask_frame(frame)) and frame.ndim == 2):
+        return {}
+    own = {str(name): pd.Series(dtype=t) for name, t in frame.dtypes.items() if t.kind in "mM"}
+    return {name: kind_of_type(_times(empty).type) or "" for name, empty in own.items()}
+
+
+def _time_of(source: Any, column: Any) -> str | None:
+    if column.dtype.kind in "mM":
+        return kind_of_type(_times(pd.Series(dtype=column.dtype)).type)
+    if isinstance(source, Partitions):
+        column = source.partition(int(np.argmax(source.lengths)))[column.name]
+    elif is_dask_frame(column):
+        column = column.partitions[0].map_partitions(pd.Series.head, 1000).compute()
+    return kind_of_text(_times(column.dropna().iloc[:1000]))
+
+
+def _times(column: pd.Series) -> pa.Array:
+    """Python's own dates go as text, as Arrow would take one with no zone for UTC."""
+    found = pa.array(column if column.dtype.kind in "mM" else column.astype("string"))
+    return found.combine_chunks() if isinstance(found, pa.ChunkedArray) else found
 
 
 def point_axes(frame: Any) -> pd.DataFrame | None:
@@ -153,10 +183,15 @@ def _spread_lists(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _frame_values(frame: pd.DataFrame, chosen: Sequence[int], dtype: np.dtype) -> np.ndarray:
+def _frame_values(
+    frame: pd.DataFrame, chosen: Sequence[int], dtype: np.dtype, kinds: Sequence[str | None]
+) -> np.ndarray:
     frame = frame.iloc[:, list(chosen)]
     values = np.empty(frame.shape, dtype)
     for i, (name, column) in enumerate(frame.items()):
+        if kind := kinds[i]:
+            values[:, i] = as_seconds(str(name), _times(column), kind)
+            continue
         try:
             values[:, i] = pd.to_numeric(column).to_numpy(dtype, na_value=np.nan)
         except (ValueError, TypeError):

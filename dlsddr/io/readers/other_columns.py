@@ -14,6 +14,7 @@ from dlsddr.io.table.columns import find, not_numbers
 from dlsddr.io.table.lazy import LazyTable
 from dlsddr.io.table.leaves import is_number
 from dlsddr.io.table.on_workers import Categories, arrow_blocks, converted, read_categories
+from dlsddr.io.table.times import as_seconds, is_text, kind_of_text, kind_of_type
 
 
 def column_named(table: LazyTable, column: str | int, argument: str) -> str:
@@ -31,25 +32,47 @@ def open_categories(table: LazyTable, column: str | int) -> Categories:
     return read_categories(arrow_blocks(table, [name]), name, table.is_text)
 
 
-def open_numbers(table: LazyTable, names: Sequence[str], missing: Missing) -> da.Array:
-    """Return floats (n, columns), with NaN for what is missing."""
+def times_among(table: LazyTable, names: Sequence[str], missing: Missing) -> dict[str, str]:
+    """Return the kind of each column that holds dates or durations, and refuse other text."""
+    times = {}
     for name in names:
         kind = table.schema.field(name).type
         kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-        if not (table.is_text or is_number(kind) or kind in (pa.bool_(), pa.null())):
+        if is_text(kind):
+            found = kind_of_text(table.head([name])[0], _words(missing))
+        else:
+            found = kind_of_type(kind)
+        if found:
+            times[name] = found
+        elif not (table.is_text or is_number(kind) or kind in (pa.bool_(), pa.null())):
             raise not_numbers(name, kind)
+    return times
+
+
+def _words(missing: Missing) -> frozenset[str]:
+    return frozenset((*MISSING_WORDS, *map(str.lower, missing_codes(missing)[1])))
+
+
+def open_numbers(
+    table: LazyTable, names: Sequence[str], missing: Missing, times: dict[str, str]
+) -> da.Array:
+    """Return floats (n, columns), with NaN for what is missing, and seconds for ``times``."""
     if table.lazy and 0 < len(set(names) & set(table.added)) < len(names):
-        return da.hstack([open_numbers(table, [name], missing) for name in names])
-    convert = partial(_as_numbers, *missing_codes(missing))
+        return da.hstack([open_numbers(table, [name], missing, times) for name in names])
+    convert = partial(_as_numbers, missing_codes(missing)[0], _words(missing), times)
     return converted(arrow_blocks(table, names), convert, np.float64, len(names))
 
 
-def _as_numbers(codes: Sequence[float], words: Sequence[str], block: pa.Table) -> np.ndarray:
+def _as_numbers(
+    codes: Sequence[float], words: frozenset[str], times: dict[str, str], block: pa.Table
+) -> np.ndarray:
     values = np.empty(block.shape)
     for k, (name, column) in enumerate(zip(block.column_names, block.columns, strict=True)):
-        if (column := column.combine_chunks()).type == pa.string():
-            known = frozenset((*MISSING_WORDS, *map(str.lower, words)))
-            values[:, k], row = to_floats(column, Notation(), known)
+        column = column.combine_chunks()
+        if name in times:
+            values[:, k] = as_seconds(name, column, times[name], words)
+        elif column.type == pa.string():
+            values[:, k], row = to_floats(column, Notation(), words)
             if row is not None:
                 raise not_numbers(name, f"the text {column[row].as_py()[:60]!r}")
         else:

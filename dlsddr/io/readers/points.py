@@ -23,6 +23,7 @@ from dlsddr.io.table.blocks import as_points, block_rows, even_out
 from dlsddr.io.table.columns import Columns, as_list, listing
 from dlsddr.io.table.grid import Grid
 from dlsddr.io.table.held import AT_HAND
+from dlsddr.io.table.times import TIMES
 
 logger = logging.getLogger("dlsddr")
 
@@ -54,7 +55,8 @@ def open_points(
         pandas, polars, Arrow, Dask, xarray or Zarr object.
     columns : sequence of str or int, optional
         The features, by name or by position from 0. By default the format's own coordinates, or
-        else every column of numbers except an index.
+        else every column of numbers except an index. Dates and durations that are named become
+        seconds, since 1970 in UTC for a date.
     variable : str, optional
         The array that holds the points, where there are several; in FITS, the extension.
     feature_dim : str, optional
@@ -126,6 +128,8 @@ def open_source(
     names = points["feature"].values.tolist()
     logger.info("Using %s rows of the columns %s.", f"{len(points):,}", listing(names))
     points = as_points(_tidy(points.data, codes), names)
+    if times := {name: kind for name, kind in opened.times.items() if name in names}:
+        points.attrs[TIMES] = times
     points.encoding[AT_HAND] = is_at_hand(source)
     return opened._replace(points=points)
 

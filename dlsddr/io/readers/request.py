@@ -1,8 +1,9 @@
 """What a reader is asked, and what it answers: ``read(source, request) -> Opened``."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple, cast
 
 import xarray as xr
@@ -14,6 +15,7 @@ from dlsddr.io.table.grid import Grid, Gridded, flatten_selection, select
 from dlsddr.io.table.gridded import Beside, gridded_table
 from dlsddr.io.table.lazy import LazyTable
 from dlsddr.io.table.packing import Packing, unpack, unpack_coords
+from dlsddr.io.table.times import variables_in_seconds
 
 Missing = float | str | Iterable[float | str] | None
 
@@ -25,6 +27,7 @@ class Opened(NamedTuple):
     variables: Sequence[str] = ()
     make_table: Callable[[], LazyTable] | None = None  # for a source that is no table
     crs: str | None = None  # the coordinate reference system of the first features
+    times: Mapping[str, str] = MappingProxyType({})  # the kind of each feature that holds times
 
     def all_columns(self) -> LazyTable:
         """Return all that the source has for each row, in its own types."""
@@ -55,6 +58,7 @@ class Request:
         arrays that lie next to it.
         """
         given, known = obj, list(map(str, obj.data_vars)) if isinstance(obj, xr.Dataset) else []
+        obj, times = variables_in_seconds(obj, self.columns)
         if isinstance(obj, xr.Dataset):
             obj = pick_variable(obj, variable, self.columns, self.feature_dim)
         else:
@@ -67,7 +71,7 @@ class Request:
             chosen = replace(chosen, variables=unpacked)
         points, grid = flatten_selection(chosen)
         table = partial(gridded_table, given, obj, grid, packing, beside)
-        return Opened(points, grid if len(grid.dims) > 1 else None, None, known, table)
+        return Opened(points, grid if len(grid.dims) > 1 else None, None, known, table, times=times)
 
 
 def refuse_unused(scope: str, **options: object) -> None:

@@ -18,6 +18,7 @@ from dlsddr.io.table.geoparquet import declared_crs, joined_metadata, require_on
 from dlsddr.io.table.lazy import LazyTable, Part
 from dlsddr.io.table.leaves import Leaf, is_number, leaf_values, leaves_of, point_column
 from dlsddr.io.table.on_workers import arrow_blocks
+from dlsddr.io.table.times import common_kind, is_text, kind_of_text, kind_of_type
 
 OpenTable = Callable[[File, Request], LazyTable]
 
@@ -33,6 +34,7 @@ def read_tables(tables: Sequence[LazyTable], request: Request) -> Opened:
     whole = join_tables(tables)
     leaves = _choose(whole, request, tables[0].schema.names)
     check_width(len(leaves), whole.name)
+    leaves = [leaf._replace(time=_time_of(tables, leaf)) for leaf in leaves]
     require_one_crs(tables, {leaf.column for leaf in leaves if leaf.key is not None})
     kinds = {kind for table in tables for kind in _check(table, leaves)}
     parts = whole.cut(most := block_rows(len(leaves)))
@@ -42,7 +44,22 @@ def read_tables(tables: Sequence[LazyTable], request: Request) -> Opened:
     readers = [partial(_read_parts, whole.name, whole.withheld, b, leaves, dtype) for b in blocks]
     values = from_readers(readers, lengths, len(leaves), read_name(), dtype)
     names = feature_names(range(len(leaves)), [leaf.name for leaf in leaves])
-    return Opened(as_points(values, names), table=whole, crs=_crs_of(tables, leaves))
+    times = {name: leaf.time for name, leaf in zip(names, leaves, strict=True) if leaf.time}
+    return Opened(as_points(values, names), table=whole, crs=_crs_of(tables, leaves), times=times)
+
+
+def _time_of(tables: Sequence[LazyTable], leaf: Leaf) -> str | None:
+    """Return its kind, if it holds dates or durations. Text is judged by its first rows."""
+    if leaf.key is not None or is_number(leaf.kind):
+        return None
+    own = [table for table in tables if table.schema.get_field_index(leaf.column) >= 0]
+    types = {table.schema.field(leaf.column).type: table for table in own[::-1]}
+    kinds = {
+        kind_of_text(table.head([leaf.column])[0]) if is_text(kind) else kind_of_type(kind)
+        for kind, table in types.items()
+        if not pa.types.is_null(kind)
+    }
+    return common_kind(leaf.name, kinds) if any(kinds) else None
 
 
 def _crs_of(tables: Sequence[LazyTable], leaves: Sequence[Leaf]) -> str | None:
@@ -165,7 +182,9 @@ def _check(table: LazyTable, leaves: Sequence[Leaf]) -> set[pa.DataType]:
                 "choose `columns` that all files have."
             )
         kind = table.schema[place].type if leaf.key is None else leaf.kind
-        if not (is_number(kind) or pa.types.is_boolean(kind) or pa.types.is_null(kind)):
+        if not (
+            leaf.time or is_number(kind) or pa.types.is_boolean(kind) or pa.types.is_null(kind)
+        ):
             raise not_numbers(leaf.name, kind)
         kinds.add(kind)
     return kinds

@@ -53,7 +53,7 @@ def write_geopackage(
         names.append(name)
     taken = [name.lower() for name in names]
     options = {"FID": free_name("fid", taken), "GEOMETRY_NAME": free_name("geom", taken)}
-    fields, crs = [column.to_numpy() for _, column in frame.items()], _crs_of(tables)
+    fields, crs = [_field(column) for _, column in frame.items()], _crs_of(tables)
     # GDAL writes only to a local path.
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
@@ -63,6 +63,13 @@ def write_geopackage(
             write(f"{folder}/map.gpkg", geometry, fields, names, driver="GPKG", crs=crs, **layer)
         with open(f"{folder}/map.gpkg", "rb") as made, replacing(file, storage_options) as stream:
             shutil.copyfileobj(made, stream)
+
+
+def _field(column: pd.Series) -> np.ndarray:
+    """A GeoPackage has no durations and no zones, so those go as ISO 8601."""
+    if column.dtype.kind == "m" or getattr(column.dtype, "tz", None):
+        return np.array([None if pd.isna(each) else each.isoformat() for each in column], object)
+    return column.to_numpy("M8[ms]" if column.dtype.kind == "M" else None)
 
 
 def _crs_of(tables: xr.Dataset) -> str | None:

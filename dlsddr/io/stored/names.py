@@ -42,8 +42,8 @@ WIDTH_NAMES = {"filament": "width", "sheet": "thickness"}
 # P derivatives, E peaks, C clusters, V vertices, F filaments, N nodes, Q Gaussians with U entries
 # in a triangle and B boxes, A peaks in a tree with J saddles and I owners, L bricks with H halves
 # and G nodes of their own, Y parts of a field, at most Z - 1 roots on an axis, X columns of the
-# input where a chart may have fewer, s sheets with v vertices and f faces, q quantiles;
-# "-" is no axis.
+# input where a chart may have fewer, s sheets with v vertices and f faces, q quantiles,
+# r randoms of p columns that are embedded in e; "-" is no axis.
 # A rule "<X" means whole numbers below X from 0, and "-<X" from -1. By default values are finite,
 # "single" ones stay in single precision, and "either" ones in their own.
 # A stored name that ends in "?" may be absent, and "-" adds nothing to the names below it.
@@ -52,7 +52,8 @@ PARTS = {
         base: base? Mixture""",
     "LSLDGC": """extent: extent X2, model: model Clustering, n_iter: n_iter -,
         frequencies: frequencies? C, covariances: covariances? CXX any, tree: tree? Tree,
-        background: background? Background, unit: unit? - positive, limits: limits? C any""",
+        background: background? Background, unit: unit? - positive, limits: limits? C any,
+        footprint: footprint? Footprint""",
     "Tree": """peaks: peaks AR, heights: heights A any, sizes: sizes A, pairs: pairs J2 <A,
         saddles: passes J any, significance: significance J,
         least_significance: least_significance -, owners: owners I -<A,
@@ -60,7 +61,9 @@ PARTS = {
     "Background": """floor: floor - any, masses: masses A, expected: expected A, floors: floors? A,
         quantiles: quantiles? Aq single""",
     "LSDRF": """extent: extent D2, model: model Ridges, n_iter: n_iter -, curves: curves Curves,
-        bands: bands? V any, sheets: sheets? Sheets""",
+        bands: bands? V any, sheets: sheets? Sheets, footprint: footprint? Footprint""",
+    "Footprint": """periods: periods p, sphere: sphere -, origin: origin e,
+        scales: scales e positive, places: places re single, radii: radii r single""",
     "Clusters": """scaler: frame Scaler, field: field Density, reach: reach Reach,
         part_peaks: part_peaks Y -<I, peak_labels: peak_labels I <C,
         modes: modes CR, depths: depths C any""",

@@ -12,6 +12,7 @@ from dlsddr.errors import InputError
 from dlsddr.io.stored.names import SIZE_NAMES
 from dlsddr.io.stored.seams import ranges_of
 from dlsddr.io.table.columns import is_depth
+from dlsddr.io.table.times import TIMES, from_seconds
 
 
 class ObjectKind(NamedTuple):
@@ -31,7 +32,8 @@ def kind_of_objects(tables: xr.Dataset) -> ObjectKind:
 
 
 def metric_of(tables: xr.Dataset, is_cosine: bool = False) -> Metric:
-    return Metric(ranges_of(tables)[0] * 1.0, tables.attrs.get("geometry") == "sphere", is_cosine)
+    is_sphere, arcs = tables.attrs.get("geometry") == "sphere", tables.attrs.get("arcs", 1.0)
+    return Metric(ranges_of(tables)[0] * 1.0, is_sphere, is_cosine, np.array(arcs))
 
 
 def pieces_of(tables: xr.Dataset) -> Pieces:
@@ -59,7 +61,8 @@ def object_columns(tables: xr.Dataset) -> dict[str, Any]:
     extras = (name for name in ("group", "stable_id", "change") if f"{noun}_{name}" in tables)
     columns |= {name: plain_text(stored(f"{noun}_{name}")) for name in extras}
     if noun == "cluster":
-        columns |= zip((f"mode_{name}" for name in features), stored("mode").T, strict=True)
+        for name, values in zip(features, stored("mode").T, strict=True):
+            columns[f"mode_{name}"] = from_seconds(values, tables.attrs.get(TIMES, {}).get(name))
         return columns | {name: stored(f"cluster_{name}") for name in ("radius", "typical_row")}
     names, angles_of = ("length", "width", "azimuth", "plunge"), azimuth_and_plunge
     if noun == "sheet":

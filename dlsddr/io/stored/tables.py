@@ -9,6 +9,7 @@ import xarray as xr
 
 from dlsddr.errors import InputError
 from dlsddr.io.table.lazy import to_batch
+from dlsddr.io.table.times import DURATION, TIMES, from_seconds
 
 # A new column goes last, as scripts may read the others by their position.
 _ROW_COLUMNS = (
@@ -73,7 +74,14 @@ def _batch(tables: xr.Dataset, names: dict[str, str]) -> pa.RecordBatch:
             ].values
         elif stored in tables:
             own = (f"{name}_{feature}" if name else feature for feature in features)
-            columns |= zip(own, tables[stored].values.T, strict=True)
+            kinds = [tables.attrs.get(TIMES, {}).get(feature) for feature in features]
+            kinds = [kind and DURATION for kind in kinds] if name == "error" else kinds
+            each = map(from_seconds, tables[stored].values.T, kinds)
+            columns |= zip(
+                own,
+                (pa.array(v) if k else v for v, k in zip(each, kinds, strict=True)),
+                strict=True,
+            )
     return to_batch(columns)
 
 

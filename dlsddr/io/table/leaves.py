@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from dlsddr.errors import InputError
 from dlsddr.io.table.columns import MAX_COLUMNS
+from dlsddr.io.table.times import as_seconds
 
 _POINT_COLUMNS = ("geometry", "geom", "xyz", "wkb", "wkb_geometry")
 # The WKB types of a point, as ISO and as PostGIS write them, with the number of x, y and z.
@@ -23,6 +24,7 @@ class Leaf(NamedTuple):
     kind: pa.DataType
     key: int | str | None = None  # where it is within the column
     width: int = 1  # of its list
+    time: str | None = None  # its kind, if it holds dates or durations
 
 
 def is_number(kind: pa.DataType) -> bool:
@@ -98,6 +100,8 @@ def leaf_values(
         column = _plain(columns[leaf.column])
         if pa.types.is_null(column.type):
             values[:, i] = np.nan
+        elif leaf.time:
+            values[:, i] = as_seconds(leaf.name, column, leaf.time)
         elif isinstance(leaf.key, int):
             if leaf.column not in spread:
                 spread[leaf.column] = (_elements if _is_list(column.type) else _axes)(column, leaf)

@@ -25,6 +25,7 @@ from dlsddr.io.stored.packs import Packs, pack
 from dlsddr.io.stored.scratch import Scratch
 from dlsddr.io.table.blocks import as_points
 from dlsddr.io.table.held import AT_HAND
+from dlsddr.io.table.times import TIMES
 from dlsddr.jobs.groups.plan import Batch
 from dlsddr.jobs.groups.tables import shifted, stack_tables, starts_of, tables_of
 from dlsddr.jobs.mapping import stored_rows
@@ -46,6 +47,7 @@ class _Outcome:
 class BatchFitter:
     template: Any  # an estimator that is not fitted
     features: list[str]
+    times: dict[str, str]
     scratch: Scratch
     packs: Packs | None = None  # whose models are applied instead
     n_models: int = 0  # the first so many groups are theirs
@@ -107,7 +109,7 @@ class BatchFitter:
             return _attempt(
                 lambda: (with_levels(from_record(*record), self.template.get_params()), None)
             )
-        X = as_points(points, self.features)
+        X = as_points(points, self.features).assign_attrs({TIMES: self.times})
         X.encoding[AT_HAND] = True
         return _attempt(partial(_fit, clone(self.template), X, weights))
 

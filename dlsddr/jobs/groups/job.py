@@ -81,7 +81,12 @@ class GroupedJob:
     ) -> dict[str, Any]:
         store, work, inputs, packs = self._store, self._work, self._inputs, self._packs
         fitter = BatchFitter(
-            self._template, inputs.features, work.scratch, packs, len(packs.names) if packs else 0
+            self._template,
+            inputs.features,
+            inputs.times,
+            work.scratch,
+            packs,
+            len(packs.names) if packs else 0,
         )
         with output.claim(store, plan["job"], header), explained(inputs.name):
             reports = fit_batches(fitter, self._batches, self._rows, self._counts, work.is_resumed)
@@ -156,8 +161,8 @@ def _with_names_of(known: list[Any], own: list[Any]) -> tuple[list[Any], np.ndar
 
 def _common(attrs: list[dict[str, Any]]) -> dict[str, Any]:
     """A group that has no negative longitude takes the range of those that have."""
-    if not attrs:
-        return {}
+    if not attrs or "period" not in attrs[0]:
+        return [*attrs, {}][0]
     return attrs[0] | {"period_start": np.min([a["period_start"] for a in attrs], axis=0).tolist()}
 
 

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import itertools
+import re
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -32,8 +33,16 @@ from dlsddr.io.readers.text.spool import read_range
 from dlsddr.io.readers.text.stream import TextStream, open_stream
 from dlsddr.io.storage.files import File
 from dlsddr.io.table.blocks import as_points, block_rows, from_readers, gather, read_name
-from dlsddr.io.table.columns import Columns, feature_names, find, listing, settle
+from dlsddr.io.table.columns import (
+    Columns,
+    feature_names,
+    find,
+    listing,
+    longitude_and_latitude,
+    settle,
+)
 from dlsddr.io.table.lazy import LazyTable, Part
+from dlsddr.io.table.times import CURE, DayOrder, TimeText, common_kind, read_time_text
 
 
 @dataclass(frozen=True)
@@ -58,6 +67,7 @@ class _Reader:
     chosen: tuple[int, ...]
     key: str
     parsed: Parsed
+    times: tuple[bool | None, ...]  # for each that is chosen and holds times: is the month first?
 
     def text(self, span: _Span) -> bytes:
         file = self.stream.file
@@ -70,14 +80,18 @@ class _Reader:
         return Piece(self.stream, self.dialect, self.text(span), span.line).columns(positions)
 
     def read(self, span: _Span) -> np.ndarray:
-        if (values := self.parsed.read(span.kept, span.rows, self.chosen)) is not None:
+        kept = [~i if turned else i for i, turned in zip(self.chosen, self.times, strict=True)]
+        if (values := self.parsed.read(span.kept, span.rows, kept)) is not None:
             if self.stream.is_seekable and self.stream.file.is_local:
                 self.text(span)  # where it costs little, tell of a change
             return values
-        columns = self.cells(span, self.chosen)
-        return np.column_stack(
-            [to_floats(c, self.notation, self.dialect.words)[0] for c in columns]
-        )
+        return np.column_stack(list(map(self._floats, self.cells(span, self.chosen), self.times)))
+
+    def _floats(self, cells: pa.Array, is_month_first: bool | None) -> np.ndarray:
+        if is_month_first is None:
+            return to_floats(cells, self.notation, self.dialect.words)[0]
+        found = read_time_text(cells, self.dialect.words)
+        return found.month_first if is_month_first else found.day_first
 
     def batches(
         self, span: _Span, own: Sequence[str], names: Sequence[str]
@@ -101,6 +115,7 @@ class _Scan:
     layout: Layout
     notation: Notation | None
     parsed: Parsed
+    orders: dict[str, DayOrder]  # of the columns of times, by name; all files share them
     spans: list[_Span] = field(default_factory=list)
     has_warned: bool = False
     ends_in_separator: bool = True  # every line does, which makes no column
@@ -154,24 +169,49 @@ class _Scan:
                     self.notation = detect_notation(others, dialect.separator, "")
         for i, column in zip(wanted, cells, strict=True):
             values, text_row = to_floats(column, self.notation or Notation(), dialect.words)
-            parsed[i] = values
+            parsed[i] = parsed[~i] = values
             if not np.isnan(values).all():
                 self.with_numbers.add(i)
+            may_be_times = by_choice and text_row is not None and i not in self.with_numbers
+            if may_be_times and (found := self._times(piece, i, column)):
+                parsed[i], parsed[~i], text_row = found.day_first, found.month_first, None
+            elif self._name(i) not in self.orders:
+                del parsed[~i]
             if text_row is not None:
                 if by_choice or i in self.with_numbers or i in dialect.numeric:
                     raise self._text_error(piece, i, text_row)
                 self.with_text.add(i)
         return parsed
 
-    def _text_error(self, piece: Piece, column: int, row: int) -> InputError:
+    def _name(self, column: int) -> str:
+        return self.layout.names[column] or str(column)
+
+    def _times(self, piece: Piece, column: int, cells: pa.Array) -> TimeText | None:
+        """Return None unless the column holds any. It is kept with the day first, and the month."""
+        found, name = read_time_text(cells, piece.dialect.words), self._name(column)
+        is_angle = column in (longitude_and_latitude(self.layout.names) or ())
+        if is_angle or (not found.kinds and name not in self.orders):
+            return None
+        if found.unread is not None:
+            raise self._text_error(piece, column, found.unread, CURE)
+        self.orders.setdefault(name, DayOrder(name)).see(cells, found)
+        return found
+
+    def _text_error(self, piece: Piece, column: int, row: int, cure: str = "") -> InputError:
         line, cells = next(itertools.islice(piece.rows(), row, None))
         cell, name = cells[column].strip(), self.layout.names[column] or str(column)
-        cure = "leave the column out of `columns`, or name that word as `missing`"
-        if is_plain_number(cell):
+        if (
+            not cure
+            and re.search(r"\d[-/.:]\w+[-/.:]\d|\d:\d\d", cell)
+            and not is_plain_number(cell)
+        ):
+            cure = f"give angles as decimal numbers; {CURE}"
+        elif is_plain_number(cell):
             mark = (self.notation or Notation()).decimal
             cure = f"mend it, or give {mark!r} as the `decimal` mark if this one groups thousands"
         elif kind_of(cell, piece.dialect.words) is Kind.NUMBER:
             cure = "write it as a plain number, or leave the column out of `columns`"
+        cure = cure or "leave the column out of `columns`, or name that word as `missing`"
         return InputError(
             f"Column {name!r} holds the text {cell[:60]!r} on line {line} of "
             f"{self.stream.file.name}: {cure}."
@@ -180,21 +220,25 @@ class _Scan:
     def reader(self, chosen: Sequence[int]) -> _Reader:
         place = f"{self.stream.encoding} {self.layout.offset} {self.digest.hexdigest()}"
         notation = self.notation or Notation()
-        return _Reader(
-            self.stream, self.layout.dialect, notation, tuple(chosen), place, self.parsed
-        )
+        orders = [self.orders.get(self._name(i)) for i in chosen]
+        for i, order in zip(chosen, orders, strict=True):
+            if order and i in self.with_numbers:
+                common_kind(order.name, {order.kind, None})
+        times = tuple(order.is_month_first if order else None for order in orders)
+        given = self.stream, self.layout.dialect, notation, tuple(chosen), place, self.parsed
+        return _Reader(*given, times)
 
 
 def read(files: Sequence[File], request: Request) -> Opened:
     """Open text files as one table."""
     columns, options, missing = request.columns, request.text, request.missing_words
     scans: list[_Scan] = []
-    parsed = Parsed()
+    parsed, orders = Parsed(), dict[str, DayOrder]()
 
     def scan_of(file: File) -> _Scan:
         stream = open_stream(file, options.encoding)
         notation = Notation(options.decimal, groups=True) if options.decimal else None
-        scan = _Scan(stream, detect_layout(stream, options, missing), notation, parsed)
+        scan = _Scan(stream, detect_layout(stream, options, missing), notation, parsed, orders)
         if columns is None and scans and scan.layout.names != scans[0].layout.names:
             raise InputError(
                 f"{file.name} has the columns {listing(scan.layout.names)}, unlike "
@@ -216,7 +260,7 @@ def read(files: Sequence[File], request: Request) -> Opened:
     if not spans:
         raise InputError(f"{files[0].name} holds no rows.")
     blocks, sizes = gather(spans, [span.rows for _, span in spans], block_rows(len(chosen[0])))
-    settings = [(r.key, r.chosen, r.notation, r.dialect.separator) for r in readers]
+    settings = [(r.key, r.chosen, r.times, r.notation, r.dialect.separator) for r in readers]
     token = hashlib.sha256(repr((settings, sizes, sorted(missing))).encode()).hexdigest()[:32]
     tasks = [functools.partial(_read_spans, block) for block in blocks]
     values = from_readers(tasks, sizes, len(chosen[0]), read_name(token))
@@ -232,7 +276,8 @@ def read(files: Sequence[File], request: Request) -> Opened:
     schema = pa.schema([(name, pa.string()) for name in dict.fromkeys(itertools.chain(*own))])
     rows = [(s.stream.file.name, functools.partial(sum, [x.rows for x in s.spans])) for s in scans]
     table = LazyTable(files[0].name, schema, lambda most: parts, is_text=True, file_rows=rows)
-    return Opened(as_points(values, feature_names(chosen[0], names)), table=table)
+    times = {name: order.kind for name, order in orders.items()}
+    return Opened(as_points(values, feature_names(chosen[0], names)), table=table, times=times)
 
 
 def _common_columns(scans: Sequence[_Scan]) -> list[int]:
