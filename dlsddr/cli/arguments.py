@@ -222,6 +222,9 @@ def _build_parser() -> argparse.ArgumentParser:
     for command in (plot, export, describe):
         command.add_argument("output", metavar="OUTPUT", help="the store that a job wrote")
     plot.add_argument("file", metavar="FILE", help="an image, or ending in .html a map to zoom")
+    plot.add_argument("--join", metavar="INPUT", help="the job's input, for --show")
+    plot.add_argument("--show", type=_names, metavar="A,B", help="its columns, for the map's tips")
+    _add_reading(plot)
     export.add_argument(
         "file",
         metavar="FILE",

@@ -105,14 +105,22 @@ def _plot(arguments: argparse.Namespace) -> int:
     from dlsddr.io.storage.files import replacing
     from dlsddr.io.storage.stores import explained
     from dlsddr.io.stored.result import open_result
-    from dlsddr.jobs.guards import require_not_its_input
+    from dlsddr.jobs.guards import require_not_its_input, require_not_the_input
     from dlsddr.plot import explore, result
 
+    options, storage_options = (
+        _given(arguments, (*READING, "join", "show")),
+        arguments.storage_options,
+    )
     if arguments.file.lower().endswith((".html", ".htm")):
+        own = options.get("input_storage_options", storage_options)
+        require_not_the_input(arguments.file, storage_options, arguments.join, own)
         with explained(arguments.output):
-            page = explore(arguments.output, storage_options=arguments.storage_options)
+            page = explore(arguments.output, storage_options=storage_options, **options)
         page.save(arguments.file, storage_options=arguments.storage_options)
         return 0
+    if options:
+        raise InputError("Only a map shows the input's columns: end the file's name in .html.")
     formats = FigureCanvasBase.get_supported_filetypes()
     if Path(arguments.file).suffix[1:].lower() not in formats:
         raise InputError(f"{arguments.file} must end in .html, or an image format such as .png.")

@@ -107,6 +107,15 @@ class Fitted:
         sizes = np.bincount(tree.label + 1, tree.size, self.estimator.n_clusters_ + 1)
         return sizes[1:] / sizes.sum()
 
+    def at_level(self, level: float) -> tuple[Array, Array]:
+        """Cut at a number of clusters, or at a least significance of ridges.
+
+        Return for each of the model's own the number of what it is then a part of, or -1, and the
+        significance of that.
+        """
+        numbers, significance = self.estimator._at_level(level)
+        return numbers, np.r_[significance, 0][numbers]
+
     def read(self, X: Any, sample_weight: Any) -> LazyRows:
         rows = self.estimator._read_more(X).rows(sample_weight)
         return LazyRows(rows.points.map_blocks(unit_rows), rows.weights) if self.is_cosine else rows

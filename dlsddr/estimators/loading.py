@@ -19,7 +19,7 @@ from dlsddr.io.stored.packs import Packs, open_packs
 __all__ = ["LEVELS", "GroupModels", "from_record", "load", "to_record", "with_levels"]
 
 #: Settings that a fitted model can take with no refit.
-LEVELS = "n_clusters", "cluster_all"
+LEVELS = "n_clusters", "cluster_all", "min_significance"
 _KINDS: dict[str, Any] = {kind._stored_name: kind for kind in (LSDDR, LSDRF, LSLDGC)}
 
 
@@ -83,13 +83,16 @@ class GroupModels(Mapping[Any, Any]):
 
 
 def with_levels(model: Any, settings: dict[str, Any]) -> Any:
-    """Cut a model's tree anew, if the ``settings`` ask for other `LEVELS` than it has."""
+    """Cut a model's tree or its ridges anew, if the ``settings`` ask for other `LEVELS`."""
     levels = {n: settings[n] for n in LEVELS if n in settings and settings[n] != getattr(model, n)}
     if not levels:
         return model
     # From its record, so that the cut is the same wherever the model was fitted.
-    model = from_record(*to_record(model)).set_params(**levels)
-    return model.cut(n_clusters=model.n_clusters)
+    check_settings(levels)
+    model = from_record(*to_record(model))
+    if "min_significance" in levels:
+        return model._raise_threshold(levels["min_significance"])
+    return model.set_params(**levels).cut(n_clusters=model.n_clusters)
 
 
 def from_record(attrs: dict[str, Any], arrays: dict[str, Array]) -> LSDDR | LSDRF | LSLDGC:

@@ -1,7 +1,7 @@
 """Least-squares density ridge finder."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,7 @@ from dlsddr.core.ascent.field import AscentOptions
 from dlsddr.core.catalogue.nearest import NearestFinder
 from dlsddr.core.fields.ridges import Projector
 from dlsddr.core.filaments.curves import Curves, keep_curves
+from dlsddr.core.filaments.cuts import cut_curves
 from dlsddr.core.jit import Array
 from dlsddr.core.ratios.kernel_sums import derivative_indices
 from dlsddr.core.sheets.meshes import Sheets, keep_sheets
@@ -261,6 +262,32 @@ class LSDRF(OneToOneFeatureMixin, TransformerMixin, Mover):
 
     def _traced(self) -> Curves | Sheets | None:
         return self._state.get({1: "curves", 2: "sheets"}.get(self.ridge_dim, ""))
+
+    def _cut_at(self, least: float) -> tuple[dict[str, Any], Array, Array]:
+        """Return the state of a cut, what each ridge is a part of, and the significances."""
+        traced, scaler = self._traced(), self._state["model"].scaler
+        if traced is None or traced.significance is None or least < self.min_significance:
+            raise InputError(
+                f"The model was fitted with min_significance={self.min_significance:g}, and has "
+                f"nothing to cut at {least:g}: leave out the setting or the model."
+            )
+        if isinstance(traced, Sheets):
+            sheets = keep_sheets(traced, is_kept := traced.significance >= least)
+            return (
+                {"sheets": sheets},
+                np.where(is_kept, is_kept.cumsum() - 1, -1),
+                sheets.significance,
+            )
+        curves, vertices, numbers = cut_curves(traced, least, scaler.space, scaler.units)
+        bands = {name: self._state[name][vertices] for name in ["bands"] if name in self._state}
+        return {"curves": curves, **bands}, numbers, np.asarray(curves.significance)
+
+    def _raise_threshold(self, least: float) -> Self:
+        self._state, self.min_significance = self._state | self._cut_at(least)[0], least
+        return self
+
+    def _at_level(self, least: float) -> tuple[Array, Array]:
+        return self._cut_at(least)[1:]
 
     def _finder(self) -> NearestFinder:
         if self.ridge_dim > 2:

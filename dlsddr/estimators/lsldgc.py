@@ -310,6 +310,13 @@ class LSLDGC(ClusterMixin, Mover):
             twin._label(table, source, needs_count=not table.is_lazy)
         return twin
 
+    def _at_level(self, count: int) -> tuple[Array, Array]:
+        cut, (own, peaks) = (
+            self.cut(n_clusters=count),
+            np.unique(self.tree_.label, return_index=True),
+        )
+        return cut.tree_.label[peaks[own >= 0]], cut.cluster_significance_
+
     def _tree(self, purpose: str) -> Tree:
         check_is_fitted(self)
         if "tree" not in self._state:

@@ -134,6 +134,7 @@ def ridge(
         1 for curves, 2 for surfaces. By default 1, or that of ``model``.
     model : path, URL, Zarr store or LSDRF, optional
         A fitted model to apply instead of fitting one. A result holds its model, and will do.
+        With a higher ``min_significance``, its fainter curves or sheets are left out.
     **options
         Other options of `open_points`, such as ``missing``, and parameters of `LSDRF`, such as
         ``standardize``. ``random_state`` is 0 unless given.

@@ -40,6 +40,7 @@ def choose_estimator(
     if isinstance(model, str | os.PathLike | Store):
         model = load(model, storage_options=storage_options)
     packs = model.packs if isinstance(model, GroupModels) else None
+    first = next(iter(model.values())) if packs else None
     model = model.template() if isinstance(model, GroupModels) else model
     if not isinstance(model, kind):
         raise InputError(
@@ -47,6 +48,7 @@ def choose_estimator(
         )
     levels = {name: params[name] for name in LEVELS if name in params}
     if packs:
+        with_levels(first, levels)  # It may refuse them.
         model.set_params(**levels)
     else:
         try:

@@ -74,13 +74,13 @@ def require_input_elsewhere(store: Store, source: Any, storage_options: Options)
     if isinstance(source, str | os.PathLike):
         fs, path = filesystem(source, storage_options)
         _require_outside(store, address(fs, path))
-        _require_unlisted(str(store), f"{_locate(store)}/zarr.json", source, storage_options)
+        _require_unlisted(str(store), f"{place_of_store(store)}/zarr.json", source, storage_options)
     elif isinstance(source, Store):
-        _require_outside(store, _locate(source))
+        _require_outside(store, place_of_store(source))
 
 
 def require_another_store(store: Store, previous: Any) -> None:
-    if f"{_locate(previous)}/".startswith(f"{_locate(store)}/"):
+    if f"{place_of_store(previous)}/".startswith(f"{place_of_store(store)}/"):
         raise InputError(
             f"The output {store} is the previous result, whose ids a killed job would then lose; "
             "choose another output."
@@ -147,19 +147,19 @@ def require_graph_elsewhere(store: Store, inputs: Inputs, source: Any) -> None:
     coords = None if inputs.grid is None else inputs.grid.coords
     finder.search((inputs.points, inputs.weights, coords, source))
     for found in finder.stores:
-        _require_outside(store, _locate(found))
+        _require_outside(store, place_of_store(found))
 
 
 def _require_outside(store: Store, place: str) -> None:
-    if f"{place}/".startswith(f"{_locate(store)}/"):
+    if f"{place}/".startswith(f"{place_of_store(store)}/"):
         raise InputError(f"The output {store} is, or holds, the input; choose another output.")
 
 
-def _locate(store: Store) -> str:
+def place_of_store(store: Store) -> str:
     if (folder := local_folder(store)) is not None:
         return canonical(folder)
     if isinstance(store, RetryingStore):
-        return _locate(store.inner)
+        return place_of_store(store.inner)
     if isinstance(store, FsspecStore):
         return address(getattr(store.fs, "sync_fs", store.fs), store.path)
     return str(store)

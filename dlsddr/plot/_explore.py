@@ -6,9 +6,11 @@ import html
 import json
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,8 +19,11 @@ from dlsddr.errors import InputError, optional_import
 from dlsddr.io.storage.files import replacing
 from dlsddr.io.storage.stores import Options, Target, redact
 from dlsddr.io.stored.result import open_result, store_behind
+from dlsddr.io.table.columns import as_list
 from dlsddr.jobs.guards import require_not_its_input
+from dlsddr.jobs.inputs import refuse_unknown
 from dlsddr.plot._page_data import PageData, page_data
+from dlsddr.plot._shown import read_shown
 
 # In the order in which they need each other.
 _SCRIPTS = ("data", "items", "frame", "rows", "layers", "panel", "main")
@@ -59,7 +64,14 @@ class Page:
         )
 
 
-def explore(store_or_dataset: Target | xr.Dataset, *, storage_options: Options = None) -> Page:
+def explore(
+    store_or_dataset: Target | xr.Dataset,
+    *,
+    join: Any = None,
+    show: Sequence[str | int] | None = None,
+    storage_options: Options = None,
+    **options: Any,
+) -> Page:
     """Make a map of the result of `dlsddr.cluster` or `dlsddr.ridge`, without its input.
 
     It can be zoomed from the whole cloud down to one cluster, and turned in three columns. It
@@ -69,8 +81,15 @@ def explore(store_or_dataset: Target | xr.Dataset, *, storage_options: Options =
     ----------
     store_or_dataset : path, URL, Zarr store or xarray.Dataset
         A finished result. The Dataset that a job returns stands for its whole store.
+    join : path, URL, array or table, optional
+        The job's input, which is checked first.
+    show : sequence of str or int, optional
+        Its columns to put into the tips, and to offer as the dots' colours. The page then holds
+        their first 200 characters, and fewer rows if they are long.
     storage_options : dict, optional
-        For the file system of a URL.
+        For the file system of each URL.
+    **options
+        How to read ``join``, as for `dlsddr.cluster`. By default as the job did.
 
     Returns
     -------
@@ -87,9 +106,17 @@ def explore(store_or_dataset: Target | xr.Dataset, *, storage_options: Options =
     ...     path.read_text()[:15]
     '<!doctype html>'
     """
+    refuse_unknown("explore", options)
+    if (join is None) != (show is None) or (options and join is None):
+        raise InputError("Give both the job's input as join, and its columns to show, or neither.")
     store = store_or_dataset
     store = store_behind(store) if isinstance(store, xr.Dataset) else store
     result, library = open_result(store, storage_options=storage_options, on_grid=False), _library()
+    shown, header = None, result.attrs["dlsddr"]
+    if columns := as_list(show):
+        shown = partial(
+            read_shown, header, join, columns, options=options, storage_options=storage_options
+        )
     own = files("dlsddr.plot") / "page"
     scripts = "".join((own / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)
     parts = {
@@ -97,12 +124,12 @@ def explore(store_or_dataset: Target | xr.Dataset, *, storage_options: Options =
         # The modules become one, as a file on disk can import nothing.
         "script": re.sub(r"(?m)^(import [^;]*;\n|export )", "", scripts),
         "library": library,
-        **_packed(page_data(result)),
+        **_packed(page_data(result, shown)),
     }
     text = re.sub(
         r"\{\{(\w+)\}\}", lambda found: parts[found[1]], (own / "page.html").read_text("utf-8")
     )
-    return Page(text, result.attrs["dlsddr"])
+    return Page(text, header)
 
 
 @cache
@@ -119,9 +146,9 @@ def _packed(data: PageData) -> dict[str, str]:
     planes = (
         values.ravel().view(np.uint8).reshape(-1, 4).T.tobytes() for values in arrays.values()
     )
-    # With no "<" in it, the user's text cannot end the element that holds it.
-    facts = json.dumps(data.facts | {"layout": layout}, allow_nan=False).replace("<", "\\u003c")
-    return {"facts": facts, "arrays": _as_text(b"".join(planes))}
+    # In base 64, the user's text cannot end the element that holds it.
+    facts = json.dumps(data.facts | {"layout": layout}, allow_nan=False, ensure_ascii=False)
+    return {"facts": _as_text(facts.encode(errors="replace")), "arrays": _as_text(b"".join(planes))}
 
 
 def _as_text(data: bytes) -> str:

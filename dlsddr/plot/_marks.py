@@ -1,5 +1,7 @@
 """Draw modes and filaments over the density, from the tables of a model or a result."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -7,6 +9,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.patheffects import withStroke
 
 from dlsddr.io.stored.seams import curve_parts
+from dlsddr.io.table.times import TIMES, as_text
 from dlsddr.plot._density import cluster_colors, draw_density, filled_bins
 from dlsddr.plot._plane import Plane, counted, frame
 
@@ -37,6 +40,21 @@ def draw_clusters(ax: Axes, overview: xr.Dataset, tables: xr.Dataset, plane: Pla
     draw_density(ax, overview, plane, cluster_colors(count))
     draw_modes(ax, tables, plane)
     frame(ax, plane, counted(count, "cluster"))
+    _suit_units(ax, tables, plane)
+
+
+def _suit_units(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
+    """A region of the sphere has its true shape in the middle, and a time is written as one."""
+    if tables.attrs.get("geometry") == "sphere" and plane.columns == [0, 1] and plane.spans[1] < 90:
+        stretch = 1 / max(np.cos(np.radians(plane.extent[1].mean())), 0.1)
+        ax.set_aspect(stretch if plane.is_to_scale else "auto")
+    for axis, column in zip((ax.xaxis, ax.yaxis), plane.columns, strict=False):
+        if not plane.is_view and (kind := tables.attrs.get(TIMES, {}).get(plane.features[column])):
+            axis.set_major_formatter(partial(_time_tick, kind))
+
+
+def _time_tick(kind: str, seconds: float, _: int) -> str:
+    return as_text(seconds, kind, 0).replace(" ", "\n")
 
 
 def draw_modes(ax: Axes, tables: xr.Dataset, plane: Plane) -> None:
@@ -95,6 +113,7 @@ def draw_ridges(
             ax.scatter([], [], s=6, c=_AMBER, label="ridge points")
         draw_filaments(ax, tables, plane)
     frame(ax, plane, describe_ridges(tables))
+    _suit_units(ax, tables, plane)
     if ax.get_legend_handles_labels()[0]:
         # The best place is searched slowly among many dots, and would hide some anyway.
         ax.legend(

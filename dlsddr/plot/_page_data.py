@@ -1,20 +1,33 @@
 """What a page shows of a result: its kept rows, and its clusters, curves or sheets."""
 
+import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import xarray as xr
 
+from dlsddr.core.sample.geometry import fit_periods
+from dlsddr.errors import InputError
 from dlsddr.io.storage.paths import last_name
+from dlsddr.io.stored.objects import object_columns
 from dlsddr.io.stored.result import read_kept_rows, read_overview, read_parameters, store_behind
-from dlsddr.io.stored.seams import curve_parts, ranges_of, whole_faces, wrap
+from dlsddr.io.stored.seams import ranges_of, whole_faces, wrap
 from dlsddr.io.table.columns import is_depth
-from dlsddr.plot._command import cut_command
+from dlsddr.io.table.times import TIMES
+from dlsddr.plot._cuts import cut_commands, find_cuts
 from dlsddr.plot._density import cluster_colors, filled_bins
 from dlsddr.plot._perspective import decimated
 from dlsddr.plot._plane import MOST_STRETCH, Plane, axis_name
+from dlsddr.plot._shown import as_shown, row_bytes, take_rows
 
 _MOST_FACES = 200_000
+# With columns of the input, the rows are cut down to about this, and so the page to under 30 MB.
+_MOST_ROW_BYTES = 18e6
+_TYPICAL_ROWS = 3
+_NOUNS = {"cluster", "filament", "sheet"}
 
 
 class PageData(NamedTuple):
@@ -22,62 +35,113 @@ class PageData(NamedTuple):
     arrays: dict[str, np.ndarray]  # places (axes, n) are from each axis's origin
 
 
-def page_data(result: xr.Dataset) -> PageData:
+def page_data(
+    result: xr.Dataset, shown: Callable[[np.ndarray], pa.Table] | None = None
+) -> PageData:
+    """``shown`` gives columns of the input at the rows that it is asked for."""
     store, header = store_behind(result), result.attrs["dlsddr"]
-    parameters = read_parameters(store)
+    parameters, first = read_parameters(store), 2 * ("view" in result)
     tables = result.drop_dims("point").compute(scheduler="synchronous")
-    axes = ["view 1", "view 2"] * ("view" in result) + list(map(axis_name, header["features"]))
+    axes = ["view 1", "view 2"][:first] + list(map(axis_name, header["features"]))
     if (rows := (kept := read_kept_rows(store))) is None:
         rows = _from_overview(
             read_overview(store), min(len(axes), 3 if "vertices" in tables else 2)
         )
-    axes, places = axes[: rows.sizes["axis"]], rows["place"].values
-    if "view" not in result:
-        places = wrap(places, *(part[: len(axes)] for part in ranges_of(tables)))
-    noun = next((noun for noun in ("cluster", "filament", "sheet") if noun in tables.sizes), "")
-    count = tables.sizes.get(noun, 0)
-    arrays = (
-        {"cluster": _clusters, "filament": _curves, "sheet": _sheets}[noun](tables) if count else {}
-    )
-    # Rows of one cluster lie close, so side by side they compress better.
-    order = np.argsort(rows["member"].values, kind="stable")
-    arrays |= {name: rows[name].values[order] for name in ("member", "weight")}
-    arrays |= {
-        "rows": places[order],
-        "colors": (255 * cluster_colors(count)).astype(int) @ [1, 256, 65536],
-    }
+    axes, noun = axes[: (size := rows.sizes["axis"])], next(iter(_NOUNS & tables.sizes.keys()), "")
+    periods, starts = (np.r_[np.zeros(first), part][:size] for part in ranges_of(tables))
+    lows = _seams(rows["place"].values, periods, starts)
+    arrays, columns = _rows(result, rows, shown)
+    arrays["rows"] = wrap(arrays["rows"], periods, lows)
+
+    count, fields = tables.sizes.get(noun, 0), {}
+    if count:
+        arrays |= {"cluster": _clusters, "filament": _curves, "sheet": _sheets}[noun](tables)
+        arrays["vertices"] = _moved_into(
+            arrays["vertices"][:, :size], arrays.get("owner"), periods, lows
+        )
+        fields = _fields(tables, arrays)
+    cuts = find_cuts(store, tables, noun)
+    arrays |= {"cutNumbers": cuts.numbers.astype(int), "cutSignificance": cuts.significance}
+    arrays["colors"] = (255 * cluster_colors(max(count, 60))).astype(int) @ [1, 256, 65536]
     placed = {
-        k: arrays[k][:, : len(axes)] for k in ("rows", "vertices", "junctions") if k in arrays
+        name: arrays[name][:, :size] for name in ("rows", "vertices", "junctions") if name in arrays
     }
-    if len(axes) == 1:
-        spread = np.random.default_rng(0).uniform(-1, 1, len(places))
+    if size == 1:
+        spread = np.random.default_rng(0).uniform(-1, 1, len(arrays["rows"]))
         placed = {k: np.c_[v, spread if k == "rows" else 0 * v] for k, v in placed.items()}
-        axes.append("(spread out at random)")
+        axes, periods, starts = (
+            [*axes, "(spread out at random)"],
+            np.r_[periods, 0],
+            np.r_[starts, 0],
+        )
     low, high = _extent(placed["rows"], placed.get("vertices"))
     arrays |= {name: (values - (low + high) / 2).T for name, values in placed.items()}
+    is_sphere, times = tables.attrs.get("geometry") == "sphere", tables.attrs.get(TIMES, {})
+    kinds = [None] * first + [times.get(name) for name in header["features"]] + [None]
     facts = {
         "title": last_name(header["source"]),
         "rowCount": header["rows"],
         "isWeighted": header["weights"] is not None,
         "hasUnevenRows": header["weights"] is not None or kept is None,
         # A ridge is found with one scale on all columns, unless they are standardized.
-        "isToScale": header["job"] == "ridge" and not parameters["standardize"],
-        "featureEnd": rows.sizes["axis"],
+        "isToScale": header["job"] == "ridge" and not (parameters["standardize"] or times),
+        "isSphere": is_sphere,
+        "isEarth": is_sphere and bool(re.match(r"(?i)(decimal)?(lon|lng)", header["features"][0])),
+        "arcs": [1, 1, *tables.attrs.get("arcs", [])] if is_sphere else None,
+        "isCosine": parameters.get("metric") == "cosine",
+        "firstFeature": first,
+        "featureEnd": size,
         "noun": noun,
         "axes": axes,
         "isDepth": list(map(is_depth, axes)),
-        "firstFeature": 2 * ("view" in result),
+        "times": [kind and kind.partition(":")[0] + " UTC" * (":" in kind) for kind in kinds],
+        "periods": periods.tolist(),
+        "periodStarts": starts.tolist(),
         "opensInSpace": noun == "sheet" or (noun == "filament" and len(header["features"]) == 3),
         "origins": ((low + high) / 2).tolist(),
         "spans": (high - low).tolist(),
         "mostStretch": MOST_STRETCH,
-        "levels": tables["levels"].values.tolist() if "levels" in tables else [],
-    }
-    facts |= {
-        "least": parameters.get("min_significance", 3),
-        "command": cut_command(store, header, parameters),
+        "fields": fields,
+        "shown": columns,
+        "hasTypicalRows": "outlier_score" in result and "number" in rows,
+        "groups": list(map(str, tables["group"].values)) if "group" in tables else None,
+        "by": header.get("by"),
+        "levels": cuts.levels,
+        "stableLevels": tables["levels"].values.tolist() if "levels" in tables else [],
+        "commands": cut_commands(store, header, cuts.levels),
     }
     return PageData(facts, arrays)
+
+
+def _rows(
+    result: xr.Dataset, rows: xr.Dataset, shown: Callable[[np.ndarray], pa.Table] | None
+) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+    """They come object by object, as they then compress better; a cluster's most typical first."""
+    members, keys, columns = rows["member"].values, np.zeros(rows.sizes["row"]), []
+    if "number" in rows and "outlier_score" in result and len(members):
+        numbers = rows["number"].values
+        keys = take_rows(result["outlier_score"].data, numbers)
+        keys[np.isin(numbers, result["cluster_typical_row"].values)] = -1
+    order, arrays = np.lexsort((keys, members)), {}
+    if shown and len(members):
+        if "number" not in rows:
+            raise InputError(
+                "A result of this age does not know its rows' numbers: run its job again."
+            )
+        table = shown(rows["number"].values)
+        # The kept rows are in random order, so any leading part of them is a sample too.
+        stays = np.cumsum(row_bytes(table) + 4 * rows.sizes["axis"] + 5) < _MOST_ROW_BYTES
+        ranks = np.arange(len(order)) - members[order].searchsorted(members[order])
+        order = order[stays[order] | ((ranks < _TYPICAL_ROWS) & (members[order] < 1000))]
+        for k, own in enumerate(map(as_shown, table.column_names, table.take(order).columns)):
+            columns.append({"name": own.name, "values": own.values, "isOrdered": own.is_ordered})
+            arrays[f"shown{k}"] = own.codes
+    arrays |= {
+        name: rows[name].values[order] for name in ("member", "weight", "group") if name in rows
+    }
+    if "number" in rows:
+        arrays["numberHigh"], arrays["numberLow"] = np.divmod(rows["number"].values[order], 2**30)
+    return arrays | {"rows": rows["place"].values[order]}, columns
 
 
 def _from_overview(overview: xr.Dataset, n_axes: int) -> xr.Dataset:
@@ -88,6 +152,27 @@ def _from_overview(overview: xr.Dataset, n_axes: int) -> xr.Dataset:
     labels = overview["label"].values if "label" in overview else np.full(mass.shape, -1)
     tables = {"member": ("row", labels[mass > 0]), "weight": ("row", mass[mass > 0])}
     return xr.Dataset({"place": (("row", "axis"), places), **tables})
+
+
+def _seams(rows: np.ndarray, periods: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return where each period is cut: in the rows' widest gap, if they leave one."""
+    some = rows[:100_000][np.isfinite(rows[:100_000]).all(axis=1)]
+    if not (periods.any() and len(some)):
+        return starts
+    found = fit_periods(some, periods)
+    return np.where(found.crossed, starts, found.seams)
+
+
+def _moved_into(
+    vertices: np.ndarray, owners: np.ndarray | None, periods: np.ndarray, lows: np.ndarray
+) -> np.ndarray:
+    """Move each object by whole periods, until its middle is within them."""
+    if owners is None:
+        return wrap(vertices, periods, lows)
+    sums = np.zeros((owners.max() + 2, len(periods)))
+    np.add.at(sums, owners + 1, vertices)
+    middles = sums / np.bincount(owners + 1).clip(1)[:, None]
+    return vertices + (wrap(middles, periods, lows) - middles)[owners + 1]
 
 
 def _extent(rows: np.ndarray, vertices: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -103,48 +188,57 @@ def _extent(rows: np.ndarray, vertices: np.ndarray | None) -> tuple[np.ndarray, 
     return tuple(np.transpose(bounds))  # type: ignore[return-value]
 
 
+def _fields(tables: xr.Dataset, arrays: dict[str, np.ndarray]) -> dict[str, list[str] | None]:
+    """Add the columns of `describe` to the ``arrays``. Return the words of those that are text."""
+    own, fields = object_columns(tables), dict[str, list[str] | None]()
+    if "peak_label" in tables and "cluster_significance" not in tables:  # as format 3 has it
+        known, peaks = np.unique(tables["peak_label"].values, return_index=True)
+        own["significance"] = tables["peak_significance"].values[peaks[known >= 0]]
+    for name, values in list(own.items())[1:]:
+        if name.startswith("mode_") or name == "typical_row" or pd.isna(values).all():
+            continue  # The vertices have the modes, and the rows the typical ones.
+        fields[name] = None
+        if name in ("group", "change"):
+            words = pd.Index(
+                tables["group"].values.tolist() if name == "group" else np.unique(values)
+            )
+            fields[name], values = list(map(str, words)), words.get_indexer(values)
+        arrays[f"field_{name}"] = values.astype(float) if name == "size" else values
+    return fields
+
+
 def _clusters(tables: xr.Dataset) -> dict[str, np.ndarray]:
     modes = tables["mode"].values
-    found = {
+    return {
         "vertices": np.c_[tables["mode_view"].values, modes] if "mode_view" in tables else modes
     }
-    found["size"] = tables["cluster_size"].values.astype(float)
-    if "peak_label" not in tables:
-        return found
-    # A cluster's first peak is its mode. At any level up to that rank it is part of its parent.
-    labels, parents = tables["peak_label"].values, tables["peak_parent"].values.clip(0)
-    known, ranks = np.unique(labels, return_index=True)
-    ranks = ranks[known >= 0]
-    above = parents[ranks]
-    while (is_unlabelled := (labels[above] < 0) & (above > 0)).any():
-        above[is_unlabelled] = parents[above[is_unlabelled]]
-    significance = tables["peak_significance"].values[ranks]
-    return found | {"rank": ranks, "parent": labels[above], "significance": significance}
-
-
-def _measures(tables: xr.Dataset, size: str, measure: str) -> dict[str, np.ndarray]:
-    names = {"size": size, "measure": measure, "significance": "significance"}
-    return {key: tables[name].values.astype(float) for key, name in names.items() if name in tables}
 
 
 def _curves(tables: xr.Dataset) -> dict[str, np.ndarray]:
-    owners, parts = curve_parts(tables)
-    lengths, ends = list(map(len, parts)), tables["filament_nodes"].values
-    is_junction = np.r_[tables["node_degree"].values > 2, False]
-    return _measures(tables, "filament_size", "length") | {
-        "vertices": np.vstack(parts),
-        "owner": np.repeat(owners, lengths),
-        "starts": np.cumsum([0, *lengths]),
+    """Each runs on across the edge of a period."""
+    vertices, owners = tables["vertices"].values, tables["vertex_filament"].values
+    periods, steps = ranges_of(tables)[0], np.diff(vertices, axis=0, prepend=vertices[:1])
+    is_junction, ends = (
+        np.r_[tables["node_degree"].values > 2, False],
+        tables["filament_nodes"].values,
+    )
+    found = {"widths": np.nan_to_num(tables["width"].values)} if "width" in tables else {}
+    return found | {
+        "vertices": vertices + np.cumsum(wrap(steps, periods, -periods / 2) - steps, axis=0),
+        "owner": owners,
+        "starts": owners.searchsorted(np.arange(len(ends) + 1)),
         "junctions": tables["nodes"].values[is_junction[:-1]],
         "ends": np.where(is_junction[ends], np.cumsum(is_junction)[ends] - 1, -1),
     }
 
 
 def _sheets(tables: xr.Dataset) -> dict[str, np.ndarray]:
-    vertices, faces = whole_faces(tables)
+    periods, starts = ranges_of(tables)
+    lows = _seams(tables["vertices"].values, periods, starts)
+    moved = tables["vertices"].copy(data=wrap(tables["vertices"].values, periods, lows))
+    vertices, faces = whole_faces(tables.assign(vertices=moved))
     units = np.ptp(vertices, axis=0).clip(1e-300)
     vertices, faces, kept = decimated(vertices / units, faces, _MOST_FACES)
     owners, face_owners = np.full(len(vertices), -1), tables["face_sheet"].values[kept]
     owners[faces] = face_owners[:, None]
-    mesh = {"vertices": vertices * units, "owner": owners, "faces": faces, "faceOwner": face_owners}
-    return _measures(tables, "sheet_size", "area") | mesh
+    return {"vertices": vertices * units, "owner": owners, "faces": faces, "faceOwner": face_owners}

@@ -15,7 +15,7 @@ export async function load() {
   const script = document.createElement("script");
   script.textContent = new TextDecoder().decode(await unpacked("library"));
   document.head.append(script);
-  const data = JSON.parse(element("facts").textContent);
+  const data = JSON.parse(new TextDecoder().decode(await unpacked("facts")));
   const planes = await unpacked("arrays");
   let start = 0;
   for (const [name, kind, count] of data.layout) {
@@ -45,6 +45,28 @@ export function rounded(value) {
 export function coordinate(value, step) {
   const digits = Math.max(0, Math.ceil(-Math.log10(step) - 1e-9));
   return digits > 12 ? value.toPrecision(6) : String(+value.toFixed(digits));
+}
+
+/** Write a value of an axis as the input has it: within its period, and a time as a time. */
+export function axisText(data, axis, value, step) {
+  const [period, start, kind] = [data.periods[axis], data.periodStarts[axis], data.times[axis]];
+  if (period) value -= period * Math.floor((value - start + step / 2) / period);
+  if (!kind || !(Math.abs(value) < 8e12)) return coordinate(value, step);
+  if (kind === "duration") {
+    const [unit, name] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([size]) =>
+      size <= data.spans[axis] / 3
+    ) ?? [1, "s"];
+    return `${coordinate(value / unit, step / unit)} ${name}`;
+  }
+  const length = step >= 86400 ? 10 : step >= 60 ? 16 : step >= 1 ? 19 : 23;
+  return new Date(1000 * value).toISOString().slice(0, length).replace("T", " ") + kind.slice(4);
+}
+
+/** Return the least round step that is no shorter than a `rough` one. */
+export function roundStep(rough, isTime) {
+  const unit = isTime && [86400, 3600, 60].find((size) => size <= rough) || 1;
+  const power = unit * 10 ** Math.floor(Math.log10(rough / unit));
+  return power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
 }
 
 export const counted = (count, noun) => `${rounded(count)} ${noun}${count === 1 ? "" : "s"}`;

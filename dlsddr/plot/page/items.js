@@ -1,85 +1,115 @@
-// The clusters, curves or sheets at one place of the slider.
+// The clusters, curves or sheets at one stop of the slider, their colours, and the words for them.
 
-import { column, coordinate, rounded } from "./data.js";
+import { axisText, column, rounded } from "./data.js";
 
-export const RED = [215, 38, 61];
-const MOST_STOPS = 80;
-
-/** Return the values that the slider takes, and the place of the result's own. */
-export function sliderStops(data) {
-  if (data.rank) {
-    const all = Array.from(data.rank.slice().sort(), (rank) => rank + 1);
-    const spaced = (_, k) => all[Math.round(all.length ** (k / MOST_STOPS)) - 1];
-    const some = all.length > MOST_STOPS ? Array.from({ length: MOST_STOPS + 1 }, spaced) : all;
-    const stable = data.levels.filter((level) => level < all.at(-1));
-    const stops = [...new Set([...some, ...stable])].sort((a, b) => a - b);
-    return { stops, own: stops.length - 1 };
-  }
-  if (!data.significance) return { stops: [], own: 0 };
-  const low = Math.max(data.least, 0.5);
-  const high = data.significance.reduce((a, b) => Math.max(a, b), low);
-  const spaced = (_, k) => +(low * (high / low) ** ((k + 1) / MOST_STOPS)).toPrecision(3);
-  return {
-    stops: [...new Set([data.least, ...Array.from({ length: MOST_STOPS }, spaced)])],
-    own: 0,
-  };
-}
+export const RED = [215, 38, 61], SLATE = [77, 111, 148], GREY = [154, 154, 154];
+const SCALE = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [240, 215, 30]];
+const LENGTHS = ["radius", "length", "width", "thickness"],
+  ANGLES = ["azimuth", "plunge", "strike", "dip"];
+const TYPICAL_ROWS = 3;
 
 export function colorOf(data, number) {
-  const packed = data.colors.at(number);
+  const packed = data.colors[number % (data.colors.length - 1)];
   return [packed & 255, (packed >> 8) & 255, packed >> 16];
 }
 
-/**
- * Return the items at a `level`, or the result's own for null, and the item of each stored one.
- * Clusters that are joined are numbered anew by size, as the command would.
- */
-export function itemsAt(data, level) {
-  const count = data.size?.length ?? 0;
-  const leaders = Int32Array.from({ length: count }, (_, id) => id);
-  const sizes = Float64Array.from(data.size ?? []);
-  const joins = level !== null && data.rank;
-  if (joins) {
-    for (const id of leaders.slice().sort((a, b) => data.rank[a] - data.rank[b])) {
-      if (data.rank[id] < level || data.parent[id] < 0) continue;
-      leaders[id] = leaders[data.parent[id]];
-      sizes[leaders[id]] += sizes[id];
-    }
-  }
-  const stays = (id) =>
-    joins ? leaders[id] === id : level === null || data.significance[id] >= level;
-  const ids = [...leaders.keys()].filter(stays);
-  if (joins) ids.sort((a, b) => sizes[b] - sizes[a]);
-  const own = new Array(count);
-  const items = ids.map((id, place) => {
-    const number = joins ? place : id;
-    const color = data.noun === "filament" ? RED : colorOf(data, number);
-    const [measure, significance] = [data.measure?.[id], data.significance?.[id]];
-    return own[id] = { id, number, color, size: sizes[id], measure, significance };
+/** Return the colour of each value of a column of the input. */
+export function paletteOf(data, { values, isOrdered }) {
+  return values.map((_, code) => {
+    if (code === values.length - 1) return GREY;
+    if (!isOrdered) return colorOf(data, code);
+    const place = 3.999 * code / (values.length - 2), low = Math.floor(place);
+    return SCALE[low].map((x, k) => x + (place - low) * (SCALE[low + 1][k] - x));
   });
-  return { items, itemOf: Array.from(leaders, (leader) => own[leader]) };
 }
 
-/** Return the heading of each field that the items have. */
-export function fieldsOf(data) {
-  return {
-    number: "no.",
-    size: data.isWeighted ? "weight" : "rows",
-    ...data.measure && { measure: data.noun === "sheet" ? "area" : "length" },
-    ...data.significance && { significance: "significance" },
-  };
-}
-
-/** Say what an item is. Its place is a cluster's mode, or else the `vertex` that is pointed at. */
-export function describe(data, frame, item, vertex) {
-  const lines = Object.entries(fieldsOf(data)).slice(1).map(([field, name]) =>
-    `${name}: ${rounded(item[field])}`
-  );
-  const features = [...data.axes.keys()].slice(data.firstFeature, data.featureEnd);
-  const shown = frame.axes.filter((axis) => features.includes(axis));
-  for (const axis of shown.length ? shown : features.slice(0, 3)) {
-    const value = data.origins[axis] + column(data, data.vertices, axis)[vertex ?? item.id];
-    lines.push(`${data.axes[axis]}: ${coordinate(value, data.spans[axis] / 1e5)}`);
+/** Return the items of a `group` at a `stop`, and the item of each of the result's own. */
+export function itemsAt(data, stop, group) {
+  const count = data.field_size?.length ?? 0, items = [], itemOf = new Array(count);
+  for (let id = 0; id < count; id++) {
+    const number = stop === null ? id : data.cutNumbers[stop * count + id];
+    if (number < 0 || (group !== null && data.field_group[id] !== group)) continue;
+    const known = items[number];
+    if (known) {
+      // Sizes add up. The rest is known only of an item that is as the result has it.
+      for (const field in data.fields) {
+        if (["size", "length"].includes(field)) known[field] += data[`field_${field}`][id];
+        else if (field !== "significance") known[field] = undefined;
+      }
+    } else {
+      const item = { id, number, color: data.noun === "filament" ? RED : colorOf(data, number) };
+      for (const [field, words] of Object.entries(data.fields)) {
+        item[field] = words ? words[data[`field_${field}`][id]] : data[`field_${field}`][id];
+      }
+      if (stop !== null) item.significance = data.cutSignificance[stop * count + id];
+      items[number] = item;
+    }
+    itemOf[id] = items[number];
   }
-  return [`${data.noun} ${item.number}`, ...lines].join("\n");
+  return { items: items.filter(Boolean), itemOf, group };
+}
+
+/** Return the heading of each field that the items have, with its unit if that is known. */
+export function headingsOf(data) {
+  const isArc = data.isSphere || data.isCosine, headings = { number: "no." };
+  for (const field in data.fields) {
+    const isAngle = ANGLES.includes(field) || (isArc && LENGTHS.includes(field));
+    headings[field] = field + (isAngle ? " (°)" : isArc && field === "area" ? " (°²)" : "");
+  }
+  return { ...headings, size: data.isWeighted ? "weight" : "rows" };
+}
+
+export function fieldText(item, field) {
+  const value = item[field] ?? "";
+  return ["number", "stable_id"].includes(field) || typeof value === "string"
+    ? String(value)
+    : rounded(value);
+}
+
+function placeLines(data, frame, places, index, prefix = "") {
+  const features = [...data.axes.keys()].slice(data.firstFeature, data.featureEnd);
+  const shown = features.filter((axis) => features.length <= 8 || frame.axes.includes(axis));
+  return (shown.length || prefix ? shown : features.slice(0, 3)).map((axis) => {
+    const value = data.origins[axis] + column(data, places, axis)[index];
+    return `${prefix}${data.axes[axis]}: ${axisText(data, axis, value, data.spans[axis] / 1e5)}`;
+  });
+}
+
+/** Say what an item is. Its place is a cluster's mode, or else any `vertex` that is pointed at. */
+export function itemLines(data, frame, item, vertex) {
+  const facts = Object.entries(headingsOf(data)).slice(1).filter(([field]) =>
+    fieldText(item, field)
+  );
+  const lines = facts.map(([field, name]) => `${name}: ${fieldText(item, field)}`);
+  if (data.noun === "cluster") {
+    lines.push(...placeLines(data, frame, data.vertices, item.id, "mode's "));
+  }
+  if (vertex >= 0) lines.push(...placeLines(data, frame, data.vertices, vertex));
+  if (vertex >= 0 && data.widths) lines.push(`width here: ${rounded(data.widths[vertex])}`);
+  return [`${data.noun} ${item.number}`, ...lines];
+}
+
+const numberOf = (data, row) => data.numberHigh[row] * 2 ** 30 + data.numberLow[row];
+const shownOf = (data, row) => data.shown.map(({ values }, k) => values[data[`shown${k}`][row]]);
+
+/** Say what a dot is: its own number and values, and where it belongs. */
+export function rowLines(data, frame, { itemOf }, row) {
+  const places = placeLines(data, frame, data.rows, row);
+  return [
+    data.numberLow ? `row ${numberOf(data, row)}` : "a kept row",
+    ...shownOf(data, row).map((text, k) => `${data.shown[k].name}: ${text}`),
+    ...data.noun ? [`${data.noun}: ${itemOf[data.member[row]]?.number ?? "none"}`] : [],
+    ...data.isCosine ? ["scaled to length 1:"] : [],
+    ...places,
+  ];
+}
+
+/** A cluster's rows come in the order of their outlier scores. */
+export function typicalLines(data, item) {
+  const first = data.hasTypicalRows ? data.member.indexOf(item.id) : -1;
+  const rows = Array.from({ length: first < 0 ? 0 : TYPICAL_ROWS }, (_, k) => first + k);
+  const lines = rows.filter((row) => data.member[row] === item.id).map((row) =>
+    [`row ${numberOf(data, row)}`, ...shownOf(data, row)].join(" · ")
+  );
+  return lines.length ? ["most typical:", ...lines] : [];
 }

@@ -1,5 +1,7 @@
-// What is drawn over the rows. A layer's `pointedAt` gives the item and the vertex under the pointer.
+// What is drawn over the rows. A layer's `pointedAt` gives the row, or the item and the
+// vertex, under the pointer.
 
+import { axisText, roundStep } from "./data.js";
 import { isWithin, pointAt } from "./frame.js";
 import { RED } from "./items.js";
 
@@ -11,15 +13,13 @@ const LABEL_ROOM = 48, LEAST_CLUSTER = 7, LEAST_RIDGE = 70, JUNCTION_ROOM = 14;
 const MOST_LABELS = 120, MOST_JUNCTIONS = 300;
 
 /** Return the layers that do not change as the view moves. */
-export function fixedLayers(data, frame, cut) {
+export function fixedLayers(data, frame, cut, marked) {
   const own = data.faces ? sheetLayers : data.starts ? curveLayers : () => [];
-  return [...frame.isSpace ? boxLayers(data, frame) : [], ...own(data, frame, cut)];
+  return [...frame.isSpace ? boxLayers(data, frame) : [], ...own(data, frame, cut, marked)];
 }
 
-function curveLayers(data, frame, { itemOf }) {
-  const parts = [...data.starts.keys()].slice(0, -1).filter((k) =>
-    itemOf[data.owner[data.starts[k]]]
-  );
+function curveLayers(data, frame, { itemOf }, marked) {
+  const parts = [...itemOf.keys()].filter((id) => itemOf[id]);
   const line = {
     data: parts,
     getPath: (k) => frame.vertices.subarray(3 * data.starts[k], 3 * data.starts[k + 1]),
@@ -35,14 +35,30 @@ function curveLayers(data, frame, { itemOf }) {
       const gap = Math.hypot(across - x, down - y);
       if (gap < least) [vertex, least] = [v, gap];
     }
-    return [itemOf[data.owner[vertex]], vertex];
+    return { item: itemOf[object], vertex };
   };
   const getWidth = parts.length > 300 ? 1.4 : 2;
   const lit = { pickable: true, autoHighlight: true, highlightColor: INK, pointedAt };
-  return [new deck.PathLayer({ ...line, ...lit, id: "curves", getColor: RED, getWidth })];
+  // The band reaches one standard deviation to either side.
+  const band = data.widths && frame.unitAt && !frame.isSpace && {
+    id: "widths",
+    widthUnits: "common",
+    getColor: [...RED, 45],
+    getWidth: (id) =>
+      Array.from(
+        data.widths.subarray(data.starts[id], data.starts[id + 1]),
+        (width, k) => 2 * width * frame.unitAt(pointAt(frame.vertices, data.starts[id] + k)),
+      ),
+  };
+  const own = parts.filter((id) => itemOf[id] === marked);
+  return [
+    band && new deck.PathLayer({ ...line, ...band }),
+    new deck.PathLayer({ ...line, ...lit, id: "curves", getColor: RED, getWidth }),
+    new deck.PathLayer({ ...line, id: "marked", data: own, getColor: INK, getWidth: 4 }),
+  ];
 }
 
-function sheetLayers(data, frame, { itemOf }) {
+function sheetLayers(data, frame, { itemOf }, marked) {
   const faces = [...data.faceOwner.keys()].filter((face) => itemOf[data.faceOwner[face]]);
   const places = new Float32Array(9 * faces.length), colors = new Uint8Array(12 * faces.length);
   faces.forEach((face, k) => {
@@ -58,7 +74,10 @@ function sheetLayers(data, frame, { itemOf }) {
     // Both sides are lit, as an open sheet has no outside.
     const light = Math.abs(normal.reduce((sum, x, axis) => sum + x * LIGHT[axis], 0)) /
       (Math.hypot(...normal) || 1);
-    const color = itemOf[data.faceOwner[face]].color.map((x) => x * (0.55 + 0.45 * light));
+    const item = itemOf[data.faceOwner[face]];
+    const color = (marked && item !== marked ? [215, 218, 224] : item.color).map((x) =>
+      x * (0.55 + 0.45 * light)
+    );
     const shaded = [
       ...color.map((x) => x + 0.3 * (255 - x) * light ** 4),
       frame.isSpace ? 255 : 130,
@@ -79,9 +98,10 @@ function sheetLayers(data, frame, { itemOf }) {
       _normalize: false,
       parameters: { cullMode: "none" },
       pickable: true,
-      pointedAt: (
-        { index },
-      ) => [itemOf[data.faceOwner[faces[index]]], data.faces[3 * faces[index]]],
+      pointedAt: ({ index }) => ({
+        item: itemOf[data.faceOwner[faces[index]]],
+        vertex: data.faces[3 * faces[index]],
+      }),
     }),
   ];
 }
@@ -91,14 +111,31 @@ function boxLayers(data, frame) {
   const edges = [...Array(8).keys()].flatMap((bits) =>
     [1, 2, 4].filter((bit) => !(bits & bit)).map((bit) => [corner(bits), corner(bits | bit)])
   );
+  // Each axis is marked on an edge of its own, with its name further out.
+  const beside = (k, x, out) =>
+    corner([0, 1, 0][k]).map((own, other) => other === k ? x : own + out * Math.sign(own));
   const names = frame.axes.map((axis, k) => ({
     text: data.axes[axis],
-    position: corner(0).map((x, other) => other === k ? 0 : x),
+    position: beside(k, 0, 110),
   }));
+  const ticks = frame.ways.flatMap(({ axis, toScene, fromScene }, k) => {
+    const [low, high] = [-0.5, 0.5].map((share) => fromScene(share * frame.sides[k])).sort((a, b) =>
+      a - b
+    );
+    const step = roundStep((high - low) / Math.max(frame.sides[k] / 170, 2), data.times[axis]);
+    const values = Array.from({ length: 12 }, (_, count) => (Math.ceil(low / step) + count) * step);
+    return values.filter((value) => value <= high).map((value) => ({
+      text: axisText(data, axis, value, step),
+      position: beside(k, toScene(value), 25),
+      foot: beside(k, toScene(value), 0),
+    }));
+  });
+  edges.push(...ticks.map(({ position, foot }) => [foot, position]));
   const ends = { getSourcePosition: (edge) => edge[0], getTargetPosition: (edge) => edge[1] };
   return [
     new deck.LineLayer({ id: "box", data: edges, ...ends, getColor: [200, 205, 215] }),
-    textLayer("names", names, { getColor: [85, 102, 102] }),
+    textLayer("values", ticks, { getColor: [85, 102, 102], getSize: 11 }),
+    textLayer("names", names, { getColor: INK }),
   ];
 }
 
@@ -146,24 +183,32 @@ function markerLayer(id, things, getPosition, getRadius, more) {
 }
 
 /** Return the modes, junctions and labels for which the view has room. */
-export function markLayers(data, frame, { items }, viewport, bounds) {
+export function markLayers(data, frame, { items, itemOf }, viewport, bounds, marked) {
   const isCluster = data.noun === "cluster";
   const inSight = items.filter((item) => isWithin(bounds, item.anchor, 0));
   const least = inSight.length <= 30
     ? 0
     : (isCluster ? LEAST_CLUSTER : LEAST_RIDGE) / 2 ** viewport.zoom;
-  const large = inSight.filter((item) => item.radius >= least);
+  const large = [...marked ? [marked] : [], ...inSight.filter((item) => item.radius >= least)];
   const labelled = thinned(large, (item) => item.anchor, viewport, LABEL_ROOM, MOST_LABELS);
   const labels = labelled.map((item) => ({ text: String(item.number), position: item.anchor }));
   const layers = [
     textLayer("labels", labels, { getColor: INK, getTextAnchor: "start", getPixelOffset: [7, -9] }),
   ];
   if (isCluster) {
-    const pointing = { pickable: true, pointedAt: ({ object }) => [object] };
-    layers.unshift(markerLayer("modes", labelled, (item) => item.anchor, 3, pointing));
+    const pointing = { pickable: true, pointedAt: ({ object }) => ({ item: object }) };
+    layers.unshift(
+      markerLayer(
+        "modes",
+        labelled,
+        (item) => item.anchor,
+        (item) => item === marked ? 7 : 3,
+        pointing,
+      ),
+    );
   } else if (data.ends) {
     const degrees = new Uint8Array(frame.junctions.length / 3);
-    for (const { id } of items) {
+    for (const id of [...itemOf.keys()].filter((id) => itemOf[id])) {
       for (const end of data.ends.subarray(2 * id, 2 * id + 2)) degrees[end]++;
     }
     const met = [...degrees.keys()].filter((k) =>
