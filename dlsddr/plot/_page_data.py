@@ -160,7 +160,10 @@ def _seams(rows: np.ndarray, periods: np.ndarray, starts: np.ndarray) -> np.ndar
     if not (periods.any() and len(some)):
         return starts
     found = fit_periods(some, periods)
-    return np.where(found.crossed, starts, found.seams)
+    # In the turn that has most rows as they are, so that ticks fall on round values.
+    middle = np.median(some, axis=0)
+    seams = middle - np.mod(middle - found.seams, np.where(periods, periods, 1))
+    return np.where(found.crossed, starts, seams)
 
 
 def _moved_into(

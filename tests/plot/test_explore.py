@@ -72,6 +72,7 @@ def test_a_map_of_clusters_zooms_sorts_and_marks(blobs, show):
     page = show(blobs)
     assert page.drawn()[:2] == ("density", blobs.sizes["point"])
     assert 0.01 < (page.picture().min(axis=2) < 0.8).mean() < 0.5
+    assert page.numbers("radius") == pytest.approx(blobs["cluster_radius"].values, rel=0.01)
     assert page["#x option"].all_inner_texts() == NAMES[:2]
     assert page["#ticks .x.name"].inner_text() == MARKUP and page["b"].count() == 0
     style, rows, _ = page.zoom(2)

@@ -87,6 +87,14 @@ def test_the_tables(output):
     assert is_picture(output / "cells.png") and (output / "fault.gpkg").exists()
 
 
+def test_the_samples():
+    found = run("samples.py")
+    counts = found["colonies"].groupby("group").size()
+    assert counts.to_dict() == {f"well-{count}.csv": count for count in (2, 3, 4)}
+    today = found["today"].sort_values("mode_y")
+    assert today["change"].tolist() == ["continued"] * 2 and today["stable_id"].iloc[1] == 2
+
+
 def test_the_catalogue(output):
     run("filaments.py")
     features = json.loads((output / "faults.geojson").read_text())["features"]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlsddr.core.catalogue.statistics import Binned, bin_column, merge_binned
+from dlsddr.core.catalogue.statistics import BinnedColumn, bin_column, merge_binned
 from dlsddr.core.jit import Array
 
 
@@ -13,7 +13,7 @@ class CellSums(NamedTuple):
     limits: Array  # (m,) the most weight that each can come to
     sizes: Array  # (m,) the weight so far
     vectors: Array  # (m, 3) on the sphere, the weighted sum of the rows' unit vectors
-    columns: list[Binned]
+    columns: list[BinnedColumn]
 
 
 def sum_cells(

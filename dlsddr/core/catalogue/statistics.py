@@ -15,7 +15,7 @@ from dlsddr.core.jit import Array, compiled, plain
 MEDIAN_ERROR = 0.01
 
 
-class Binned(NamedTuple):
+class BinnedColumn(NamedTuple):
     """One column in m cells."""
 
     moments: Array  # (m, 4) the values' weight, mean and squared deviations; the squared weights
@@ -24,7 +24,7 @@ class Binned(NamedTuple):
     weights: Array
 
 
-def bin_column(stops: Array, values: Array, weights: Array, limits: Array) -> Binned:
+def bin_column(stops: Array, values: Array, weights: Array, limits: Array) -> BinnedColumn:
     """Sum up ``values`` (n,) that are in the order of their cells, leaving out any NaN.
 
     ``limits`` (m,) are the most weight that each cell can come to.
@@ -35,7 +35,7 @@ def bin_column(stops: Array, values: Array, weights: Array, limits: Array) -> Bi
     return _pooled(moments, np.arange(len(stops)), runs, *given[1:], limits)
 
 
-def merge_binned(parts: list[Binned], cells: Array, limits: Array) -> Binned:
+def merge_binned(parts: list[BinnedColumn], cells: Array, limits: Array) -> BinnedColumn:
     """``cells`` says for those of all ``parts`` in turn which of the m ``limits`` is theirs."""
     weights, means, squares, repeats = np.concatenate([part.moments for part in parts]).T
     order = np.lexsort((-weights, cells))
@@ -52,7 +52,7 @@ def merge_binned(parts: list[Binned], cells: Array, limits: Array) -> Binned:
     return _pooled(moments, firsts, np.concatenate(runs)[order], values, weights, limits)
 
 
-def statistics_of(binned: Binned) -> tuple[Array, Array, Array]:
+def statistics_of(binned: BinnedColumn) -> tuple[Array, Array, Array]:
     """Return means, medians and standard deviations (m,), as of rows repeated by their weights.
 
     Bessel's correction takes off one row, or less where the weights are mostly below 1.
@@ -67,11 +67,11 @@ def statistics_of(binned: Binned) -> tuple[Array, Array, Array]:
 
 def _pooled(
     moments: Array, firsts: Array, runs: Array, values: Array, weights: Array, limits: Array
-) -> Binned:
+) -> BinnedColumn:
     with np.errstate(divide="ignore"):
         sides = np.exp2(np.floor(np.log2(MEDIAN_ERROR * np.sqrt(moments[:, 2] / limits))))
     stops, *bins = _pool(plain(firsts, np.int64), plain(runs, np.int64), values, weights, sides)
-    return Binned(moments, stops, *(part[: stops[-1]].copy() for part in bins))
+    return BinnedColumn(moments, stops, *(part[: stops[-1]].copy() for part in bins))
 
 
 @compiled

@@ -99,7 +99,7 @@ export function rollFrame(data, frame, target) {
   return true;
 }
 
-/** Give each item its `middle`, `halves` and `radius` in the scene, and the `anchor` of its label. */
+/** Give each item its `middle`, `halves` and `reach` in the scene, and the `anchor` of its label. */
 export function placeItems(data, frame, { items, itemOf }) {
   const isCluster = data.noun === "cluster";
   const [scene, owners] = isCluster ? [frame.rows, data.member] : [frame.vertices, data.owner];
@@ -130,7 +130,7 @@ export function placeItems(data, frame, { items, itemOf }) {
     if (!Math.hypot(...item.halves)) {
       item.halves = Array(3).fill(SIDE / 10 / Math.sqrt(items.length));
     }
-    item.radius = Math.hypot(...item.halves) / (isCluster ? 1.5 : 1);
+    item.reach = Math.hypot(...item.halves) / (isCluster ? 1.5 : 1);
     if (data.faces) item.anchor = item.middle;
   }
 }

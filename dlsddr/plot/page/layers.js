@@ -189,7 +189,7 @@ export function markLayers(data, frame, { items, itemOf }, viewport, bounds, mar
   const least = inSight.length <= 30
     ? 0
     : (isCluster ? LEAST_CLUSTER : LEAST_RIDGE) / 2 ** viewport.zoom;
-  const large = [...marked ? [marked] : [], ...inSight.filter((item) => item.radius >= least)];
+  const large = [...marked ? [marked] : [], ...inSight.filter((item) => item.reach >= least)];
   const labelled = thinned(large, (item) => item.anchor, viewport, LABEL_ROOM, MOST_LABELS);
   const labels = labelled.map((item) => ({ text: String(item.number), position: item.anchor }));
   const layers = [
