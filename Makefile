@@ -7,7 +7,7 @@ DATA ?=
 UV_FLAGS ?= --compile-bytecode
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick files lowest windows slurm fuzz lint docs bench clean
+.PHONY: demo test thorough quick files lowest windows slurm fuzz lint docs bench clean
 
 demo: $(VENV)/.has-notebook
 	$(BIN)/python examples/demo.py
@@ -17,10 +17,13 @@ test: $(VENV)/.has-test build/schemas/.fetched
 	$(BIN)/python deploy/warm_up.py
 	$(BIN)/python -m compileall -q dlsddr
 	@# Many tests wait for a server or a browser, so three processes suit two cores.
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist loadfile $(PYTEST_FLAGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist loadfile -m 'not thorough' $(PYTEST_FLAGS)
+
+thorough: $(VENV)/.has-test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 -m thorough $(PYTEST_FLAGS)
 
 quick: $(VENV)/.has-test build/schemas/.fetched
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow and not long' $(PYTEST_FLAGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow and not long and not thorough' $(PYTEST_FLAGS)
 
 # Every reader and a job, with each direct dependency at the lowest version that we allow.
 lowest: | $(BIN)/uv

@@ -1,5 +1,6 @@
 """One job from source to store: fit, check, map, finish, or as many of them as are left."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from dlsddr.estimators.lsldgc import LSLDGC
 from dlsddr.io.storage.files import File
 from dlsddr.io.storage.listing import is_zarr_node
 from dlsddr.io.storage.stores import Options, explained, filesystem, open_store, redact
-from dlsddr.io.stored import groups
+from dlsddr.io.stored import groups, output
 from dlsddr.io.stored.result import open_finished
 from dlsddr.io.stored.spreadsheets import SUFFIXES
 from dlsddr.io.table.lazy import LazyTable
@@ -108,16 +109,21 @@ def run_job(job: str, options: dict[str, Any]) -> xr.Dataset:
             guards.require_graph_elsewhere(store, inputs, lazy)
         Fitted(estimator).check(list(map(inputs.times.get, inputs.features)))
 
-    inputs = inputs.held()
-    if by is not None:
-        header = GroupedJob(store, inputs, plan, estimator, packs).run(header, overwrite=overwrite)
-    else:
-        if earlier is not None:
+    # The claim lasts from before the input is read until the fit is over, which ends it.
+    with ExitStack() as claim:
+        if earlier is None:
+            claim.enter_context(output.claim(store, job, header))
+        inputs = inputs.held()
+        if by is not None:
+            grouped = GroupedJob(store, inputs, plan, estimator, packs)
+            header = grouped.run(header, claim, overwrite=overwrite)
+        elif earlier is not None:
             single.resume(store, header := earlier, inputs)
         else:
             header = single.start(
-                store, header, inputs, plan, Fitted(estimator), previous, overwrite
+                store, header, claim, inputs, plan, Fitted(estimator), previous, overwrite
             )
+    if by is None:
         del estimator  # It may be large, and the rows are mapped with the stored one.
         header = single.map_and_finish(store, header, inputs)
     if flagged := describe_flagged(header["status_counts"]):

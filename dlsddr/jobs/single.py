@@ -2,6 +2,7 @@
 
 import json
 import logging
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from dlsddr.engine.run import waiting_tasks
 from dlsddr.estimators.fitted import Fitted
 from dlsddr.estimators.loading import from_record, to_record
 from dlsddr.io.storage.stores import explained, is_remote
-from dlsddr.io.stored import groups, output
+from dlsddr.io.stored import groups
 from dlsddr.io.stored.chunks import RowWriter, count_finished
 from dlsddr.io.stored.model import digest_record, read_model, write_record
 from dlsddr.io.stored.names import MODEL_PATH
@@ -32,6 +33,7 @@ logger = logging.getLogger("dlsddr")
 def start(
     store: Store,
     header: dict[str, Any] | None,
+    claim: ExitStack,
     inputs: Inputs,
     plan: dict[str, Any],
     fitted: Fitted,
@@ -40,7 +42,7 @@ def start(
 ) -> dict[str, Any]:
     """Fit, unless the ``plan`` applies a model, and replace what has the ``header``."""
     lineage = None
-    with output.claim(store, plan["job"], header):
+    with claim:
         fit = ResumableFit(store, inputs, [plan["job"], plan["settings"], plan.get("randoms")])
         labels = None if "model" in plan["settings"] else fit.run(fitted)
         record = to_record(fitted.estimator)

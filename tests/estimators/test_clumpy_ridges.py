@@ -24,6 +24,7 @@ def test_the_strict_score_does_not_pay_for_a_doubled_curve():
 
 @pytest.mark.long
 @pytest.mark.parametrize(("bandwidth", "shared"), [(None, 0.95), (0.05, 0.98)])
+@pytest.mark.thorough
 def test_a_clumpy_web_is_found_and_repeats(bandwidth, shared, rng):
     X, truth = clouds.clumpy_web(20, 100_000, 2, rng)
     one, other = (curves_of(rows, s, bandwidth=bandwidth) for s, rows in measures.twins(X, 2))

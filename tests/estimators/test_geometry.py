@@ -54,6 +54,7 @@ def test_a_wide_blob_has_its_true_mode_and_density(rng):
 
 @pytest.mark.long
 @pytest.mark.parametrize("n_rows", [5000, 20_000])
+@pytest.mark.thorough
 def test_an_even_sky_or_box_holds_nothing(n_rows, rng):
     sky, box = clouds.degrees(rng.normal(size=(n_rows, 3))), rng.random((n_rows, 2))
     for X, settings in (sky, SPHERE), (box, {"period": 1, "random_state": 0}):
@@ -150,7 +151,7 @@ def test_ratios_on_the_sphere(rng):
 @pytest.mark.parametrize(
     ("columns", "settings", "words"),
     [
-        (["a", "b", "c"], SPHERE, "takes 2 features"),
+        (["a"], SPHERE, "longitude and"),
         (["a", "b"], SPHERE, "second feature reaches"),
         (["lat", "lon"], SPHERE, "longitude first"),
         (["a", "b"], SPHERE | {"period": 360}, "leave out period"),

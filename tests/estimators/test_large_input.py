@@ -38,6 +38,7 @@ def assert_found(model, truth):
         pytest.param(120, 20, 0, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.thorough
 def test_many_blobs(count, size, background, rng):
     X, truth = clouds.many_blobs(count, 300, size, rng, background)
     assert_found(fit(X), truth)
@@ -111,6 +112,7 @@ def test_depth_and_least_size(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_bootstrap_gives_errors_of_the_right_size(rng):
     models = [fit(clouds.blobs(30_000, rng)[0], n_bootstrap=12 * (k == 0)) for k in range(12)]
     spread = np.std([model.cluster_centers_[0] for model in models], axis=0).mean()
@@ -173,12 +175,14 @@ def test_a_full_mixture_goes_on_splitting(monkeypatch, rng):
         pytest.param(11, 110_000, 3, 0, 0.85, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.thorough
 def test_webs(cells, n_rows, size, bend, least, rng):
     X, truth = clouds.web(cells, n_rows, size, rng, bend)
     assert clouds.match_curves(Fitted(fit(X, kind=LSDRF)).summary, truth, 0.03)[2] > least
 
 
 @pytest.mark.long
+@pytest.mark.thorough
 def test_a_ring_is_one_loop_on_its_true_ridge(rng):
     X = clouds.noisy(clouds.ring(200_000, rng), 0.1, rng)
     model = fit(X, kind=LSDRF, n_bootstrap=3)
@@ -193,6 +197,7 @@ def test_a_ring_is_one_loop_on_its_true_ridge(rng):
 
 @pytest.mark.long
 @pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.thorough
 def test_an_even_box_has_no_filament(size, rng):
     X = rng.random((40_000, size))
     assert fit(X, kind=LSDRF).filaments(X[:100]).sizes["filament"] == 0

@@ -52,6 +52,7 @@ def test_counts_on_a_log_scale_are_one_cluster(rng):
 @pytest.mark.long
 @pytest.mark.parametrize("draw", ["random", "standard_exponential", "standard_cauchy"])
 @pytest.mark.parametrize("n_features", [1, 3])
+@pytest.mark.thorough
 def test_one_mode_of_any_shape(draw, n_features, rng):
     counts = [fit(getattr(rng, draw)((5000, n_features))).n_clusters_ for _ in range(4)]
     # On a flat top, noise now and then digs a valley that passes for real.
@@ -117,6 +118,7 @@ def test_a_label_is_the_mode_climbed_to_not_the_nearest():
 @pytest.mark.parametrize("make", [datasets.two_curves_and_blob, datasets.three_blobs])
 @pytest.mark.parametrize("n_features", [2, 6])
 @pytest.mark.parametrize("n_rows", [10_000, 110_000])
+@pytest.mark.thorough
 def test_shortcuts_agree_with_the_full_climb(make, n_features, n_rows):
     model = fit(make(n_rows, n_features=n_features, random_state=0)[0])
     fresh = make(50_000, n_features=n_features, random_state=1)[0]

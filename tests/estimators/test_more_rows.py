@@ -27,6 +27,7 @@ def test_the_ratio_is_the_slope_of_the_score():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("size", "edge"), [(3, 25_000), (6, 100_000), (12, 100_000)])
+@pytest.mark.thorough
 def test_touching_blobs_survive_a_few_more_rows(size, edge):
     X, truth = clouds.touching_blobs(edge + 100, size, np.random.default_rng(0))
     before, after = (

@@ -46,4 +46,4 @@ INPUTS = {
     ],
 )
 def test_the_route(estimator, name, route, rng):
-    assert estimator._start_fit(INPUTS[name](rng), None)[1] is route
+    assert estimator._start_fit(INPUTS[name](rng), None, None)[1] is route

@@ -88,6 +88,7 @@ def test_a_bent_tube_of_voxels_has_one_curve_that_follows_it():
         ("crossing", 12_000, 0.03, 2),
     ],
 )
+@pytest.mark.thorough
 def test_a_surface_has_its_area_and_its_topology(name, n_rows, noise, count, rng):
     X, truth = solids.surface(name, n_rows, rng, noise)
     sheets = fit(X, 2).sheets(X)

@@ -31,6 +31,7 @@ def fit(X, seed=0, **settings):
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", cases.CLUSTER_CASES)
+@pytest.mark.thorough
 def test_what_users_report(case):
     right = 0
     for seed in range(10):

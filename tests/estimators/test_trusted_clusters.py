@@ -19,6 +19,7 @@ def fit(X, **settings):
 @pytest.mark.long
 # Small figures of the kinds set aside are a known weakness: see "Error rates" in the manual.
 @pytest.mark.parametrize(("kinds", "least"), [(scenes.KNOWN, 9), (scenes.SET_ASIDE, 6)])
+@pytest.mark.thorough
 def test_scenes(kinds, least):
     drawn = [scenes.scene(seed, kinds, most_rows=2000) for seed in range(10)]
     assert sum(scenes.is_right(truth, fit(X).labels_) for X, truth, _ in drawn) >= least

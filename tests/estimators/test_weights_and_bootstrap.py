@@ -68,6 +68,7 @@ def test_lazy_weights_order_the_clusters(rng):
 
 
 @pytest.mark.long
+@pytest.mark.thorough
 def test_regions_cover_the_true_modes():
     covered = []
     for seed in range(16):
@@ -82,6 +83,7 @@ def test_regions_cover_the_true_modes():
 
 @pytest.mark.long
 @pytest.mark.parametrize("preset", ["auto", "paper"])
+@pytest.mark.thorough
 def test_errors_are_about_the_spread_of_the_mode_over_fresh_draws(preset, rng):
     """They are in the input's units, and the manual says that they may be half as large again."""
     units, draws = np.array([1, 100]), [blobs(1000, rng)[0] for _ in range(20)]

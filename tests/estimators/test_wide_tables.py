@@ -74,6 +74,7 @@ def test_digits():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_every_row_counts_in_a_job_of_few_directions(rng, tmp_path):
     X, truth = clouds.plane(90_000, 200, rng, n_directions=3, spread=10)
     zarr.create_array(tmp_path / "in", data=X.astype("f4"), chunks=(7000, 200))

@@ -103,6 +103,9 @@ def test_modes_and_vertices(source, rng, capsys):
         "filament_id",
         "distance",
         "status",
+        "nearest_id",
+        "nearest_distance",
+        "position",
     ]
     dlsddr.export(result, "curves.parquet", table="filaments")
     curves = pd.read_parquet("curves.parquet")

@@ -130,16 +130,16 @@ def test_each_command_of_the_slider_runs_and_gives_the_pages_numbers(
 
 
 def test_the_slider_for_curves_shows_what_its_command_gives(show, tmp_path, monkeypatch, rng):
-    parts = [clouds.ring(4000, rng), clouds.segment([1, 0], [3, 0], 150, rng)]
+    parts = [clouds.ring(4000, rng), clouds.segment([3, -1], [3, 1], 70, rng)]
     np.save(tmp_path / "in.npy", clouds.noisy(np.vstack(parts), 0.05, rng))
     page = show(result := dlsddr.ridge(tmp_path / "in.npy", tmp_path / "out", random_state=3))
-    assert page.numbers("width") == pytest.approx([0.05] * result.sizes["filament"], rel=0.4)
+    assert page.numbers("width") == pytest.approx([0.05, 0.05], rel=0.4)
     page["#slider"].press("End")
     assert page.numbers("significance") == pytest.approx(
         [result["significance"].values.max()], rel=0.01
     )
     cut = run_shown_command(page, monkeypatch, tmp_path)
-    assert page.numbers("length") == pytest.approx(cut["filament_length"].values, rel=0.01)
+    assert page.numbers("length") == pytest.approx(cut["length"].values, rel=0.01)
     assert page.numbers("length") == pytest.approx([2 * np.pi], rel=0.05)
 
 

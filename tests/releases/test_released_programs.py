@@ -37,7 +37,8 @@ def test_every_name_and_parameter_stays(then):
         lost = [entry[0] for entry in old if entry not in now[name]]
         assert lost in ([], NEW_DEFAULTS.get(name)), name
         assert {tuple(entry[:2]) for entry in old} <= {tuple(entry[:2]) for entry in now[name]}
-        assert all(default is not None for *_, default in (e for e in now[name] if e not in old))
+        added = (entry for entry in now[name] if entry not in old)
+        assert all(default is not None or "VAR_" in kind for _, kind, default in added), name
 
 
 def test_every_flag_stays(then):

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections import Counter
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from dlsddr.engine.sweep import LazyRows, choose_block_rows
 from dlsddr.errors import InputError, StoreError, warn
 from dlsddr.io.readers.other_columns import open_categories
 from dlsddr.io.storage.stores import explained
-from dlsddr.io.stored import groups, output
+from dlsddr.io.stored import groups
 from dlsddr.io.stored.chunks import ROW_VARIABLES, RowWriter
 from dlsddr.io.stored.packs import Packs, write_contents, write_pack
 from dlsddr.io.stored.scratch import Scratch, clear_scratch
@@ -59,7 +60,9 @@ class GroupedJob:
         )
         self._batches = plan_batches(self._counts.sizes[:-1], len(inputs.features))
 
-    def run(self, header: dict[str, Any] | None, *, overwrite: bool) -> dict[str, Any]:
+    def run(
+        self, header: dict[str, Any] | None, claim: ExitStack, *, overwrite: bool
+    ) -> dict[str, Any]:
         """``header`` is that of what the store holds. Return that of the finished result."""
         store, work = self._store, self._work
         plan = self._plan | {"checksum": work.checksum, "block_rows": work.block_rows}
@@ -69,7 +72,7 @@ class GroupedJob:
             if header["complete"] and storing.is_intact(store, header):
                 return header
         try:
-            return self._run(header, plan, overwrite)
+            return self._run(header, claim, plan, overwrite)
         except LostAnswers:
             clear_scratch(store)
             raise StoreError(
@@ -77,7 +80,7 @@ class GroupedJob:
             ) from None
 
     def _run(
-        self, header: dict[str, Any] | None, plan: dict[str, Any], overwrite: bool
+        self, header: dict[str, Any] | None, claim: ExitStack, plan: dict[str, Any], overwrite: bool
     ) -> dict[str, Any]:
         store, work, inputs, packs = self._store, self._work, self._inputs, self._packs
         fitter = BatchFitter(
@@ -88,7 +91,7 @@ class GroupedJob:
             packs,
             len(packs.names) if packs else 0,
         )
-        with output.claim(store, plan["job"], header), explained(inputs.name):
+        with claim, explained(inputs.name):
             reports = fit_batches(fitter, self._batches, self._rows, self._counts, work.is_resumed)
             summary = self._summary(reports)
             like = next((report["like"] for report in reports if report["like"]), None)
