@@ -19,8 +19,15 @@ PARTIAL = 3
 
 
 def run(arguments: argparse.Namespace) -> int:
-    commands = {"cluster": _job, "ridge": _job, "info": _info, "plot": _plot, "export": _export}
-    return (commands | {"describe": _describe})[arguments.command](arguments)
+    commands = {
+        "cluster": _job,
+        "ridge": _job,
+        "info": _info,
+        "describe": _describe,
+        "plot": _plot,
+        "export": _export,
+    }
+    return commands[arguments.command](arguments)
 
 
 def _given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:

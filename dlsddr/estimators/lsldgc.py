@@ -311,10 +311,8 @@ class LSLDGC(ClusterMixin, Mover):
         return twin
 
     def _at_level(self, count: int) -> tuple[Array, Array]:
-        cut, (own, peaks) = (
-            self.cut(n_clusters=count),
-            np.unique(self.tree_.label, return_index=True),
-        )
+        cut = self.cut(n_clusters=count)
+        own, peaks = np.unique(self.tree_.label, return_index=True)
         return cut.tree_.label[peaks[own >= 0]], cut.cluster_significance_
 
     def _tree(self, purpose: str) -> Tree:

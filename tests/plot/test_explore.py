@@ -86,7 +86,7 @@ def test_a_map_of_clusters_zooms_sorts_and_marks(blobs, show):
     tip = page.point_at(*page.middle())
     assert (tip["name"], tip["rows"]) == ("cluster 39", f"{blobs['cluster_size'].values[39]:,}")
     mode = [float(tip[f"mode's {name}"]) for name in NAMES[:2]]
-    np.testing.assert_allclose(mode, blobs["mode"][39], 0, 1e-2)
+    np.testing.assert_allclose(mode, blobs["mode"][39], 0, 1e-3)
     assert float(tip["significance"]) > 3
 
 
@@ -226,6 +226,16 @@ def test_a_wide_table_opens_on_its_view(tmp_path, rng):
 
 
 def test_no_curve_streaks_across_a_seam(tmp_path, rng):
+    result = dlsddr.ridge(clouds.great_circle(1500, rng), tmp_path / "out", geometry="sphere")
+    facts, arrays = page_data(result)
+    steps = np.abs(np.diff(arrays["vertices"][0]))
+    steps[arrays["starts"][1:-1] - 1] = 0
+    # A short arc beside a pole truly sweeps up to half of the longitudes.
+    is_polar = np.abs(arrays["vertices"][1] + facts["origins"][1])[1:] > 80
+    assert steps[~is_polar].max() <= 90 and steps.max() <= 180
+
+
+def test_a_curve_around_the_globe_runs_on_for_a_whole_turn(tmp_path, rng):
     x = rng.uniform(0, 360, 1500)
     X = np.c_[x, 20 * np.sin(np.radians(x)) + rng.normal(0, 1, len(x))]
     places = page_data(dlsddr.ridge(X, tmp_path / "out", geometry="sphere")).arrays["vertices"][0]
