@@ -42,7 +42,9 @@ def test_the_demo(output):
         demo.succeeds()
         assert "Dashboard: http://127.0.0.1:" in demo.output
         assert "273,280 pixels" in demo.output
-        assert "warning" not in demo.output.lower()
+        # Dask gives a worker four seconds to exit after the work, which times the machine, not us.
+        lines = [line for line in demo.output.splitlines() if "process still alive" not in line]
+        assert "warning" not in "".join(lines).lower()
         assert demo.output.rstrip().endswith("open output/colours.html in a browser.")
     assert (output / "colours.html").stat().st_size > 10**6
     assert xr.open_zarr(output / "colours.zarr").sizes["cluster"] > 1
