@@ -41,7 +41,8 @@ def test_clusters_of_a_geodataframe_have_modes_and_outlines(tmp_path):
 
 def test_other_columns_of_a_geodataframe_have_its_system_only_if_they_are_its_axes():
     frame = as_points(blobs(), 2056, east=blobs()[:, 0], x=blobs()[:, 1])
-    assert dlsddr.open_points(frame).feature.values.tolist() == ["geometry.x", "geometry.y"]
+    points = dlsddr.open_points(frame, columns="geometry")
+    assert points.feature.values.tolist() == ["geometry.x", "geometry.y"]
     for columns, crs in (["east", "x"], "EPSG:2056"), (["x", "east"], None):
         assert dlsddr.cluster(frame, MemoryStore(), columns=columns).dlsddr.get("crs") == crs
 

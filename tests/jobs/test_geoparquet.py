@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from results import ring
 
 import dlsddr
-from dlsddr.errors import InputError
+from dlsddr.errors import DlsddrWarning, InputError
 
 POINTS = dlsddr.datasets.three_blobs(600, random_state=0)[0]
 
@@ -75,6 +75,14 @@ def test_a_geodataframe_keeps_its_geometry(crs, tmp_path):
     frame["outline"], frame.loc[3, "place"] = frame.buffer(1), None
     dlsddr.cluster(frame, tmp_path / "out.parquet")
     assert_geodataframe_equal(geopandas.read_parquet(tmp_path / "out.parquet")[[*frame]], frame)
+
+
+def test_a_geodataframes_own_coordinates_are_features_as_in_any_frame():
+    frame = ring_in(32617).rename(columns={"x": "east"}).assign(depth=1.5)
+    assert dlsddr.open_points(frame).feature.values.tolist() == ["east", "y", "depth"]
+    assert dlsddr.open_points(frame, columns="geometry").feature.values.tolist() == ["x", "y"]
+    with pytest.warns(DlsddrWarning, match="not the columns 'east', 'depth'"):
+        assert dlsddr.open_points(frame.drop(columns="y")).feature.values.tolist() == ["x", "y"]
 
 
 def write_las(frame, path):

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dlsddr.errors import warn
 from dlsddr.io.readers.request import Opened, Request
 from dlsddr.io.table.blocks import as_points, block_rows, read_name
-from dlsddr.io.table.columns import feature_names, find, not_numbers, settle
+from dlsddr.io.table.columns import feature_names, find, listing, not_numbers, settle
 from dlsddr.io.table.geoparquet import DEFAULT_CRS, wkb_metadata
 from dlsddr.io.table.lazy import LazyTable, Part, whole_table
 from dlsddr.io.table.order import is_dask_frame
@@ -32,8 +33,10 @@ def read(source: Any, request: Request) -> Opened:
         frame = _spread_lists(frame.infer_objects())
     given, crs = frame, None
     if (axes := point_axes(frame)) is not None:
+        columns = columns or _default_of_points(given, axes)
+    if axes is not None and columns:
         frame = pd.concat([frame, axes.drop(columns=frame.columns, errors="ignore")], axis=1)
-        columns = _with_axes(columns or [given.geometry.name], given.geometry.name, list(axes))
+        columns = _with_axes(columns, given.geometry.name, list(axes))
     names = [str(name) for name in frame.columns]
     dtypes = list(frame.dtypes)
     if columns is not None:
@@ -108,6 +111,20 @@ def point_axes(frame: Any) -> pd.DataFrame | None:
     axes = pd.DataFrame({name: getattr(points, name) for name in "xyz"[: 2 + points.has_z.any()]})
     is_taken = any(name in frame and not frame[name].equals(axes[name]) for name in axes)
     return axes.add_prefix(f"{points.name}.") if is_taken else axes
+
+
+def _default_of_points(frame: Any, axes: pd.DataFrame) -> list[str] | None:
+    """Choose the geometry, unless other columns repeat it: they then serve as in any frame."""
+    numbers, is_placed = frame.select_dtypes("number"), axes.iloc[:, 0].notna()
+    own = numbers[is_placed].to_numpy(float, na_value=np.nan).T
+    if all((own == axis).all(axis=1).any() for axis in axes[is_placed].to_numpy().T[:2]):
+        return None
+    if names := list(map(str, numbers.columns)):
+        warn(
+            f"The features are the points of {frame.geometry.name!r}, and not the columns "
+            f"{listing(names)}: name either in `columns` to choose."
+        )
+    return [frame.geometry.name]
 
 
 def _with_axes(columns: list[Any], geometry: str, axes: list[str]) -> list[Any]:
