@@ -84,7 +84,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, nargs="?")
     parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES)
-    parser.add_argument("--rows", type=int, nargs="+", default=[10**7, 4 * 10**7])
+    parser.add_argument("--rows", type=int, nargs="+", default=[10**7, 4 * 10**7, 16 * 10**7])
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     quiet()

@@ -19,6 +19,9 @@ from dlsddr.engine.run import active_client, run_tasks, unwatched
 #: Given the name of a graph's stage and a function that runs it, returns its results.
 Journal = Callable[[str, Callable[[], tuple[Any, ...]]], tuple[Any, ...]]
 
+# The parts of one running total, which no number of workers can add any faster.
+_LONGEST_CHAIN = 256
+
 _is_within_task = ContextVar("dlsddr_within_task", default=False)
 _journal: ContextVar[Journal | None] = ContextVar("dlsddr_journal", default=None)
 
@@ -115,6 +118,27 @@ class Graph:
         for some in np.array_split(np.arange(count), min(radix, count) if parts[1:] else count):
             shards = [self.call("shard", getitem, p, slice(some[0], some[-1] + 1)) for p in parts]
             found += self.shuffle(name, merge, shards, len(some), radix)
+        return found
+
+    def accumulate(
+        self, name: str, merge: Callable[..., Any], parts: list[TaskRef], count: int, radix: int
+    ) -> list[TaskRef]:
+        """Do as `shuffle`, but with a running total of each item if they are few.
+
+        A tree holds several totals on each of its levels, so its memory grows with the parts.
+        """
+        if count > 2 * radix:
+            return self.shuffle(name, merge, parts, count, radix)
+        found = []
+        for item in range(count):
+            own = [self.call("shard", getitem, part, slice(item, item + 1)) for part in parts]
+            totals = []
+            for chain in (own[k : k + _LONGEST_CHAIN] for k in range(0, len(own), _LONGEST_CHAIN)):
+                total = chain[0]
+                for k in range(1, len(chain), 2):
+                    total = self.call(name, merge, total, *chain[k : k + 2])
+                totals.append(total)
+            found.append(self.reduce(name, merge, totals, 2))
         return found
 
     def run(self, results: list[TaskRef], stage: str) -> tuple[Any, ...]:

@@ -93,7 +93,7 @@ def count_shards(n_rows: int, n_objects: int, n_values: int, n_columns: int) -> 
 def sum_up(rows: LazyRows, step: SumStep) -> tuple[Described, int, np.ndarray]:
     """Also return the rows' checksum, and the weight of each value."""
     graph, parts = rows.each_block("describe", step, _merge)
-    shards = graph.shuffle("merge-describe", _merge, parts, step.n_shards, _RADIX)
+    shards = graph.accumulate("merge-describe", _merge, parts, step.n_shards, _RADIX)
     found = graph.run([graph.call("statistics", _finish, shard) for shard in shards], "describe")
     described = concatenate([each[0] for each in found])
     return take(described, np.argsort(described.cells)), *found[0][1:]

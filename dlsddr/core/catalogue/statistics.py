@@ -29,10 +29,10 @@ def bin_column(stops: Array, values: Array, weights: Array, limits: Array) -> Bi
 
     ``limits`` (m,) are the most weight that each cell can come to.
     """
-    given = plain(stops, np.int64), plain(values), plain(weights)
-    moments = _moments(*given)
+    stops, rows = _finite_ascending(plain(stops, np.int64), plain(values))
+    given = plain(values[rows]), plain(weights[rows])
     runs = np.c_[stops[:-1], stops[1:]]
-    return _pooled(moments, np.arange(len(stops)), runs, *given[1:], limits)
+    return _pooled(_moments(stops, *given), np.arange(len(stops)), runs, *given, limits)
 
 
 def merge_binned(parts: list[BinnedColumn], cells: Array, limits: Array) -> BinnedColumn:
@@ -75,18 +75,29 @@ def _pooled(
 
 
 @compiled
+def _finite_ascending(stops: Array, values: Array) -> tuple[Array, Array]:
+    """Return the cells' new stops, and the rows of each that are finite, by their value."""
+    kept, rows = np.zeros_like(stops), np.empty(len(values), np.int64)
+    for cell in range(len(stops) - 1):
+        own = stops[cell] + np.flatnonzero(np.isfinite(values[stops[cell] : stops[cell + 1]]))
+        kept[cell + 1] = kept[cell] + len(own)
+        rows[kept[cell] : kept[cell + 1]] = own[np.argsort(values[own], kind="mergesort")]
+    return kept, rows[: kept[-1]]
+
+
+@compiled
 def _moments(stops: Array, values: Array, weights: Array) -> Array:
-    """Welford's recurrence, as West weights it."""
+    """Welford's recurrence, as West weights it; from the first value, or small steps round away."""
     moments = np.zeros((len(stops) - 1, 4))
     for cell in range(len(moments)):
         total = mean = squares = 0.0
+        origin = values[stops[cell]] if stops[cell] < stops[cell + 1] else 0.0
         for row in range(stops[cell], stops[cell + 1]):
-            if np.isfinite(values[row]):
-                way, before, total = values[row] - mean, total, total + weights[row]
-                mean = mean + way * (weights[row] / total) if before else values[row]
-                squares += before * (weights[row] / total) * way * way
-                moments[cell, 3] += weights[row] ** 2
-        moments[cell, 0], moments[cell, 1], moments[cell, 2] = total, mean, squares
+            way, before, total = values[row] - origin - mean, total, total + weights[row]
+            mean += way * (weights[row] / total)
+            squares += before * (weights[row] / total) * way * way
+            moments[cell, 3] += weights[row] ** 2
+        moments[cell, 0], moments[cell, 1], moments[cell, 2] = total, origin + mean, squares
     return moments
 
 
@@ -94,21 +105,24 @@ def _moments(stops: Array, values: Array, weights: Array) -> Array:
 def _pool(
     firsts: Array, runs: Array, values: Array, weights: Array, sides: Array
 ) -> tuple[Array, Array, Array]:
-    """Each cell's values lie in its ``runs`` (r, 2), which start at its place in ``firsts``."""
+    """Merge each cell's ascending ``runs`` (r, 2), which start at its place in ``firsts``."""
     stops, means, masses = (
         np.zeros(len(firsts), np.int64),
         np.empty_like(values),
         np.empty_like(values),
     )
-    rows, end = np.empty(len(values), np.int64), 0
+    heads, end = runs[:, 0].copy(), 0
     for cell in range(len(sides)):
-        count, last = 0, np.nan
-        for run in range(firsts[cell], firsts[cell + 1]):
-            for row in range(runs[run, 0], runs[run, 1]):
-                rows[count] = row
-                count += np.isfinite(values[row])
-        for rank in np.argsort(values[rows[:count]], kind="mergesort"):
-            value, weight = values[rows[rank]], weights[rows[rank]]
+        last = np.nan
+        while True:
+            lowest, value = -1, np.inf
+            for run in range(firsts[cell], firsts[cell + 1]):
+                if heads[run] < runs[run, 1] and values[heads[run]] < value:
+                    lowest, value = run, values[heads[run]]
+            if lowest < 0:
+                break
+            weight = weights[heads[lowest]]
+            heads[lowest] += 1
             name = np.floor(value / sides[cell]) if sides[cell] > 0 else value
             if name == last:
                 masses[end - 1] += weight
