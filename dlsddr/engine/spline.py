@@ -13,7 +13,7 @@ from dlsddr.core.spline.bins import Bins, merge_bins, packed
 from dlsddr.core.spline.cascade import Plan, Refined, fit_spline, refine_patch
 from dlsddr.core.spline.octree import FittedSpline
 from dlsddr.core.spline.patches import Patch
-from dlsddr.core.spline.validation import score_fold
+from dlsddr.core.spline.validation import score_folds
 from dlsddr.engine.graph import Graph
 from dlsddr.engine.limits import model_bytes, warn_of_limit
 from dlsddr.engine.sweep import LazyRows
@@ -22,14 +22,11 @@ Prepare = Callable[[Block], Prepared]
 
 
 def cross_validate_spline(plans: Sequence[Plan], rows: Prepared, n_folds: int) -> Array:
-    """Return the held-out losses (plan, fold), from a task for each fold."""
+    """Return the held-out losses (plan, fold), from a task for each plan."""
     graph = Graph()
     held = graph.hold("rows", rows)
-    folds = [
-        graph.call("score-fold", partial(score_fold, plans, n_folds, fold), held)
-        for fold in range(n_folds)
-    ]
-    return np.transpose(graph.run(folds, "select"))
+    tasks = [graph.call("score-fold", partial(score_folds, plan, n_folds), held) for plan in plans]
+    return np.array(graph.run(tasks, "select"))
 
 
 def fit_to_all_rows(plan: Plan, rows: LazyRows, stream: Prepare) -> FittedSpline:

@@ -22,7 +22,7 @@ from dlsddr.estimators._search import Trial
 from dlsddr.estimators._training import Refittable, Training
 
 # The rows on which the folds choose the penalty, and those that balance the columns. More are
-# steadier, and these fits already take most of a small table's time.
+# steadier, and these fits already take half of a small table's time.
 _VALIDATED_ROWS, _BALANCED_ROWS = 1024, 4096
 # The factors on the usual penalty that the folds try. A wider range adds more of their noise.
 _PENALTY_FACTORS = np.array([0.85, 1.4])

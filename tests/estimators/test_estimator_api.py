@@ -72,7 +72,7 @@ def test_a_cluster_gives_the_same_answer_in_named_tasks(kind, client):
         assert_allclose(found, answer(kind(random_state=0).fit(X), X), atol=1e-6)
     names = [dask.utils.key_split(task["key"]) for task in stream.data]
     assert names.count("dlsddr-sample") == 5
-    assert names.count("dlsddr-score-fold") == 5
+    assert names.count("dlsddr-score-fold") == (5 if kind is LSDRF else 2)  # folds, or penalties
 
 
 @pytest.mark.long

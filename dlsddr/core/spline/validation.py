@@ -1,7 +1,5 @@
 """What a few rows say of a spline's settings: the paper's held-out loss, and its cells' shape."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from dlsddr.core.jit import Array
@@ -24,20 +22,30 @@ _GREAT_IMBALANCE = 0.35
 _LEAST_FACTOR = 1 / 16
 
 
-def held_out_loss(spline: Spline, rows: Prepared) -> float:
-    """Return the mean of ``|g|^2 + 2 div g`` for the gradient g of the log density."""
-    unit = np.eye(rows.points.shape[1], dtype=int)
-    first, second = np.hsplit(spline_ratios(expand(spline), np.r_[unit, 2 * unit], rows.points), 2)
+def row_losses(spline: Spline, points: Array) -> Array:
+    """Return ``|g|^2 + 2 div g`` (n,) for the gradient g of the log density."""
+    unit = np.eye(points.shape[1], dtype=int)
+    first, second = np.hsplit(spline_ratios(expand(spline), np.r_[unit, 2 * unit], points), 2)
     # The second ratio is the derivative of g, plus its square.
-    losses = (2 * second - first**2).sum(axis=1)
-    return float(losses @ rows.weights / (rows.weights.sum() or 1))
+    return np.asarray((2 * second - first**2).sum(axis=1))
 
 
-def score_fold(plans: Sequence[Plan], n_folds: int, fold: int, rows: Prepared) -> Array:
-    """Fit each plan to the other folds, and return its loss on this one."""
-    is_held = rows.folds(n_folds) == fold
-    training, held = rows.take(~is_held), rows.take(is_held)
-    return np.array([held_out_loss(fit_in_memory(plan, training).spline, held) for plan in plans])
+def score_folds(plan: Plan, n_folds: int, rows: Prepared) -> Array:
+    """Return the mean loss (n_folds,) on each fold, of a fit to the others.
+
+    A small fit is mostly overhead. So the lattice is repeated along one axis, each copy gets the
+    rows less one fold, and all are fitted as one spline.
+    """
+    lattice, folds = plan.lattice, rows.folds(n_folds)
+    is_repeated = np.arange(len(lattice.roots)) == lattice.roots.argmin()  # It has a single root.
+    repeated = lattice._replace(roots=np.where(is_repeated, n_folds, lattice.roots))
+    step = is_repeated * lattice.sides
+    copies, kept = np.nonzero(np.arange(n_folds)[:, None] != folds)
+    training = rows.take(kept)._replace(points=rows.points[kept] + np.outer(copies, step))
+    spline = fit_in_memory(plan._replace(lattice=repeated), training).spline
+    losses = row_losses(spline, rows.points + np.outer(folds, step))
+    totals = np.bincount(folds, rows.weights, n_folds)
+    return np.bincount(folds, rows.weights * losses, n_folds) / np.where(totals > 0, totals, 1)
 
 
 def balancing_factors(rows: Prepared, steps: Array) -> Array:

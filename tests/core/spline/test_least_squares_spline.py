@@ -9,13 +9,14 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from dlsddr import LSDDR, LSDRF, LSLDGC
+from dlsddr.core.sample.geometry import flat_space
 from dlsddr.core.spline import cascade, solve
 from dlsddr.core.spline.basis import grid
 from dlsddr.core.spline.binning import bin_in_memory
 from dlsddr.core.spline.bricks import Bricks, positions_in
 from dlsddr.core.spline.patches import root_patch
 from dlsddr.core.spline.sums import Binned
-from dlsddr.core.spline.validation import held_out_loss
+from dlsddr.core.spline.validation import row_losses, score_folds
 from dlsddr.engine.spline import fit_to_all_rows
 
 
@@ -129,4 +130,25 @@ def test_the_held_out_loss_is_the_squared_error_less_a_constant(rng):
     spline, held = splines.fit(rng.normal(size=(300, 2))).spline, rng.normal(size=(20_000, 2))
     gradient = np.transpose([splines.derivative(spline, held, a) for a in np.eye(2, dtype=int)])
     expected = ((gradient + held) ** 2).sum(axis=1).mean() - 2
-    assert held_out_loss(spline, splines.prepared(held)) == pytest.approx(expected, abs=0.08)
+    assert row_losses(spline, held).mean() == pytest.approx(expected, abs=0.08)
+
+
+@pytest.mark.parametrize("periods", [[0], [0, 0], [0, 0, 0], [6, 6], [6, 0], [18, 6]])
+def test_folds_that_are_fitted_side_by_side_score_as_each_does_alone(periods, rng):
+    periods = np.array(periods, float)
+    space = flat_space(len(periods))._replace(periods=periods, lows=0 * periods)
+    gaps, leaks = [], []
+    for _ in range(8):
+        points = rng.normal(size=(1000, len(periods))) + 3 * rng.integers(2, size=(1000, 1))
+        points = np.where(periods > 0, points % np.maximum(periods, 1), points)
+        plan = splines.plan_for(points, space)
+        rows = splines.prepared(points, rng.uniform(0.5, 1, 1000))
+        seen = row_losses(cascade.fit_in_memory(plan, rows).spline, points)
+        for fold, found in enumerate(score_folds(plan, 4, rows)):
+            held = rows.take(is_held := rows.folds(4) == fold)
+            spline = cascade.fit_in_memory(plan, rows.take(~is_held)).spline
+            alone = np.average(row_losses(spline, held.points), weights=held.weights)
+            gaps.append(found - alone)
+            leaks.append(np.average(seen[is_held], weights=held.weights) - alone)
+    # A B-spline on its threshold may be used in one fit and not in the other, so a few differ.
+    assert np.median(np.abs(gaps)) < np.median(np.abs(leaks)) / 2
