@@ -25,6 +25,8 @@ _LEAST_MEMORY = "400MiB"
 # Dask has glibc hand every freed array back to the system, and faulting it in again for the next
 # block takes a third of a job. This keeps a few blocks' worth.
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+# A worker keeps its last 1000 profiles, and at Dask's rate they take half a megabyte a second.
+_PROFILER = {"distributed": {"worker": {"profile": {"interval": "100ms", "cycle": "10s"}}}}
 _WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
 
@@ -74,6 +76,7 @@ def _start(arguments: argparse.Namespace, stack: ExitStack) -> LocalCluster:
         raise InputError(f"--dashboard-address must be HOST:PORT or a port, not {dashboard!r}.")
     # By default a worker that takes 15 s to restart is dropped, and the job may wait for ever.
     stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "24h"}))
+    dask.config.update_defaults(_PROFILER)
     environment = dask.config.get(_WORKER_ENVIRONMENT) | ALLOCATOR
     stack.enter_context(dask.config.set({_WORKER_ENVIRONMENT: environment}))
     with _ctrl_c_kept_from_children():
