@@ -127,6 +127,24 @@ def score_fires(folder: Path) -> pd.DataFrame:
     return pd.DataFrame(row, ["MODIS"])
 
 
+def score_further_columns(data: Path) -> pd.DataFrame:
+    """The twins of places on the sphere that have a time, or a parallax and a motion."""
+    stars = pd.read_csv(next(data.glob("*/gaia_ngc103.csv*"))).iloc[:, :5]
+    fires = pd.read_parquet(data / "samples/modis_2022_04.parquet")
+    fires, rows = fires[["longitude", "latitude", "time"]], {}
+    for name, (table, settings) in {
+        "gaia_ngc103": (stars, {"cluster_all": False}),
+        "MODIS": (fires, {}),
+        "MODIS, with a bandwidth": (fires, {"bandwidth": [0.05, 0.05, "1d"]}),
+    }.items():
+        twins = np.full((2, len(table)), -2)
+        for seed, own in measures.twins(np.arange(len(table)), 2):
+            model = LSLDGC(geometry="sphere", random_state=seed, **settings)
+            twins[seed, own] = model.fit_predict(table.iloc[own])
+        rows[name] = {"clusters": twins.max() + 1, "twins": measures.twin_agreement(twins)}
+    return pd.DataFrame(rows).T
+
+
 def score_grounds(seeds: int) -> pd.DataFrame:
     """Clusters on uneven ground, with that as one more class."""
     rows = {}
@@ -261,6 +279,7 @@ def main() -> None:
         "members": lambda: score_members(options.data / "spatial"),
         "meteors": lambda: score_meteors(options.data / "spatial"),
         "fires": lambda: score_fires(options.data / "samples"),
+        "further-columns": lambda: score_further_columns(options.data),
         "grounds": lambda: score_grounds(5),
         "nulls": lambda: score_nulls(10 * options.seeds),
         "hard-cases": lambda: score_hard_cases(options.seeds),

@@ -61,6 +61,8 @@ def read_maps(data: Path) -> Iterator[Map]:
         table[["longitude", "latitude"]].to_numpy() * km for table in (quakes, faults)
     )
     yield Map("california", points, polylines(traces, faults["line"].to_numpy()), 2, 200)
+    segments = polylines(traces / km, faults["line"].to_numpy())
+    yield Map("california-sphere", points / km, segments, 2 / km[1], 200, True)
     track = read(data, "maps/gd1_truth", ["phi1", "phi2"]).query("-70 <= phi1 <= -20").to_numpy()
     stars = read(data, "maps/gd1_stars", ["phi1", "phi2"]).to_numpy()
     yield Map("gd1", stars, polylines(track, np.zeros(len(track))), 0.5, 0)
@@ -118,6 +120,17 @@ def largest_network(curves: Any) -> float:
     return np.bincount(parts[ends[:, 0]], lengths).max() / lengths.sum()
 
 
+def count_steady(case: Map, curves: Any, others: list[np.ndarray]) -> int:
+    """Count the 20 longest ``curves`` that lie at least half on each of the ``others``."""
+    vertices, owners = case.embed(curves["vertices"].values), curves["vertex_filament"].values
+    shares = []
+    for segments in others:
+        near = KDTree(measures.evenly(case.embed(segments), case.tolerance / 3))
+        is_near = near.query(vertices)[0] <= case.tolerance
+        shares.append(np.bincount(owners, is_near) / np.bincount(owners))
+    return int(np.sum(np.min(shares, axis=0)[np.argsort(-curves["length"].values)[:20]] >= 0.5))
+
+
 def score_maps(data: Path, with_peer: bool) -> pd.DataFrame:
     """The scores are the mean of three twins'. Their bandwidth is the tolerance."""
     rows = {}
@@ -133,6 +146,7 @@ def score_maps(data: Path, with_peer: bool) -> pd.DataFrame:
         row |= {"curves": found[0].sizes["filament"], "largest network": largest_network(found[0])}
         for name, answers in {"twins": chosen, "with a bandwidth": given}.items():
             row[name] = mean_overlap([case.embed(each) for each in answers], tolerance)
+        row["steady of the 20 longest"] = count_steady(case, found[0], chosen[1:])
         if with_peer:
             tried = (measures.strict_score(case.embed(s), *judge)[2] for s in skeletons(case))
             row["histogram F1"] = max(tried)

@@ -109,9 +109,10 @@ def score_bunny(data: Path) -> pd.DataFrame:
     scan, rng = np.load(data / "solids/bunny.npz"), np.random.default_rng(0)
     upright = np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0]])  # its second column is the height
     truth = scan["vertices"][scan["faces"]] @ upright
-    found = solids.mesh_triangles(
-        fit(clouds.noisy(scan["points"] @ upright, 1.0, rng), 2, "bunny")[1]
-    )
+    X = clouds.noisy(scan["points"] @ upright, 1.0, rng)
+    found = solids.mesh_triangles(fit(X, 2, "bunny")[1])
+    twins = (Fitted(LSDRF(ridge_dim=2, random_state=s).fit(Y)) for s, Y in measures.twins(X, 2))
+    shared = solids.match_surfaces(*(solids.mesh_triangles(t.summary) for t in twins), 1.0, 10**6)
     points, middles = solids.draw_on(found, 50_000, rng), truth.mean(axis=1)
     nearest = KDTree(middles).query(points)[1]
     normals = np.cross(*(truth[nearest, 1:] - truth[nearest, :1]).swapaxes(0, 1))
@@ -119,7 +120,8 @@ def score_bunny(data: Path) -> pd.DataFrame:
         normals, axis=1
     )
     covered = solids.match_surfaces(found, truth, 1.0, 2_000_000)[1]
-    return pd.DataFrame({"median mm": np.median(gaps), "within 1 mm": covered}, ["bunny"])
+    row = {"median mm": np.median(gaps), "within 1 mm": covered, "twins": shared[2]}
+    return pd.DataFrame(row, ["bunny"])
 
 
 def local_pca(X: np.ndarray, k: int = 20) -> np.ndarray:

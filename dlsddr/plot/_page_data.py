@@ -27,6 +27,7 @@ _MOST_FACES = 200_000
 # With columns of the input, the rows are cut down to about this, and so the page to under 30 MB.
 _MOST_ROW_BYTES = 18e6
 _TYPICAL_ROWS = 3
+_MOST_SWEEP = 10  # degrees of longitude, in a step that is drawn straight
 _NOUNS = {"cluster", "filament", "sheet"}
 
 
@@ -225,14 +226,38 @@ def _curves(tables: xr.Dataset) -> dict[str, np.ndarray]:
         np.r_[tables["node_degree"].values > 2, False],
         tables["filament_nodes"].values,
     )
-    found = {"widths": np.nan_to_num(tables["width"].values)} if "width" in tables else {}
+    vertices = vertices + np.cumsum(wrap(steps, periods, -periods / 2) - steps, axis=0)
+    origins = np.arange(len(vertices))
+    if tables.attrs.get("geometry") == "sphere":
+        vertices, origins = _along_arcs(vertices, owners)
+    found = {"widths": np.nan_to_num(tables["width"].values[origins])} if "width" in tables else {}
+    owners = owners[origins]
     return found | {
-        "vertices": vertices + np.cumsum(wrap(steps, periods, -periods / 2) - steps, axis=0),
+        "vertices": vertices,
         "owner": owners,
         "starts": owners.searchsorted(np.arange(len(ends) + 1)),
         "junctions": tables["nodes"].values[is_junction[:-1]],
         "ends": np.where(is_junction[ends], np.cumsum(is_junction)[ends] - 1, -1),
     }
+
+
+def _along_arcs(vertices: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add vertices on the great circle of each step that sweeps many longitudes, as beside a pole.
+
+    Also return the given vertex that each follows.
+    """
+    steps = np.diff(vertices, axis=0, append=vertices[-1:])
+    sweeps = np.abs(steps[:, 0]) * (np.diff(owners, append=-1) == 0)
+    counts = np.ceil(sweeps / _MOST_SWEEP).clip(1).astype(int)
+    origins = np.arange(len(vertices)).repeat(counts)
+    shares = (np.arange(len(origins)) - origins.searchsorted(origins)) / counts[origins]
+    found, is_new = vertices[origins] + shares[:, None] * steps[origins], shares > 0
+    own, share = origins[is_new], shares[is_new]
+    first, last = np.tan(np.radians(vertices[[own, own + 1], 1]))
+    sweep = np.radians(sweeps[own])
+    height = first * np.sin((1 - share) * sweep) + last * np.sin(share * sweep)
+    found[is_new, 1] = np.degrees(np.arctan2(height, np.sin(sweep)))
+    return found, origins
 
 
 def _sheets(tables: xr.Dataset) -> dict[str, np.ndarray]:

@@ -15,6 +15,7 @@ from processes import ROOT
 import dlsddr
 from dlsddr import plot
 from dlsddr.cli import main
+from dlsddr.core.sample.geometry import unit_vectors
 from dlsddr.errors import InputError
 from dlsddr.plot._density import cluster_colors
 from dlsddr.plot._page_data import page_data
@@ -88,6 +89,19 @@ def test_a_map_of_clusters_zooms_sorts_and_marks(blobs, show):
     mode = [float(tip[f"mode's {name}"]) for name in NAMES[:2]]
     np.testing.assert_allclose(mode, blobs["mode"][39], 0, 1e-3)
     assert float(tip["significance"]) > 3
+
+
+def test_the_tip_follows_a_zoom_while_the_pointer_is_still(blobs, show):
+    page = show(blobs)
+    page.fly_to(3)
+    x, y = page.middle()
+    before = page.point_at(x + 25, y + 15)["name"]
+    for _ in range(20):
+        page.page.mouse.wheel(0, -400)
+        page.page.wait_for_timeout(40)
+    page.drawn()
+    # So close up, the pointer is between the dots.
+    assert before.startswith("row ") and page["#tip"].is_hidden()
 
 
 def test_a_dot_tells_its_own_row_and_the_tip_follows_the_view(blobs, show):
@@ -230,9 +244,12 @@ def test_no_curve_streaks_across_a_seam(tmp_path, rng):
     facts, arrays = page_data(result)
     steps = np.abs(np.diff(arrays["vertices"][0]))
     steps[arrays["starts"][1:-1] - 1] = 0
-    # A short arc beside a pole truly sweeps up to half of the longitudes.
-    is_polar = np.abs(arrays["vertices"][1] + facts["origins"][1])[1:] > 80
-    assert steps[~is_polar].max() <= 90 and steps.max() <= 180
+    assert steps.max() <= 90
+    # What is drawn lies on the result's own arcs, beside the poles too.
+    drawn = unit_vectors(arrays["vertices"].T + facts["origins"])
+    normals = np.cross(*unit_vectors(clouds.curve_segments(result)).swapaxes(0, 1))
+    heights = drawn @ (normals / np.linalg.norm(normals, axis=1)[:, None]).T
+    assert len(drawn) > result.sizes["vertex"] and np.abs(heights).min(axis=1).max() < 1e-9
 
 
 def test_a_curve_around_the_globe_runs_on_for_a_whole_turn(tmp_path, rng):
