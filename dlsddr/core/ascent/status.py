@@ -17,6 +17,12 @@ class Status(IntEnum):
     OUTSIDE_FOOTPRINT = 8
 
 
+#: What a row gets where it has no answer. Any other result of a row is then NaN.
+NO_ANSWER = {
+    **dict.fromkeys(["label", "filament", "sheet", "vertex"], -1),
+    "membership": 0,
+    "outlier_score": 1,
+}
 # Plain numbers, for compiled code.
 CONVERGED, OUT_OF_REACH = Status.CONVERGED.value, Status.OUT_OF_REACH.value
 NOT_ON_RIDGE = Status.NOT_ON_RIDGE.value

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import gammaln
 
-from dlsddr.core.ascent.status import Status
-from dlsddr.core.catalogue.metric import RADIUS, Metric
+from dlsddr.core.ascent.status import NO_ANSWER, Status
+from dlsddr.core.catalogue.metric import Metric
 from dlsddr.core.jit import Array
-from dlsddr.core.sample.geometry import Space, angles_of, unit_vectors
+from dlsddr.core.sample.geometry import RADIUS, Space, angles_of, unit_vectors
 from dlsddr.core.sample.sampling import finite_rows
 from dlsddr.core.sample.scaling import Scaler, weighted_quantiles
 
@@ -29,8 +29,6 @@ _ABSENT = 12
 _ROW_NEIGHBOURS, _PROBES = 16, 8192
 # No side of the filled box is under this share of its longest, or the box itself would be a ridge.
 _LEAST_SIDE = 0.25
-_NO_ANSWER = {"label": -1, "filament": -1, "sheet": -1, "vertex": -1, "membership": 0}
-_NO_ANSWER |= {"outlier_score": 1}
 
 
 class _Stored(NamedTuple):
@@ -198,6 +196,6 @@ def answer_within(
         has_left = finite_rows(answers["ridge"]) & (footprint.locate(answers["ridge"]) < 0)
         answers["status"][has_left], is_lost = Status.NOT_ON_RIDGE, is_outside | has_left
     answers["status"][is_outside] = Status.OUTSIDE_FOOTPRINT
-    for name in answers.keys() & {*_NO_ANSWER, "ridge", "distance"}:
-        answers[name][is_outside if name == "vertex" else is_lost] = _NO_ANSWER.get(name, np.nan)
+    for name in answers.keys() & {*NO_ANSWER, "ridge", "distance"}:
+        answers[name][is_outside if name == "vertex" else is_lost] = NO_ANSWER.get(name, np.nan)
     return answers

@@ -6,10 +6,7 @@ import numpy as np
 
 from dlsddr.core.jit import Array
 from dlsddr.core.sample.cosine import unit_rows
-from dlsddr.core.sample.geometry import Space, unit_vectors
-
-#: That of a sphere on which lengths are degrees.
-RADIUS = 180 / np.pi
+from dlsddr.core.sample.geometry import RADIUS, Space, unit_vectors
 
 
 class Metric(NamedTuple):

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from dlsddr.core.ascent.field import AscentOptions, DensityField, Field
 from dlsddr.core.ascent.mean_shift import Reach
-from dlsddr.core.ascent.status import Status
+from dlsddr.core.ascent.status import NO_ANSWER, Status
 from dlsddr.core.jit import Array, take
 from dlsddr.core.lanes import inverse_order
 from dlsddr.core.modes.ranks import Ranker
@@ -29,7 +29,6 @@ _LEGS = 2, 4, 12
 _FARTHEST_OFF = 100.0
 # In a picture, a flat top counts as bent by this share of the field's stiffness. Chosen by eye.
 _LEAST_BEND = 1 / 30
-_NO_ANSWER = {"label": -1, "status": Status.MISSING_INPUT, "membership": 0, "outlier_score": 1}
 
 Answers = dict[str, Array]
 
@@ -234,7 +233,7 @@ def answer_usable(scaler: Scaler, answer: Callable[[Array], Answers], block: Arr
     """Do likewise for an ``answer`` that takes rows as they are."""
     if (usable := scaler.can_enter(block)).all():
         return answer(block)
-    missing, answers = _NO_ANSWER | {"view": np.nan}, {}
+    missing, answers = NO_ANSWER | {"status": Status.MISSING_INPUT, "view": np.nan}, {}
     for name, part in answer(block[usable]).items():
         answers[name] = np.full((len(block), *part.shape[1:]), missing[name], part.dtype)
         answers[name][usable] = part

@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 
 from dlsddr.core.jit import Array
 
-_DEGREES = 180 / np.pi
+#: That of a sphere on which lengths are degrees, and so the degrees in a radian.
+RADIUS = 180 / np.pi
 # Limits of time: the rows that choose the pole, and its candidates.
 _PROBED_ROWS, _POLES = 4096, 600
 # Set on the tests of turned and shifted rows.
@@ -92,12 +93,12 @@ class Geometry(NamedTuple):
         if self.turn is None:
             return flat
         turned = unit_vectors(points[..., :2]) @ self.turn.T
-        projected = 2 * _DEGREES * turned[..., :2] / np.maximum(1 + turned[..., 2:], 1e-12)
+        projected = 2 * RADIUS * turned[..., :2] / np.maximum(1 + turned[..., 2:], 1e-12)
         return np.concatenate([projected, flat[..., 2:]], -1)
 
     def restore(self, flat: Array) -> Array:
         if self.turn is not None:
-            halves = flat[..., :2] / (2 * _DEGREES)
+            halves = flat[..., :2] / (2 * RADIUS)
             squares = (halves**2).sum(axis=-1, keepdims=True)
             vectors = np.concatenate([2 * halves, 1 - squares], -1) @ self.turn
             flat = np.concatenate([angles_of(vectors), flat[..., 2:]], -1)
@@ -121,12 +122,12 @@ class Geometry(NamedTuple):
 def angles_of(vectors: Array) -> Array:
     """Return the longitude and latitude (..., 2) of directions (..., 3)."""
     x, y, z = np.moveaxis(vectors, -1, 0)
-    return _DEGREES * np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], -1)
+    return RADIUS * np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], -1)
 
 
 def unit_vectors(points: Array) -> Array:
     """Return points (..., 3) on the sphere; NaN for a latitude that is none."""
-    longitude, latitude = np.moveaxis(np.asarray(points, np.float64) / _DEGREES, -1, 0)
+    longitude, latitude = np.moveaxis(np.asarray(points, np.float64) / RADIUS, -1, 0)
     across = np.where(np.abs(latitude) <= np.pi / 2 + 1e-9, np.cos(latitude), np.nan)
     return np.stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)], -1)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dlsddr.core.ascent.status import Status
+from dlsddr.core.ascent.status import NO_ANSWER, Status
 from dlsddr.core.sample.sampling import Block
 from dlsddr.engine.regroup import NamedRows, exchange, rounds, split_rows
 from dlsddr.engine.run import stage
@@ -19,8 +19,6 @@ from dlsddr.jobs.groups.tables import shifted, starts_of
 from dlsddr.jobs.mapping import LostAnswers
 from dlsddr.jobs.tally import Counter as TallyCounter
 from dlsddr.jobs.tally import Tally, merge_tallies
-
-_NO_ANSWER = {"membership": 0, "outlier_score": 1, "status": Status.NO_MODEL}
 
 
 class _Piece(NamedTuple):
@@ -89,8 +87,9 @@ def _write(
 ) -> Tally:
     (block, groups), (found,), values = given, answers, {}
     block = block._replace(number=number, start=number * own.block_rows)
+    missing = NO_ANSWER | {"status": Status.NO_MODEL}
     for name, like in own.like.items():
-        none = _NO_ANSWER.get(name, np.nan if like.dtype.kind == "f" else -1)
+        none = missing.get(name, np.nan if like.dtype.kind == "f" else -1)
         values[name] = np.full((len(groups), *like.shape[1:]), none, like.dtype)
         values[name][found["number"] - block.start] = found[name]
     values["status"][groups == own.n_groups] = Status.MISSING_INPUT
