@@ -129,7 +129,8 @@ def score_fires(folder: Path) -> pd.DataFrame:
 
 def score_further_columns(data: Path) -> pd.DataFrame:
     """The twins of places on the sphere that have a time, or a parallax and a motion."""
-    stars = pd.read_csv(next(data.glob("*/gaia_ngc103.csv*"))).iloc[:, :5]
+    stars = pd.read_csv(next(data.glob("*/gaia_ngc103.csv*")))
+    stars = stars[["RA_ICRS", "DE_ICRS", "Plx", "pmRA", "pmDE"]]
     fires = pd.read_parquet(data / "samples/modis_2022_04.parquet")
     fires, rows = fires[["longitude", "latitude", "time"]], {}
     for name, (table, settings) in {

@@ -1,6 +1,6 @@
 """Draw the filaments of a real catalogue: any table with the columns longitude and latitude.
 
-The README's picture is of the Southern California Seismic Network's earthquakes:
+For the earthquakes of the Southern California Seismic Network, for example:
 
     python examples/catalogue.py socal_quakes.csv.gz
 """
