@@ -18,9 +18,9 @@ from tests import clouds, measures, surveys
 
 def nothing(options: argparse.Namespace) -> pd.DataFrame:
     """The share of the draws that have no curve, and no cluster."""
-    rows, rng = {}, np.random.default_rng(options.seed)
+    rows = {}
     for name in options.kinds:
-        found = []
+        found, rng = [], np.random.default_rng(options.seed)
         for _ in range(options.draws):
             survey = surveys.KINDS[name](rng)
             X, R = (
@@ -37,11 +37,12 @@ def nothing(options: argparse.Namespace) -> pd.DataFrame:
 
 def webs(options: argparse.Namespace) -> pd.DataFrame:
     """The strict F1 where the survey sees, within 0.06 of a cell."""
-    rows, rng = {}, np.random.default_rng(options.seed)
+    rows = {}
     figure, axes = plt.subplots(
         1, len(options.kinds), figsize=(7 * len(options.kinds), 6), squeeze=False
     )
     for name, ax in zip(options.kinds, axes[0], strict=True):
+        rng = np.random.default_rng(options.seed)
         sides, chance = surveys.KINDS[name](rng)
         size, cells = len(sides), 100 if len(sides) == 2 else 27
         cell = max(sides) / cells ** (1 / size)

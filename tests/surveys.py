@@ -31,15 +31,32 @@ def cross(rng):
 
 def cone(rng):
     """A wedge of space, with an exponential fall."""
-    return [
-        60,
-        30,
-        30,
-    ], lambda X: np.exp(-X[:, 0] / 30) * (np.hypot(*(X[:, 1:] - 15).T) < X[:, 0] / 4)
+
+    def chance(X):
+        return np.exp(-X[:, 0] / 30) * (np.hypot(*(X[:, 1:] - 15).T) < X[:, 0] / 4)
+
+    return [60, 30, 30], chance
+
+
+def fans(rng):
+    """Two slices from the observer, whose chance rises and then falls with the distance."""
+
+    def chance(X):
+        x, y = (X - [40, 25]).T
+        r = np.hypot(x, y) / 12
+        return r * np.exp(1 - r) * (np.abs(y) < 0.6 * np.abs(x)) * (r < 3.3)
+
+    return [80, 50], chance
+
+
+def annulus(rng):
+    """A narrow ring."""
+    return [70, 70], lambda X: np.abs(np.linalg.norm(X - 35, axis=1) - 31) < 4
 
 
 KINDS = {
-    kind.__name__.replace("_", " "): kind for kind in (stripes, radial_fall, tiles, cross, cone)
+    kind.__name__.replace("_", " "): kind
+    for kind in (stripes, radial_fall, tiles, cross, cone, fans, annulus)
 }
 
 

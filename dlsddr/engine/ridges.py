@@ -56,7 +56,10 @@ def find_network(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Curves, Assessme
 def _curves(ridge: Ridge, fit: Fit, nodes: Nodes, links: Links) -> tuple[Curves, Assessment]:
     pruned = prune(nodes, links, fit.space, ridge.threshold)
     curves = network.as_curves(nodes, pruned, fit.space, ridge.units)
-    return follow_bends(fit, curves, ridge.options), pruned.assessment
+    curves = follow_bends(fit, curves, ridge.options)
+    if ridge.footprint:
+        curves = curves._replace(vertices=ridge.footprint.pull_in(curves.vertices))
+    return curves, pruned.assessment
 
 
 def find_meshes(fit: Fit, seeds: Array, ridge: Ridge) -> tuple[Sheets, Assessment]:

@@ -66,11 +66,10 @@ def correct_selection(
     density = rows_per_random(footprint, sample.points, masses, most) / unit
     n_rows = sample.n_usable * np.mean(volumes > 0)
 
-    units = request.bandwidths if request.bandwidths is not None else np.ones(request.n_features)
-    is_ridge = request.task == "ridges" and (
-        request.bandwidths is not None or not request.standardize
-    )
-    filling = plan_filling(footprint, drawn, units if is_ridge else None)
+    units = request.bandwidths
+    if units is None:
+        units = drawn.std(axis=0) if request.standardize else np.ones(request.n_features)
+    filling = plan_filling(footprint, drawn, units if request.task == "ridges" else None)
     # Each is as heavy as a usual part of the footprint has its rows.
     usual = np.average(volumes / unit, weights=corrected) * masses.sum() / n_rows
     count = int(min(density * filling.volume / usual, _MOST_FILLING * n_rows)) + 1

@@ -11,7 +11,7 @@ from dlsddr.cli import main
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::dlsddr.errors.DlsddrWarning")]
 
 
-@pytest.mark.parametrize("kind", ["stripes", "radial fall"])
+@pytest.mark.parametrize("kind", ["stripes", "radial fall", "cross"])
 def test_an_even_survey_holds_nothing(kind, rng):
     survey = surveys.KINDS[kind](rng)
     X, R = (surveys.even(count, *survey, rng) for count in (6000, 60_000))
@@ -31,6 +31,19 @@ def test_a_curve_ends_where_the_survey_does(rng):
     assert np.abs(curves["vertices"].values[:, 0] - 20).min() > 2.7
     assert model.status([[20, 10], [10, 10.1]]).tolist() == [8, 0]
     assert np.isnan(model.transform([[20, 10]])).all()
+
+
+def test_no_vertex_lies_in_a_mask_that_a_curve_skirts(rng):
+    def chance(X):
+        return np.linalg.norm(X, axis=1) < 5
+
+    angles = rng.uniform(0, 2 * np.pi, 3000)
+    ring = rng.normal(4.95, 0.3, (3000, 1)) * np.c_[np.cos(angles), np.sin(angles)]
+    X = surveys.seen(np.r_[ring, rng.uniform(-5, 5, (2000, 2))], chance, rng)
+    R = surveys.seen(rng.uniform(-5, 5, (40_000, 2)), chance, rng)
+    model = LSDRF(random_state=0).fit(X, randoms=R)
+    vertices = model.filaments(X)["vertices"].values
+    assert len(vertices) > 20 and (model.status(vertices) != 8).all()
 
 
 def test_the_command_finds_a_cluster_on_the_sky_and_not_a_deep_field(

@@ -29,6 +29,9 @@ _ABSENT = 12
 _ROW_NEIGHBOURS, _PROBES = 16, 8192
 # No side of the filled box is under this share of its longest, or the box itself would be a ridge.
 _LEAST_SIDE = 0.25
+# The share of each side that is filled beyond it, as a ridge runs into each corner of a box. More
+# costs time. Set on the cross of `benchmarks.surveys`.
+_MARGIN = 0.1
 
 
 class _Stored(NamedTuple):
@@ -82,8 +85,11 @@ class Footprint(_Stored):
 
     @cached_property
     def volumes(self) -> Array:
-        """The volume (r + 1,) for each random at each; the last, for none, is 0."""
-        return np.r_[_ball(self.radii, len(self.periods)) / (NEIGHBOURS - 1), 0]
+        """The volume (r + 1,) for each random at each; the last, for none, is 0.
+
+        It is read at a row's nearest random, whose ball also holds the empty one around that row.
+        """
+        return np.r_[_ball(self.radii, len(self.periods)) / (NEIGHBOURS + 1), 0]
 
     def pull_in(self, points: Array) -> Array:
         """Move those of the ``points`` (n, D) that lie outside to the nearest random."""
@@ -157,6 +163,7 @@ def plan_filling(footprint: Footprint, randoms: Array, units: Array | None) -> F
     low, high, turn, scales = randoms.min(axis=0), randoms.max(axis=0), None, footprint.scales
     if units is not None:
         margins = (_LEAST_SIDE * ((high - low) / units).max() * units - (high - low)).clip(0) / 2
+        margins += _MARGIN * (high - low)
         low, high = low - margins, high + margins
     high = np.where(footprint.periods > 0, low + footprint.periods, high)
     if footprint.sphere:

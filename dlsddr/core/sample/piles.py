@@ -72,6 +72,8 @@ def merge_copies(points: Array, counts: Array) -> tuple[Array, Array]:
 
 def has_tiny_groups(points: Array) -> bool:
     """Tell whether most ``points`` (n, D) lie in groups of a few, far from all other rows."""
+    if len(points) <= _MOST_MEMBERS:
+        return False
     inner, outer = _widest_steps(points, 3, _MOST_MEMBERS)
     return bool(np.mean(outer > _GROUP_GAP * inner) > 0.5)
 

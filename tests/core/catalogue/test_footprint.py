@@ -29,6 +29,13 @@ def test_weights_undo_a_fall_and_a_hole_is_outside(rng):
     assert ratio == pytest.approx(0.5, rel=0.05)
 
 
+@pytest.mark.parametrize("size", [2, 3])
+def test_the_volumes_that_rows_read_add_up_to_the_torus(size, rng):
+    footprint = measured(Metric(np.ones(size)), rng.random((40_000, size)))
+    volumes = footprint.volumes[footprint.locate(rng.random((40_000, size)))]
+    assert volumes.sum() * footprint.scales.prod() == pytest.approx(1, rel=0.01)
+
+
 def test_a_cap_is_filled_evenly(rng):
     randoms = np.c_[rng.uniform(0, 360, 9000), np.degrees(np.arcsin(rng.uniform(0.5, 1, 9000)))]
     footprint = measured(Metric(np.array([360.0, 0]), is_sphere=True), randoms)

@@ -44,6 +44,12 @@ def test_tiny_groups(each, spread, is_tiny, rng):
     assert has_tiny_groups(rng.normal(centres.repeat(each, axis=0), spread)) == is_tiny
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("count", [5, 20, 21])
+def test_a_few_rows_alone_are_no_tiny_group(count):
+    assert not has_tiny_groups(np.arange(count, dtype=float)[:, None])
+
+
 def test_sparse_rows_that_differ_in_rare_columns_are_no_copies(rng):
     points = np.unique(1.0 * (rng.random((2000, 300)) < 0.01), axis=0)
     assert len(merge_copies(points, np.ones(len(points)))[0]) == len(points)
