@@ -33,15 +33,16 @@ def test_a_curve_ends_where_the_survey_does(rng):
     assert np.isnan(model.transform([[20, 10]])).all()
 
 
-def test_no_vertex_lies_in_a_mask_that_a_curve_skirts(rng):
+def test_no_vertex_lies_in_a_narrow_mask(rng):
     def chance(X):
-        return np.linalg.norm(X, axis=1) < 5
+        return np.abs(X[:, 1] % 2 - 1) > 0.15
 
-    angles = rng.uniform(0, 2 * np.pi, 3000)
-    ring = rng.normal(4.95, 0.3, (3000, 1)) * np.c_[np.cos(angles), np.sin(angles)]
-    X = surveys.seen(np.r_[ring, rng.uniform(-5, 5, (2000, 2))], chance, rng)
-    R = surveys.seen(rng.uniform(-5, 5, (40_000, 2)), chance, rng)
-    model = LSDRF(random_state=0).fit(X, randoms=R)
+    angles = rng.uniform(0, 2 * np.pi, (12, 500, 1))
+    centres = np.c_[np.arange(3, 84, 7), rng.uniform(3, 5, 12)][:, None]
+    rings = centres + np.c_[np.cos(angles), np.sin(angles)] * rng.normal(2, 0.3, angles.shape)
+    X = surveys.seen(rings.reshape(-1, 2), chance, rng)
+    X = np.r_[X, surveys.even(1000, [84, 8], chance, rng)]
+    model = LSDRF(random_state=0).fit(X, randoms=surveys.even(200_000, [84, 8], chance, rng))
     vertices = model.filaments(X)["vertices"].values
     assert len(vertices) > 20 and (model.status(vertices) != 8).all()
 
