@@ -66,8 +66,10 @@ def map_stage() -> float:
         times.append(time.perf_counter() - start)
         return header
 
-    runner._map_and_finish = partial(timed, runner._map_and_finish)
-    if hasattr(runner, "ResumableFit"):  # its count gives the answers that the map stage writes
+    home = getattr(runner, "single", runner)  # releases keep the stage in different places
+    name = "_map_and_finish" if home is runner else "map_and_finish"
+    setattr(home, name, partial(timed, getattr(home, name)))
+    if hasattr(home, "ResumableFit"):  # its count gives the answers that the map stage writes
         sweep = LazyRows.sweep
         LazyRows.sweep = lambda *a: timed(sweep, *a) if a[1] == "count" else sweep(*a)
     with tempfile.TemporaryDirectory() as folder:
