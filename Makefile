@@ -46,7 +46,7 @@ windows: | $(BIN)/uv
 		--platform win-64 --channel conda-forge python=3.13
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --python-platform windows --python-version 3.13 \
 		--target $(WINDOWS)/python/Lib/site-packages --reinstall-package dlsddr \
-		".[formats,explore]" pytest pytest-timeout
+		".[formats,explore,gis]" pytest pytest-timeout
 	@# Wine's own ucrtbase and wbemprox lack functions, and Python there needs pipes for its streams.
 	WINEPREFIX=$(WINDOWS)/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree=;mshtml=;wbemprox=;ucrtbase=n,b" \
 		bash -o pipefail -c ': | wine $(WINDOWS)/python/python.exe -m pytest --noconftest \

@@ -6,6 +6,7 @@ Run as ``python -m benchmarks.accuracy DATA``, where DATA holds the folders ``la
 
 import argparse
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -23,6 +24,7 @@ from benchmarks.common import quiet, report
 from benchmarks.rivals import RIVALS, hdbscan
 from dlsddr import LSDDR, LSDRF, LSLDGC, baselines, datasets, metrics
 from dlsddr.core.sample.geometry import unit_vectors
+from dlsddr.errors import InputError
 from tests import cases, clouds, measures
 
 PEER_ROWS = 5000
@@ -68,12 +70,13 @@ def score_files(folder: Path, seeds: int, rivals: dict[str, Any]) -> pd.DataFram
         X, truth = X[some], truth[some]
         for rival, run in rivals.items():  # the paper's preset scales the columns itself
             given = X if is_shape or rival == "paper" else scale(X)
-            twins = measures.twin_labels(given, lambda rows, _: run(rows))
-            row[rival] = score(truth, run(given))
-            row[f"{rival}, twins"] = measures.twin_agreement(twins)
+            with suppress(InputError):  # the paper's preset refuses a wide table
+                twins = measures.twin_labels(given, lambda rows, _: run(rows))
+                row[rival] = score(truth, run(given))
+                row[f"{rival}, twins"] = measures.twin_agreement(twins)
         rows[name] = row
     table = pd.DataFrame(rows).T
-    table.loc["mean"] = table.drop(columns=["found", "classes"]).dropna().mean()
+    table.loc["mean"] = table.drop(columns=["found", "classes"]).mean(skipna=False)
     return table
 
 

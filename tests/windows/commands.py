@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyogrio
 import pytest
 import zarr
 from astropy.table import Table
@@ -37,6 +38,10 @@ def test_the_readmes_commands():
     Table({"ra": X[:, 0] + 80, "dec": X[:, 1], "kind": truth}).write("stars.fits")
     run("cluster stars.fits labels.csv --columns ra,dec --sphere")
     assert pd.read_csv("labels.csv")["label"].nunique() == 3
+    run("describe labels.csv.zarr stars.fits clusters.csv")
+    assert len(pd.read_csv("clusters.csv")) == 3
+    run("cluster stars.fits kinds.parquet --columns ra,dec --by kind")
+    assert len(pd.read_parquet("kinds.parquet")) == len(X)
 
     ring = dlsddr.datasets.noisy_curve("circle", 2000, random_state=0)
     quakes = pd.DataFrame(ring, columns=["longitude", "latitude"]).assign(**{"\u6df1\u3055": 1.0})
@@ -46,6 +51,8 @@ def test_the_readmes_commands():
     run("plot faults.zarr faults.html")
     assert "</html>" in Path("faults.html").read_text("utf-8")[-100:]
     run("export faults.zarr faults.geojson")
+    run("export faults.zarr faults.gpkg")
+    assert len(pyogrio.read_bounds("faults.gpkg", "filaments")[0]) == 1
     run("export faults.zarr rows.parquet --join", os.path.abspath("quakes.csv"))
     assert len(pd.read_parquet("rows.parquet")) == len(ring)
     assert "own input" in run("export faults.zarr", os.path.abspath("quakes.csv"), status=1)
