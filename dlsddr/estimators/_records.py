@@ -63,6 +63,8 @@ _CLASSES: dict[str, Any] = {
 }
 # No fit has a higher derivative, and a damaged index must not start an endless recursion.
 _HIGHEST_ORDER = 100
+# No fit has a working coordinate so large, and a k-d tree finds no neighbour if a square overflows.
+_FARTHEST_PLACE = 1e150
 
 
 def to_record(estimator: Any) -> Record:
@@ -130,6 +132,8 @@ class Decoder:
             raise damaged(f"{name} is not finite")
         if rule == "positive" and not (values > 0).all():
             raise damaged(f"{name} is not positive")
+        if rule == "place" and float(np.abs(values).max(initial=0)) > _FARTHEST_PLACE:
+            raise damaged(f"{name} is out of range")
         is_single = rule == "single" or (rule == "either" and values.dtype == np.float32)
         return plain(values, np.float32 if is_single else np.float64) if axes else float(values)
 

@@ -57,6 +57,9 @@ def test_fits_rows_of_a_wrong_width_or_number(right, wrong, tmp_path):
         (dlsddr.LSDDR(bandwidth=0.5), "ratios.precisions", -1),
         (dlsddr.LSLDGC(), "cv_derivatives", 0),
         (dlsddr.LSLDGC(), "tree.sizes", -1),
+        (dlsddr.LSLDGC(n_centers=20), "model.field.base.whiteners", 255),
+        (dlsddr.LSDDR(bandwidth=0.5), "ratios.means", 1e300),
+        (dlsddr.LSLDGC(geometry="sphere"), "model.frame.geometry.periods", 1e300),
     ],
 )
 def test_a_forged_model(estimator, name, value):
@@ -67,3 +70,24 @@ def test_a_forged_model(estimator, name, value):
         arrays[name] = np.full_like(arrays[name], value)
     with pytest.raises(StoreError, match="damaged"):
         from_record(attrs, arrays)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("dimension", "name"), [(1, "curves.vertices"), (2, "sheets.vertices")])
+def test_forged_vertices_whose_squares_overflow(dimension, name):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, dimension + 1))
+    X = X / np.linalg.norm(X, axis=1, keepdims=True) + rng.normal(0, 0.02, X.shape)
+    attrs, arrays = to_record(dlsddr.LSDRF(ridge_dim=dimension, random_state=0).fit(X))
+    with pytest.raises(StoreError, match=f"{name} is out of range"):
+        from_record(attrs, arrays | {name: np.full_like(arrays[name], 1e300)})
+
+
+@pytest.mark.long
+def test_a_forged_cluster_without_a_microcluster():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 200)) + rng.normal(size=(3, 200)).repeat(200, axis=0)
+    attrs, arrays = to_record(dlsddr.LSLDGC(random_state=0).fit(X))
+    assert "model.field.sites" in arrays
+    with pytest.raises(StoreError, match="do not match"):
+        from_record(attrs, arrays | {"model.part_peaks": 0 * arrays["model.part_peaks"]})

@@ -27,6 +27,10 @@ class GraphClusters(Clusters):
 
     field: MicroclusterField  # type: ignore[assignment]
 
+    def is_whole(self) -> bool:
+        """Tell also whether each cluster has a microcluster."""
+        return super().is_whole() and len(np.unique(self.part_labels)) == len(self.modes)
+
     def _answer_seen(
         self, options: AscentOptions, outputs: Outputs, rows: Array, points: Array
     ) -> Answers:

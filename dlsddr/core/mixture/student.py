@@ -36,7 +36,8 @@ class Mixture(NamedTuple):
     def is_whole(self) -> bool:
         """Tell whether an untrusted mixture's scales can be inverted."""
         diagonals = np.abs(np.einsum("kaa->ka", self.whiteners))
-        return bool((diagonals > _TINY).all() and (np.abs(self.whiteners) < 1 / _TINY).all())
+        is_bounded = (diagonals > _TINY).all() and (np.abs(self.whiteners) < 1 / _TINY).all()
+        return bool(is_bounded and np.linalg.slogdet(self.whiteners)[0].all())
 
 
 def build_mixture(shares: Array, means: Array, scales: Array, dof: float) -> Mixture:

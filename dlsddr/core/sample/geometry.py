@@ -88,6 +88,10 @@ class Geometry(NamedTuple):
     crossed: Array  # (D,) 1 where rows cross the seam
     turn: Array | None = None  # (3, 3) on the sphere, the flat axes and then the flat centre
 
+    def is_whole(self) -> bool:
+        """Tell whether an untrusted sphere has the periods of a longitude and a latitude."""
+        return self.turn is None or self.periods[:2].tolist() == [360, 0]
+
     def flatten(self, points: Array) -> Array:
         flat = Space(self.seams, self.periods, 0.0).wrap(np.asarray(points, np.float64))
         if self.turn is None:

@@ -45,7 +45,7 @@ WIDTH_NAMES = {"filament": "width", "sheet": "thickness"}
 # input where a chart may have fewer, s sheets with v vertices and f faces, q quantiles,
 # r randoms of p columns that are embedded in e; "-" is no axis.
 # A rule "<X" means whole numbers below X from 0, and "-<X" from -1. By default values are finite,
-# "single" ones stay in single precision, and "either" ones in their own.
+# "single" ones stay in single precision, "either" ones in their own, and a "place" can be squared.
 # A stored name that ends in "?" may be absent, and "-" adds nothing to the names below it.
 PARTS = {
     "LSDDR": """extent: extent D2, scaler: frame Scaler, ratios: ratios AnyRatios,
@@ -102,7 +102,7 @@ PARTS = {
     "GaussianSumField": "gaussians: - GaussianSum, kernels: kernels? KernelSum",
     "BlurredField": "gaussians: cells GaussianSum, width: blur - positive",
     "BlurredRatios": "gaussians: - GaussianSum, indices: indices PR <O",
-    "GaussianSum": """weights: weights Q positive, log_peaks: log_peaks Q, means: means RQ,
+    "GaussianSum": """weights: weights Q positive, log_peaks: log_peaks Q, means: means RQ place,
         precisions: precisions UQ, boxes: boxes B2R, cutoff: cutoff - positive,
         space: space Space""",
     "KernelSum": """projection: lens MR, centers: centers bM, widths: widths b positive,
@@ -114,9 +114,9 @@ PARTS = {
     "Reach": """lowest_start: lowest_start - any, farthest_start: farthest_start - any,
         farthest_end: farthest_end - any""",
     "EndPoints": "places: places ER, metrics: metrics ERR",
-    "Curves": """vertices: vertices VR, owners: owners V <F, radii: radii V, ends: ends F2 -<N,
-        nodes: nodes NR, significance: significance? F""",
-    "Sheets": """vertices: vertices vR, faces: faces f3 <v, owners: owners f <s,
+    "Curves": """vertices: vertices VR place, owners: owners V <F, radii: radii V,
+        ends: ends F2 -<N, nodes: nodes NR place, significance: significance? F""",
+    "Sheets": """vertices: vertices vR place, faces: faces f3 <v, owners: owners f <s,
         significance: significance s""",
 }
 _DENSITIES = {"flats.boxes": "FlatsField", "halves": "SplineField"}
