@@ -86,7 +86,7 @@ def test_forged_vertices_whose_squares_overflow(dimension, name):
 @pytest.mark.long
 def test_a_forged_cluster_without_a_microcluster():
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(600, 200)) + rng.normal(size=(3, 200)).repeat(200, axis=0)
+    X = rng.normal(size=(2400, 200)) + rng.normal(size=(60, 200)).repeat(40, axis=0)
     attrs, arrays = to_record(dlsddr.LSLDGC(random_state=0).fit(X))
     assert "model.field.sites" in arrays
     with pytest.raises(StoreError, match="do not match"):
