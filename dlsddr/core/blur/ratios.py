@@ -28,9 +28,11 @@ class BlurredRatios(_Stored):
         """Leave out what is cached, as each worker can make it."""
 
     def is_whole(self) -> bool:
-        """Tell whether untrusted kernels have positive variances."""
-        with np.errstate(divide="ignore"):
-            return bool(((self._variances > 0) & (self._variances < np.inf)).all())
+        """Tell whether untrusted kernels have positive variances, and can be wrapped."""
+        with np.errstate(divide="ignore", over="ignore"):
+            squares = self.gaussians.space.wrap(self.gaussians.means.T) ** 2
+            has_widths = ((self._variances > 0) & (self._variances < np.inf)).all()
+        return bool(has_widths and np.isfinite(squares).all())
 
     @cached_property
     def _index(self) -> KDTree:
