@@ -60,6 +60,7 @@ def test_fits_rows_of_a_wrong_width_or_number(right, wrong, tmp_path):
         (dlsddr.LSLDGC(n_centers=20), "model.field.base.whiteners", 255),
         (dlsddr.LSDDR(bandwidth=0.5), "ratios.means", 1e300),
         (dlsddr.LSDDR(bandwidth=0.5, period=[3, None]), "ratios.space.lows", 1e300),
+        (dlsddr.LSDRF(period=[3, None]), "model.frame.scales", 1e300),
         (dlsddr.LSLDGC(geometry="sphere"), "model.frame.geometry.periods", 1e300),
     ],
 )
