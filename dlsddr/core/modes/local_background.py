@@ -64,6 +64,8 @@ def _floors(
     )
     shares = gammainc(size / 2, _EDGES)
     tried = np.arange(np.searchsorted(shares, _WHOLE), _BINS - _WINDOW - 1)
+    if not len(tried):  # in so many columns, a Gaussian's own rows fill the histogram
+        return np.full(len(tops), -np.inf)
     found = masses[:, tried + _WINDOW] - masses[:, tried]
     is_start = _follows_dip(masses, tried, found)
     if not only_dips:

@@ -116,6 +116,12 @@ def test_the_ground_starts_where_it_is_about_as_dense_as_the_lump(size, side, rn
     assert 1.5 < np.exp(floor(5000)) / (5000 / side**size) < 4
 
 
+@pytest.mark.parametrize("size", [20, 39, 40, 49, 100])
+def test_a_gaussian_in_many_columns_has_no_background(size, rng):
+    heights, labels = -rng.gamma(size / 2, size=5000), np.zeros(5000, int)
+    assert local_floors(np.zeros(1), labels, heights, labels + 1.0, size).tolist() == [-np.inf]
+
+
 @pytest.mark.parametrize("clumps", [2, 3])
 def test_a_row_of_tight_clumps_is_no_thread(clumps, rng):
     places = np.c_[np.arange(24) % clumps, np.zeros(24)]
