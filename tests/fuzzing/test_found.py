@@ -60,7 +60,6 @@ def test_fits_rows_of_a_wrong_width_or_number(right, wrong, tmp_path):
         (dlsddr.LSLDGC(n_centers=20), "model.field.base.whiteners", 255),
         (dlsddr.LSDDR(bandwidth=0.5), "ratios.means", 1e300),
         (dlsddr.LSDDR(bandwidth=0.5, period=[3, None]), "ratios.space.lows", 1e300),
-        (dlsddr.LSDRF(period=[3, None]), "model.frame.scales", 1e300),
         (dlsddr.LSLDGC(geometry="sphere"), "model.frame.geometry.periods", 1e300),
     ],
 )
@@ -93,3 +92,17 @@ def test_a_forged_cluster_without_a_microcluster():
     assert "model.field.sites" in arrays
     with pytest.raises(StoreError, match="do not match"):
         from_record(attrs, arrays | {"model.part_peaks": 0 * arrays["model.part_peaks"]})
+
+
+@pytest.mark.long
+def test_a_forged_scale_does_not_hang_the_search_for_a_curve(tmp_path):
+    targets.check_model(bytes.fromhex("6470a0ca997970a0ca99"), tmp_path)
+
+
+@pytest.mark.long
+def test_a_model_opens_whose_period_is_tiny_beside_its_scale():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.random(1500), rng.normal(0, 1e18, 1500)]
+    model = dlsddr.LSDRF(period=[1, None], random_state=0).fit(X)
+    opened = from_record(*to_record(model))
+    np.testing.assert_array_equal(opened.transform(X[:50]), model.transform(X[:50]))

@@ -71,14 +71,14 @@ def attach_to_curves(
     if not len(starts) or not len(points):
         return owners, distances
     slack = _MEMBER_RADII * curves.radii[starts] + np.linalg.norm(spans, axis=1) / 2
-    gaps, nearest = segments.query(landings, distance_upper_bound=slack.max())
+    gaps, nearest = segments.query(space.in_box(landings), distance_upper_bound=slack.max())
     members = np.flatnonzero(gaps <= np.r_[slack, 0][nearest])
     nearest, segment_owners = nearest[members], curves.owners[starts]
     owners[members] = segment_owners[nearest]
     # A point from afar may have slid along its curve on the way there.
     ways = space.between(points[members], landings[members])
     far = np.flatnonzero(np.linalg.norm(ways, axis=1) > slack[nearest])
-    closest = segments.query(points[members[far]])[1]
+    closest = segments.query(space.in_box(points[members[far]]))[1]
     nearest[far] = np.where(segment_owners[closest] == owners[members[far]], closest, nearest[far])
     tails, points, best = curves.vertices[starts], points[members], np.full(len(members), np.inf)
     reciprocals = spans * units**2 / (((spans * units) ** 2).sum(axis=1, keepdims=True) + 1e-300)

@@ -67,8 +67,13 @@ class Space(NamedTuple):
         """Return a tree of ``points`` that wraps as the space does."""
         if not self.periods.any():
             return KDTree(points, **_QUICK_TREE)
-        inside = np.where(self.periods > 0, points % self._lengths % self._lengths, points)
-        return KDTree(inside, boxsize=self.periods, **_QUICK_TREE)
+        return KDTree(self.in_box(points), boxsize=self.periods, **_QUICK_TREE)
+
+    def in_box(self, points: Array) -> Array:
+        """Wrap ``points`` to start at zero. SciPy's tree may hang on one very many periods away."""
+        if not self.periods.any():
+            return points
+        return np.where(self.periods > 0, points % self._lengths % self._lengths, points)
 
     @property
     def _lengths(self) -> Array:

@@ -33,13 +33,6 @@ class Scaler(NamedTuple):
     directions: Array | None = None  # (D, R) seen in place of the columns, which `kept` then counts
     cosine: float | None = None  # the input's columns, if it sees the `chart` of their direction
 
-    def is_whole(self) -> bool:
-        """Tell whether untrusted periods survive rounding. SciPy's k-d tree hangs on others."""
-        if not self.geometry:
-            return True
-        periods = self.geometry.periods
-        return bool(((periods == 0) | (periods > np.finfo(float).eps * self.scales)).all())
-
     def can_enter(self, points: Array) -> Array:
         """Mark the rows (n, D) that are finite, and have a direction if that is what counts."""
         return finite_rows(points) & points.any(axis=1) if self.cosine else finite_rows(points)

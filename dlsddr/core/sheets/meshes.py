@@ -61,7 +61,7 @@ def attach_to_sheets(
     owners, distances = np.full(len(points), -1, np.int32), np.full(len(points), np.nan)
     if not len(sheets.faces) or not len(points):
         return owners, distances
-    gaps, nearest = index.query(landings)
+    gaps, nearest = index.query(space.in_box(landings))
     legs = legs_of(sheets.vertices, sheets.faces[nearest], space)
     middles = legs.sum(axis=1) / 3
     reaches = np.sqrt(
